@@ -1,0 +1,99 @@
+"""Checks of single arguments, shared by everything that takes input from users."""
+
+import difflib
+import math
+import numbers
+import os
+import sys
+import warnings
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+
+def whole_number(name: str, value: Any, least: int, most: float = math.inf) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be a whole number, got {value!r}")
+    if not least <= int(value) <= most:
+        allowed = f"at least {least}" if most == math.inf else f"from {least} to {most:,}"
+        raise ValueError(f"{name} must be {allowed}, got {int(value):,}")
+    return int(value)
+
+
+def real_number(
+    name: str, value: Any, least: float, most: float = math.inf, *, strict: bool = False
+) -> float:
+    """A finite float from `least` to `most`; `strict` leaves out `least` itself."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a number, got {value!r}")
+    number = float(value)
+    if not (math.isfinite(number) and least <= number <= most) or (strict and number == least):
+        low = f"above {least:g}" if strict else f"at least {least:g}"
+        high = "finite" if most == math.inf else f"at most {most:g}"
+        raise ValueError(f"{name} must be {low} and {high}, got {value!r}")
+    return number
+
+
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, got {value!r}")
+    return bool(value)
+
+
+def choice(name: str, value: Any, options: Sequence[str]) -> str:
+    if not isinstance(value, str) or value not in options:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, got {value!r}")
+    return value
+
+
+def instance(name: str, value: Any, kind: type) -> None:
+    if not isinstance(value, kind):
+        raise TypeError(f"{name} must be a mocsa_jax.{kind.__name__}, got {type(value).__name__}")
+
+
+def function(name: str, value: Any) -> None:
+    if not callable(value):
+        raise TypeError(f"{name} must be one function, got {type(value).__name__}")
+
+
+def mask(name: str, value: Any, shape: tuple[int, ...]) -> np.ndarray:
+    """A boolean array of `shape`, from None, one bool or an array of bools."""
+    array = np.asarray(False if value is None else value)
+    if array.dtype != bool:
+        # [0, 1] could be a mask or a list of indices, so neither is guessed.
+        raise TypeError(f"{name} must hold True or False for each entry, got {value!r}")
+    if array.shape not in ((), shape):
+        raise ValueError(f"{name} must have shape {shape}, got {array.shape}")
+    return np.broadcast_to(array, shape)
+
+
+def names(name: str, value: Any, defaults: Sequence[str]) -> tuple[str, ...]:
+    """As many distinct strings as there are `defaults`, which stand in for None."""
+    if value is None:
+        return tuple(defaults)
+    listed = isinstance(value, Iterable) and not isinstance(value, str | set)
+    given = tuple(value) if listed else None
+    if given is None or not all(isinstance(item, str) for item in given):
+        raise TypeError(f"{name} must be a list of strings, got {value!r}")
+    if len(given) != len(defaults):
+        raise ValueError(f"{name} must have {len(defaults)} entries, got {len(given)}")
+    if len(set(given)) != len(given):
+        raise ValueError(f"{name} must not repeat a name, got {given!r}")
+    return tuple(map(str, given))
+
+
+def suggestion(typed: str, known: Iterable[str]) -> str:
+    """' Did you mean ...?' for the nearest of `known` in any letter case, or ''."""
+    by_lower = {name.lower(): name for name in known}
+    close = difflib.get_close_matches(typed.lower(), by_lower, n=1, cutoff=0.5)
+    return f" Did you mean {by_lower[close[0]]!r}?" if close else ""
+
+
+def warn(message: str) -> None:
+    """Warn from the user's own line, however deep in the package the call is."""
+    package = os.path.dirname(__file__) + os.sep
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, UserWarning, stacklevel=level)

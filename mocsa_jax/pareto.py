@@ -1,0 +1,40 @@
+"""Pareto filtering and thinning of point sets on the host."""
+
+import numpy as np
+
+
+def non_dominated(f: np.ndarray) -> np.ndarray:
+    """Indices of the distinct non-dominated rows of f (k, m), by the first objective."""
+    order = np.lexsort(f.T[::-1])
+    if f.shape[1] == 2:
+        second = f[order, 1]
+        return order[second < np.minimum.accumulate(np.append(np.inf, second))[:-1]]
+    # In this order no row can be dominated by a later one.
+    kept = []
+    while len(order):
+        kept.append(order[0])
+        order = order[(f[order] < f[order[0]]).any(axis=1)]
+    return np.array(kept, dtype=int)
+
+
+def ranges(f: np.ndarray) -> np.ndarray:
+    """(m,) extent of f (k, m) in each objective, with 1 in place of 0."""
+    extent = np.ptp(f, axis=0)
+    return np.where(extent > 0, extent, 1)
+
+
+def thin(f: np.ndarray, count: int) -> np.ndarray:
+    """At most `count` rows of f (k, m), each the farthest from those taken before."""
+    if len(f) <= count:
+        return f
+    scaled = np.ascontiguousarray((f / ranges(f)).T)
+    taken, room = [int(scaled[0].argmin())], np.full(len(f), np.inf)
+    while len(taken) < count:
+        room = np.minimum(room, ((scaled - scaled[:, taken[-1], None]) ** 2).sum(axis=0))
+        taken.append(int(room.argmax()))
+    return f[np.sort(taken)]
+
+
+def distances_to_sample(f: np.ndarray, sample: np.ndarray) -> np.ndarray:
+    """(k,) Euclidean distances from f (k, m) to the nearest row of sample (j, m)."""
+    return np.array([np.linalg.norm(sample - point, axis=1).min() for point in f])

@@ -1,0 +1,267 @@
+"""What the user wants solved."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mocsa_jax import checks, traced, untraced
+from mocsa_jax.space import Space, working_dtype
+
+Function = Callable[..., Any]
+_KINDS = ("objectives", "inequalities", "equalities")
+
+
+@dataclasses.dataclass(frozen=True)
+class Model:
+    """A problem without its data: the part that compiled code is specialized on.
+
+    The *values* of a solution are one vector of length r: objectives (all to be minimized),
+    then inequalities, then equalities.
+    """
+
+    space: Space
+    sizes: tuple[int, ...]
+    maximize: tuple[bool, ...]
+    objective_names: tuple[str, ...]
+    functions: tuple[traced.TracedFunction, ...] = ()
+    on_host: untraced.Evaluator | None = None
+
+    @property
+    def differentiable(self) -> bool:
+        return self.on_host is None and all(f.modes for f in self.functions)
+
+    @property
+    def reversible(self) -> bool:
+        """Whether reverse mode works on every function."""
+        return all("reverse" in f.modes for f in self.functions)
+
+    @property
+    def signs(self) -> np.ndarray:
+        """(r,): -1 for a maximized objective, otherwise 1."""
+        flipped = self.maximize + (False,) * sum(self.sizes[1:])
+        return np.where(flipped, -1, 1).astype(working_dtype())
+
+    def evaluate(self, x: jax.Array, args: Any) -> jax.Array:
+        """Values (k, r) of x (k, n)."""
+        if self.on_host is not None:
+            shape = jax.ShapeDtypeStruct((len(x), sum(self.sizes)), x.dtype)
+            return jax.pure_callback(self.evaluate_on_host, shape, x, args, vmap_method="sequential")
+
+        def values(row: jax.Array) -> jax.Array:
+            return jnp.concatenate([f(row, args) for f in self.functions]) * self.signs
+
+        return jax.vmap(values)(x)
+
+    def evaluate_on_host(self, x: Any, args: Any) -> np.ndarray:
+        """Values (k, r) of x (k, n), for functions that JAX cannot trace."""
+        assert self.on_host is not None
+        parts = untraced.evaluate_rows(self.on_host, self.space, x, args)
+        for name, part, size in zip(_KINDS, parts, self.sizes, strict=True):
+            if part.shape[1] != size:
+                raise ValueError(f"{name} returned {size} values at first, now {part.shape[1]}")
+        with np.errstate(over="ignore"):
+            return np.concatenate(parts, axis=1).astype(working_dtype()) * self.signs
+
+    def linearize(self, x: jax.Array, args: Any) -> tuple[jax.Array, jax.Array]:
+        """Values (r,) and Jacobian (r, n) at x (n,)."""
+        values, jacobians = zip(*(f.linearize(x, args) for f in self.functions), strict=True)
+        signs = self.signs
+        return jnp.concatenate(values) * signs, jnp.concatenate(jacobians) * signs[:, None]
+
+
+class Problem:
+    """Objectives and constraints over a box, written as pure JAX functions of one solution.
+
+    Args:
+        objectives: `x -> (m,)`, minimized unless `maximize` says otherwise.
+        lower, upper: finite bounds: arrays, or pytrees of arrays, which give `x` its shape.
+            One of them may be a single number.
+        inequalities: `x -> (p,)` or a scalar, satisfied at `<= 0`.
+        equalities: `x -> (q,)` or a scalar, satisfied within `Config.equality_tolerance` of 0.
+        integer: bools in the shape of `x`, true for variables that take whole numbers.
+        maximize: (m,) bools.
+        args: a pytree of arrays; every function is then called as `fn(x, args)`.
+        gradients: "auto", "forward", "reverse" or "none".
+        objective_names, variable_names: labels for tables and plots.
+
+    A problem is a pytree whose leaves are its `args`, so it can pass through `jit` and `vmap`.
+    """
+
+    _model: Model
+    _args: Any
+
+    def __init__(
+        self,
+        objectives: Function,
+        lower: Any,
+        upper: Any,
+        *,
+        inequalities: Function | None = None,
+        equalities: Function | None = None,
+        integer: Any = None,
+        maximize: Any = None,
+        args: Any = None,
+        gradients: str = "auto",
+        objective_names: Any = None,
+        variable_names: Any = None,
+    ) -> None:
+        checks.choice("gradients", gradients, ("auto", "forward", "reverse", "none"))
+        space = Space(lower, upper, integer, variable_names)
+        self._args = _traceable(args)
+        functions = {
+            name: traced.inspect(name, function, space, self._args, gradients)
+            for name, function in zip(_KINDS, (objectives, inequalities, equalities), strict=True)
+            if function is not None or name == "objectives"
+        }
+        sizes = [functions[name].size if name in functions else 0 for name in _KINDS]
+        model = _model(space, sizes, maximize, objective_names)
+        self._model = dataclasses.replace(model, functions=tuple(functions.values()))
+
+    @staticmethod
+    def from_numpy(
+        objectives: Function,
+        lower: Any,
+        upper: Any,
+        *,
+        inequalities: Function | None = None,
+        equalities: Function | None = None,
+        integer: Any = None,
+        maximize: Any = None,
+        args: Any = None,
+        vectorized: bool = False,
+        objective_names: Any = None,
+        variable_names: Any = None,
+    ) -> "Problem":
+        """A problem of ordinary Python functions, solved without gradients.
+
+        The functions get float64 arrays: one solution, or with `vectorized=True` a stack (k, n)
+        for which they return (k, m). They are called once now, at the centre of the box, to
+        count their outputs.
+        """
+        space = Space(lower, upper, integer, variable_names)
+        functions = dict(zip(_KINDS, (objectives, inequalities, equalities), strict=True))
+        evaluator = untraced.numpy_evaluator(functions, space, checks.flag("vectorized", vectorized))
+        centre = (space.lower + space.upper) / 2
+        centre = np.where(space.integer, np.floor(centre), centre)
+        sizes = [part.shape[1] for part in evaluator(centre[None], args)]
+        model = _model(space, sizes, maximize, objective_names)
+        return _assemble(dataclasses.replace(model, on_host=evaluator), [args])
+
+    @staticmethod
+    def from_pymoo(problem: Any) -> "Problem":
+        """A pymoo problem with its bounds and constraints, solved without gradients."""
+        space = untraced.pymoo_space(problem)
+        model = _model(space, [problem.n_obj, problem.n_ieq_constr, problem.n_eq_constr])
+        on_host = untraced.pymoo_evaluator(problem)
+        return _assemble(dataclasses.replace(model, on_host=on_host), [None])
+
+    def with_args(self, args: Any) -> "Problem":
+        """The same problem for other data. Data of the same shapes reuses the compiled code."""
+        if self._args is None or args is None:
+            raise ValueError("with_args needs args that are not None, here and in Problem(args=...)")
+        if self._model.on_host is None:
+            args = _traceable(args)
+            for function in self._model.functions:
+                size = traced.output_size(function, args)
+                if size != function.size:
+                    raise ValueError(
+                        f"args changes the size of {function.name} from {function.size} to "
+                        f"{size}; build a new Problem"
+                    )
+        return _assemble(self._model, [args])
+
+    @property
+    def args(self) -> Any:
+        return self._args
+
+    @property
+    def lower(self) -> Any:
+        return self._model.space.layout.unflatten(self._model.space.lower.copy())
+
+    @property
+    def upper(self) -> Any:
+        return self._model.space.layout.unflatten(self._model.space.upper.copy())
+
+    @property
+    def n_variables(self) -> int:
+        return self._model.space.size
+
+    @property
+    def n_objectives(self) -> int:
+        return self._model.sizes[0]
+
+    @property
+    def n_inequalities(self) -> int:
+        return self._model.sizes[1]
+
+    @property
+    def n_equalities(self) -> int:
+        return self._model.sizes[2]
+
+    def evaluate(self, x: Any) -> tuple[np.ndarray, ...]:
+        """Objectives (k, m), inequalities (k, p) and equalities (k, q) of k solutions.
+
+        `x` is one solution or a stack of them, such as `result.x`.
+        """
+        model = self._model
+        rows = model.space.rows("x", x)
+        if model.on_host is not None:
+            return tuple(model.on_host(rows, self._args))
+        values = np.asarray(_evaluate(model, rows, self._args)) * model.signs
+        return tuple(np.split(values, np.cumsum(model.sizes[:2]), axis=1))
+
+    def __repr__(self) -> str:
+        counts = ("n_variables", "n_objectives", "n_inequalities", "n_equalities")
+        return f"Problem({', '.join(f'{name}={getattr(self, name)}' for name in counts)})"
+
+    def __init_subclass__(cls) -> None:
+        _register(cls)
+
+
+_evaluate = jax.jit(Model.evaluate, static_argnums=0)
+
+
+def _model(space: Space, sizes: list[int], maximize: Any = None, names: Any = None) -> Model:
+    if sizes[0] == 0:
+        raise ValueError("objectives must return at least one value, got none")
+    flipped = tuple(checks.mask("maximize", maximize, (sizes[0],)).tolist())
+    defaults = [f"f{index + 1}" for index in range(sizes[0])]
+    return Model(space, tuple(sizes), flipped, checks.names("objective_names", names, defaults))
+
+
+def _traceable(args: Any) -> Any:
+    """A private copy of `args` in which equal shapes have equal types, whatever made them."""
+
+    def convert(leaf: Any) -> Any:
+        if isinstance(leaf, jax.Array) and not getattr(leaf, "weak_type", False):
+            return leaf
+        if isinstance(leaf, jax.core.Tracer):
+            return leaf.astype(leaf.dtype)
+        array = np.array(leaf)
+        if array.dtype.kind not in "biufc":
+            raise TypeError(
+                f"args must be a pytree of numbers and arrays, but holds {type(leaf).__name__}; "
+                "let the functions close over anything else"
+            )
+        return array
+
+    return jax.tree.map(convert, args)
+
+
+def _assemble(model: Model, leaves: Any, kind: type[Problem] = Problem) -> Problem:
+    problem = object.__new__(kind)
+    problem._model, (problem._args,) = model, leaves
+    return problem
+
+
+def _register(kind: type[Problem]) -> None:
+    rebuild = functools.partial(_assemble, kind=kind)
+    jax.tree_util.register_pytree_node(kind, lambda p: ((p._args,), p._model), rebuild)
+
+
+_register(Problem)

@@ -1,0 +1,71 @@
+"""Published test problems and the two benchmark suites."""
+
+import inspect
+from collections.abc import Callable
+
+from mocsa_jax import checks
+from mocsa_jax.problems import classic, constrained_dtlz, coupled, dtlz, engineering, wfg, zdt
+from mocsa_jax.problems.known import KnownProblem
+
+__all__ = ["KnownProblem", "get", "names", "paper_suite", "second_suite"]
+
+_BUILDERS: dict[str, Callable[..., KnownProblem]] = {
+    builder.__name__: builder
+    for builder in (
+        *(zdt.zdt1, zdt.zdt2, zdt.zdt3, zdt.zdt4, zdt.zdt6),
+        *(dtlz.dtlz1, dtlz.dtlz2, dtlz.dtlz3, dtlz.dtlz4, dtlz.dtlz5, dtlz.dtlz6, dtlz.dtlz7),
+        *(constrained_dtlz.dtlz8, constrained_dtlz.dtlz9),
+        *(constrained_dtlz.c2dtlz2, constrained_dtlz.c3dtlz4),
+        *(wfg.wfg1, wfg.wfg4, wfg.wfg9, coupled.uf1, coupled.uf2, coupled.mw3),
+        *(classic.osy, classic.tnk),
+        *(engineering.welded_beam, engineering.truss2d, engineering.carside),
+    )
+}
+
+
+def names() -> list[str]:
+    """The names that `get` accepts."""
+    return list(_BUILDERS)
+
+
+def get(
+    name: str, *, n_variables: int | None = None, n_objectives: int | None = None
+) -> KnownProblem:
+    """The problem `name`, in any letter case, at its standard size unless another is given."""
+    if not isinstance(name, str):
+        raise TypeError(f"name must be a string such as 'zdt1', got {name!r}")
+    if name.lower() not in _BUILDERS:
+        raise ValueError(
+            f"no problem has the name {name!r}.{checks.suggestion(name, _BUILDERS)} "
+            "`mocsa list` and problems.names() show them all."
+        )
+    builder = _BUILDERS[name.lower()]
+    sizes = {
+        key: checks.whole_number(key, value, 2, 10**7)
+        for key, value in (("n_variables", n_variables), ("n_objectives", n_objectives))
+        if value is not None
+    }
+    free = inspect.signature(builder).parameters
+    problem = builder(**{key: value for key, value in sizes.items() if key in free})
+    for key, value in sizes.items():
+        if getattr(problem, key) != value:
+            raise ValueError(f"{key} of {name} is fixed at {getattr(problem, key)}, got {value}")
+    return problem
+
+
+def paper_suite() -> list[KnownProblem]:
+    """The paper's twelve problems, at its sizes and with its exponent of 0.5 in DTLZ4."""
+    return [get(f"zdt{number}") for number in (1, 2, 3, 4, 6)] + [
+        dtlz.dtlz4(10, exponent=0.5) if number == 4 else get(f"dtlz{number}", n_variables=10)
+        for number in range(1, 8)
+    ]
+
+
+def second_suite() -> list[KnownProblem]:
+    """Nineteen problems unlike the paper's: constrained, coupled, biased or of many objectives."""
+    standard = "osy tnk welded_beam truss2d carside c2dtlz2 c3dtlz4 dtlz8 dtlz9 mw3"
+    suite = [get(name) for name in f"{standard} wfg1 wfg4 wfg9 uf1 uf2 dtlz4".split()]
+    for name, m in (("dtlz1", 5), ("dtlz2", 5), ("dtlz2", 8)):
+        suite.append(get(name, n_objectives=m))
+        suite[-1].name = f"{name}_m{m}"
+    return suite
