@@ -1,0 +1,1 @@
+"""Local minimizers: each improves one trial solution, and runs under `vmap`."""

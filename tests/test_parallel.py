@@ -1,0 +1,125 @@
+"""The parallel update and its refinements against a plain statement of their rules."""
+
+import cases
+import jax
+import numpy as np
+import pytest
+from reference import distance as euclidean
+from reference import filled
+
+from mocsa_jax import Config
+from mocsa_jax.core import parallel
+from mocsa_jax.core.dominance import TRADEOFF_BOUND
+from mocsa_jax.core.encounter import FAR, NEAR_MISS, PRESSURE
+
+CONFIG = Config(bank_size=cases.SLOTS, reserve_size=cases.RESERVE + 7)
+VICTIMS = 3
+
+
+def order(s):
+    return np.array(s.f) + TRADEOFF_BOUND * np.clip(s.f, -1, 2).sum()
+
+
+def dominates(a, b):
+    if a.penalty != b.penalty:
+        return a.penalty < b.penalty
+    return (order(a) <= order(b)).all() and (order(a) < order(b)).any()
+
+
+def apart(a, b):
+    return abs(np.subtract(a.f, b.f)).sum()
+
+
+def standing(bank, reserve):
+    """For each member: its fitness as a key (lower is better), two nearest distances and room."""
+    keys, nearest = {}, {}
+    for i in filled(bank):
+        others = [bank[j] for j in filled(bank) if j != i]
+        nearest[i] = [*sorted(apart(bank[i], other) for other in others), np.inf][:2]
+        refuted = any(dominates(kept, bank[i]) for kept in reserve if kept)
+        n = sum(dominates(other, bank[i]) for other in others) + refuted
+        keys[i] = n, -sum(dominates(bank[i], other) for other in others), -sum(nearest[i]), -i
+    room = {
+        i: min((apart(bank[i], bank[j]) for j in keys if keys[j] < keys[i]), default=np.inf)
+        for i in keys
+    }
+    weak = sorted((i for i in keys if keys[i][0]), key=keys.get, reverse=True)
+    return keys, nearest, room, weak + sorted((i for i in keys if i not in weak), key=room.get)
+
+
+def challenge(t, victim, bank, reserve, cutoff):
+    """(rival, merit, clearance) of a winning trial, or None."""
+    keys, nearest, rooms, _ = standing(bank, reserve)
+    neighbor, runner_up = sorted(keys, key=lambda i: apart(t, bank[i]))[:2]
+    dominant = dominates(t, bank[neighbor])
+    slope = 0 if dominant or min(t.f) < 0 else NEAR_MISS
+    leads = [order(t) - order(kept) for kept in reserve if kept and kept.penalty == 0]
+    refuted = any(d.max() > 0 and -d.min() <= slope * max(d.max() - FAR, 0) for d in leads)
+    n = sum(dominates(bank[i], t) for i in keys) + refuted
+    m = sum(dominates(t, bank[i]) for i in keys)
+    lag = {i: sum(t.f) - sum(bank[i].f) for i in keys}
+    room = min(apart(t, bank[i]) - PRESSURE * max(lag[i], 0) for i in keys)
+    claim = apart(t, bank[runner_up]) - PRESSURE * lag[neighbor]
+
+    closest = min([i for i in keys if keys[i][0]] or keys, key=lambda i: euclidean(t.x, bank[i].x))
+    rival = victim if euclidean(t.x, bank[closest].x) > cutoff else closest
+    isolation = nearest[rival][0] + min(nearest[rival][1], apart(t, bank[rival]))
+    ours = n, -m, -apart(t, bank[neighbor]) - apart(t, bank[runner_up])
+    fitter = ours < (*keys[rival][:2], -isolation) and not dominates(bank[rival], t)
+    verdict, crosses = None, False
+    if keys[rival][0] and (dominates(t, bank[rival]) or fitter):
+        space = max(room, claim) if rival == neighbor else room
+        verdict = rival, (m + min(space, 1)) / (len(bank) + 1) - n, 0
+    elif n == 0 and keys[victim][0] == 0 and room > rooms[victim]:
+        verdict, crosses = (victim, room - rooms[victim], rooms[victim]), True
+    gain = min(claim - nearest[neighbor][0], 1)
+    if n == 0 and keys[neighbor][0] == 0 and (dominant or (gain > 0 and not crosses)):
+        verdict = neighbor, gain, 0 if dominant else nearest[neighbor][0]
+    return verdict
+
+
+def plain_update(bank, trials, reserve, cutoff):
+    victims, champions = standing(bank, reserve)[3][:VICTIMS], {}
+    for lane in filled(trials):
+        verdict = challenge(trials[lane], victims[lane % VICTIMS], bank, reserve, cutoff)
+        if verdict and (verdict[0] not in champions or verdict[1] > champions[verdict[0]][1]):
+            champions[verdict[0]] = trials[lane], *verdict[1:]
+    after = list(bank)
+    for slot, (trial, merit, clearance) in champions.items():
+        ahead = [c[0] for other, c in champions.items() if (c[1], -other) > (merit, -slot)]
+        if all(apart(trial, other) >= clearance for other in ahead):
+            after[slot] = trial
+    return after
+
+
+@pytest.fixture(scope="module")
+def outcomes():
+    found = []
+    with jax.enable_x64(), pytest.MonkeyPatch.context() as patch:
+        patch.setattr(parallel, "MEMBERS_PER_VICTIM", cases.SLOTS // VICTIMS)
+        compiled = jax.jit(lambda *given: parallel.parallel_update(*given, CONFIG))
+        for seed in range(60):
+            bank, trials, reserve, cutoff = cases.case(seed, grid=2**20)
+            trials, reserve = trials[:-2], reserve + [None] * 7
+            if len(filled(bank)) >= VICTIMS:
+                after = compiled(*map(cases.arrays, (bank, trials, reserve)), cases.rules(cutoff))
+                found.append(((bank, trials, reserve, cutoff), after))
+    return found
+
+
+def test_the_bank_agrees_with_the_plain_rules(outcomes):
+    for given, after in outcomes:
+        assert cases.lists(after.bank) == plain_update(*given)
+    assert sum(int(after.accepted) for _, after in outcomes) > 2 * len(outcomes)
+
+
+def test_the_reserve_holds_known_solutions_that_no_member_dominates(outcomes):
+    grown = 0
+    for (bank, trials, reserve, _), after in outcomes:
+        kept, members = (
+            [s for s in cases.lists(each) if s] for each in (after.reserve, after.bank)
+        )
+        assert set(kept) <= {*bank, *trials, *reserve}
+        assert not any(dominates(member, solution) for member in members for solution in kept)
+        grown += len(kept) > len(filled(reserve))
+    assert grown > len(outcomes) / 2
