@@ -50,7 +50,9 @@ class Model:
         """Values (k, r) of x (k, n)."""
         if self.on_host is not None:
             shape = jax.ShapeDtypeStruct((len(x), sum(self.sizes)), x.dtype)
-            return jax.pure_callback(self.evaluate_on_host, shape, x, args, vmap_method="sequential")
+            return jax.pure_callback(
+                self.evaluate_on_host, shape, x, args, vmap_method="sequential"
+            )
 
         def values(row: jax.Array) -> jax.Array:
             return jnp.concatenate([f(row, args) for f in self.functions]) * self.signs
@@ -145,7 +147,9 @@ class Problem:
         """
         space = Space(lower, upper, integer, variable_names)
         functions = dict(zip(_KINDS, (objectives, inequalities, equalities), strict=True))
-        evaluator = untraced.numpy_evaluator(functions, space, checks.flag("vectorized", vectorized))
+        evaluator = untraced.numpy_evaluator(
+            functions, space, checks.flag("vectorized", vectorized)
+        )
         centre = (space.lower + space.upper) / 2
         centre = np.where(space.integer, np.floor(centre), centre)
         sizes = [part.shape[1] for part in evaluator(centre[None], args)]
@@ -163,7 +167,9 @@ class Problem:
     def with_args(self, args: Any) -> "Problem":
         """The same problem for other data. Data of the same shapes reuses the compiled code."""
         if self._args is None or args is None:
-            raise ValueError("with_args needs args that are not None, here and in Problem(args=...)")
+            raise ValueError(
+                "with_args needs args that are not None, here and in Problem(args=...)"
+            )
         if self._model.on_host is None:
             args = _traceable(args)
             for function in self._model.functions:

@@ -102,6 +102,11 @@ class Space:
         high = np.where(near_high > self.upper, np.nextafter(near_high, -np.inf), near_high)
         return np.where(low <= high, low, near_low), np.where(low <= high, high, near_low)
 
+    def stretch(self) -> np.ndarray:
+        """(n,) the factors that map the box onto the unit box; 0 for a fixed variable."""
+        lower, upper = self.box()
+        return np.divide(1, upper - lower, out=np.zeros_like(lower), where=upper > lower)
+
     def _leaves(self, name: str, value: Any) -> list[Any]:
         """The value's part for each array of variables; one number stands for all."""
         if value is None or np.isscalar(value) or getattr(value, "ndim", None) == 0:
@@ -143,7 +148,9 @@ class Space:
         low = np.where(self.integer, np.ceil(lower), lower)
         high = np.where(self.integer, np.floor(upper), upper)
         if (low > high).any():
-            raise ValueError(f"lower and upper hold no whole number: integer {variable(low > high)}")
+            raise ValueError(
+                f"lower and upper hold no whole number: integer {variable(low > high)}"
+            )
         return low, high
 
 

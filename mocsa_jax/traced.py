@@ -81,7 +81,9 @@ def inspect(name: str, function: Any, space: Space, args: Any, gradients: str) -
     modes = []
     for mode in cheaper_first if gradients == "auto" else [gradients]:
         try:
-            jax.eval_shape(dataclasses.replace(traced, modes=(mode,)).linearize, _point(space), args)
+            jax.eval_shape(
+                dataclasses.replace(traced, modes=(mode,)).linearize, _point(space), args
+            )
         except (TypeError, ValueError, NotImplementedError) as error:
             if gradients != "auto":
                 raise ValueError(

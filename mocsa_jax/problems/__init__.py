@@ -28,6 +28,10 @@ def names() -> list[str]:
     return list(_BUILDERS)
 
 
+def describe(name: str) -> str:
+    return inspect.getdoc(_BUILDERS[name]) or ""
+
+
 def get(
     name: str, *, n_variables: int | None = None, n_objectives: int | None = None
 ) -> KnownProblem:

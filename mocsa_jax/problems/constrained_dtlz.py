@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from mocsa_jax.problems import dtlz, fronts
-from mocsa_jax.problems.known import TrueFront, KnownProblem
+from mocsa_jax.problems.known import KnownProblem, TrueFront
 
 
 def _blocks(name: str, n_variables: int | None, m: int) -> np.ndarray:

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from mocsa_jax.problems import fronts
-from mocsa_jax.problems.known import TrueFront, KnownProblem
+from mocsa_jax.problems.known import KnownProblem, TrueFront
 
 _DTLZ7_PIECES = ((0.0, 0.2514118360), (0.6316265307, 0.8594008566))
 
@@ -26,7 +26,8 @@ def nested_products(along: Any, across: Any, xp: Any = jnp) -> Any:
 
 
 def spherical(y: Array, g: Array) -> Array:
-    return (1 + g) * nested_products(jnp.cos(y * jnp.pi / 2), jnp.sin(y * jnp.pi / 2))
+    # cos(pi / 2) is negative in float32, which would reward a large g at the edge of the front.
+    return (1 + g) * nested_products(jnp.sin((1 - y) * jnp.pi / 2), jnp.sin(y * jnp.pi / 2))
 
 
 def bowl(z: Array) -> Array:
@@ -77,7 +78,9 @@ def dtlz1(n_variables: int | None = None, n_objectives: int = 3) -> KnownProblem
     def formula(y: Array, z: Array) -> Array:
         return (1 + _rugged(z)) / 2 * nested_products(y, 1 - y)
 
-    return build("dtlz1", fronts.simplex(n_objectives, 0.5), formula, (n_variables, n_objectives, 5))
+    return build(
+        "dtlz1", fronts.simplex(n_objectives, 0.5), formula, (n_variables, n_objectives, 5)
+    )
 
 
 def dtlz2(n_variables: int | None = None, n_objectives: int = 3) -> KnownProblem:

@@ -35,7 +35,9 @@ def sphere(m: int) -> TrueFront:
     def distance(f: np.ndarray) -> np.ndarray:
         return abs(np.linalg.norm(f, axis=1) - 1)
 
-    return TrueFront(sampled(lambda count: np.vstack([np.eye(m), on_sphere(count, m)]), m), distance)
+    return TrueFront(
+        sampled(lambda count: np.vstack([np.eye(m), on_sphere(count, m)]), m), distance
+    )
 
 
 def simplex(m: int, total: float) -> TrueFront:
@@ -45,7 +47,9 @@ def simplex(m: int, total: float) -> TrueFront:
         shift = ((partial_sums - total) / np.arange(1, m + 1)).max(axis=1, keepdims=True)
         return np.linalg.norm(np.minimum(f, shift), axis=1)
 
-    return TrueFront(sampled(lambda n: total * np.vstack([np.eye(m), on_simplex(n, m)]), m), distance)
+    return TrueFront(
+        sampled(lambda n: total * np.vstack([np.eye(m), on_simplex(n, m)]), m), distance
+    )
 
 
 def across(pieces: Sequence[tuple[float, float]], t: np.ndarray) -> np.ndarray:
@@ -62,7 +66,9 @@ def parametric(surface: Surface, dimensions: int) -> TrueFront:
     def draw(count: int) -> np.ndarray:
         if dimensions == 1:
             return surface(np.linspace(0, 1, count)[:, None])
-        return surface(np.random.default_rng(0).uniform(-0.01, 1.01, (count, dimensions)).clip(0, 1))
+        return surface(
+            np.random.default_rng(0).uniform(-0.01, 1.01, (count, dimensions)).clip(0, 1)
+        )
 
     def distance(f: np.ndarray) -> np.ndarray:
         """Start from the nearest of a coarse sample, then search ever closer around it."""

@@ -1,0 +1,26 @@
+"""Multi-objective optimization by conformational space annealing, in JAX."""
+
+from mocsa_jax import indicators, plots, problems
+from mocsa_jax.config import Config
+from mocsa_jax.problem import Problem
+from mocsa_jax.result import Batch, Result
+from mocsa_jax.run.pure import init, step
+from mocsa_jax.run.solve import minimize, minimize_batch
+from mocsa_jax.run.stop import Stop
+from mocsa_jax.version import __version__
+
+__all__ = [
+    "Batch",
+    "Config",
+    "Problem",
+    "Result",
+    "Stop",
+    "__version__",
+    "indicators",
+    "init",
+    "minimize",
+    "minimize_batch",
+    "plots",
+    "problems",
+    "step",
+]

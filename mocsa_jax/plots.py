@@ -1,0 +1,144 @@
+"""Pictures of fronts and of their progress. matplotlib is imported when one is first drawn."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from mocsa_jax import checks, indicators, pareto
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+__all__ = ["convergence", "fronts"]
+
+_MARKERS = "ox^s+Dv"
+_TRUE_FRONT = "0.72"
+
+
+def fronts(
+    results: Any, ax: "Axes | None" = None, *, labels: Any = None, true_front: Any = None
+) -> "Axes":
+    """Overlay fronts: a scatter for 2 or 3 objectives, parallel coordinates for any other number.
+
+    Args:
+        results: a list of results, fronts or arrays (k, m).
+        ax: where to draw. Three objectives get a scatter on 3D axes, and parallel coordinates on
+            flat ones. By default a new pyplot figure.
+        labels: a name for each result, for the legend.
+        true_front: (j, m) points to draw beneath, in grey.
+    """
+    results = _listed(results)
+    sets = [np.asarray(getattr(result, "f", result), dtype=float) for result in results]
+    truth = [] if true_front is None else [np.asarray(true_front, dtype=float)]
+    shapes = [f.shape for f in sets + truth]
+    if any(len(shape) != 2 or shape[1] != shapes[0][-1] for shape in shapes):
+        raise ValueError(f"results and true_front must all have shape (k, m), got {shapes}")
+    m = shapes[0][1]
+    names = getattr(results[0], "objective_names", [f"f{index + 1}" for index in range(m)])
+    ax = _new_axes("3d" if m == 3 else None) if ax is None else ax
+    if ax.name == "3d" and m != 3:
+        raise ValueError(f"ax is 3D, but there are {m} objectives; pass flat axes")
+    draw = _scatter if m == 2 or ax.name == "3d" else _parallel_coordinates
+    handles = draw(ax, sets, truth, names)
+    _legend(ax, handles, labels, len(sets), ["true front"] * len(truth))
+    return ax
+
+
+def convergence(
+    results: Any, ax: "Axes | None" = None, *, labels: Any = None, true_front: Any = None
+) -> "Axes":
+    """Progress by generation, for a result or a list of them.
+
+    For runs with `Config(keep_fronts=True)` this is the scaled IGD+ against `true_front`, or
+    against the final archives. Otherwise it is how far the best value of each objective was from
+    its final best, as a share of the front's range, summed over the objectives.
+    """
+    results = _listed(results)
+    kept = all("front" in result.history for result in results)
+    if true_front is not None and not kept:
+        raise ValueError("true_front needs results of runs with Config(keep_fronts=True)")
+    minimized = results[0]._columns.minimized
+    final = np.vstack([result.archive.f for result in results])
+    target = minimized(np.asarray(final if true_front is None else true_front, dtype=float))
+    target = target[pareto.non_dominated(target)]
+
+    def shortfall(front: np.ndarray) -> float:
+        front = minimized(front[~np.isnan(front[:, 0])])
+        return indicators.igd_plus(front, target, scaled=True) if len(front) else np.nan
+
+    ax, handles = _new_axes(None) if ax is None else ax, []
+    for result in results:
+        history = result.history
+        if kept:
+            curve = np.array([shortfall(front) for front in history["front"]])
+        else:
+            curve = (abs(minimized(history["best"]) - target.min(0)) / pareto.ranges(target)).sum(1)
+        handles += ax.plot(history["generation"], curve)
+    ax.set_yscale("symlog", linthresh=1e-4)
+    ax.set(xlabel="generation", ylabel="scaled IGD+" if kept else "shortfall of the best values")
+    _legend(ax, handles, labels, len(results), [])
+    return ax
+
+
+def _listed(results: Any) -> list[Any]:
+    alone = hasattr(results, "f") or (isinstance(results, np.ndarray) and results.ndim == 2)
+    listed = [results] if alone else list(results)
+    if not listed:
+        raise ValueError("results is empty; pass at least one")
+    return listed
+
+
+def _new_axes(projection: str | None) -> "Axes":
+    from matplotlib import pyplot
+
+    return pyplot.figure(layout="constrained").add_subplot(projection=projection)
+
+
+def _scatter(
+    ax: Any, sets: list[np.ndarray], truth: list[np.ndarray], names: Sequence[str]
+) -> list[Any]:
+    beneath = [ax.plot(*f.T, ".", color=_TRUE_FRONT, markersize=2, zorder=1)[0] for f in truth]
+    style = {"linestyle": "", "markersize": 5, "fillstyle": "none", "zorder": 3}
+    handles = [
+        ax.plot(*f.T, marker=_MARKERS[index % len(_MARKERS)], **style)[0]
+        for index, f in enumerate(sets)
+    ]
+    for axis, name in zip("xyz", names, strict=False):
+        getattr(ax, f"set_{axis}label")(name, parse_math=False)
+    if ax.name == "3d":
+        ax.view_init(elev=25, azim=35)
+        ax.set_box_aspect(None, zoom=0.88)
+    return handles + beneath
+
+
+def _parallel_coordinates(
+    ax: Any, sets: list[np.ndarray], truth: list[np.ndarray], names: Sequence[str]
+) -> list[Any]:
+    everything = np.vstack(sets + truth)
+    least, unit = everything.min(axis=0), pareto.ranges(everything)
+
+    def lines(f: np.ndarray, **style: Any) -> Any:
+        # One line broken by NaN draws faster than many, and takes one colour of the cycle.
+        heights = np.column_stack([(f - least) / unit, np.full(len(f), np.nan)])
+        places = np.tile(np.append(np.arange(len(names)), np.nan), len(f))
+        return ax.plot(places, heights.ravel(), marker=".", markersize=3, **style)[0]
+
+    beneath = [lines(pareto.thin(f, 200), color=_TRUE_FRONT, linewidth=0.3) for f in truth]
+    handles = [lines(f, linewidth=0.8, alpha=0.7) for f in sets]
+    for index, (low, high) in enumerate(zip(least, everything.max(axis=0), strict=True)):
+        ax.axvline(index, 0.08, 0.92, color="0.3", linewidth=0.8)
+        ax.text(index, -0.02, f"{low:.4g}", ha="center", va="top", fontsize="small")
+        ax.text(index, 1.02, f"{high:.4g}", ha="center", va="bottom", fontsize="small")
+    ax.set_xticks(range(len(names)), names, parse_math=False)
+    ax.set(yticks=[], ylim=(-0.1, 1.1))
+    return handles + beneath
+
+
+def _legend(ax: Any, handles: list[Any], labels: Any, count: int, others: list[str]) -> None:
+    texts = [] if labels is None else list(checks.names("labels", labels, [""] * count))
+    if texts + others:
+        legend = ax.legend(handles[count - len(texts) :], [" "] * len(texts + others))
+        # Set afterwards, or matplotlib would hide a label that starts with an underscore.
+        for text, label in zip(legend.get_texts(), texts + others, strict=True):
+            text.set(text=label, parse_math=False)

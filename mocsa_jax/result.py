@@ -1,0 +1,118 @@
+"""What `minimize` and `minimize_batch` return."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from mocsa_jax import indicators, plots, storage, tables
+from mocsa_jax.front import Columns, Front, merged
+from mocsa_jax.layout import Layout
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_FACTS = ("seed", "generations", "evaluations", "gradient_evaluations", "stop_reason")
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Result(Front):
+    """The front in the bank at the end of a run, and an account of the run.
+
+    Attributes:
+        evaluations: all points evaluated, those of the minimizer included.
+        gradient_evaluations: those of them at which derivatives were taken too.
+        stop_reason: "generations", "seconds", "evaluations", "converged", "callback" or
+            "interrupted"; "running" in a callback.
+        history: arrays with a row for each generation, by name; see docs/running.md.
+    """
+
+    seed: int
+    generations: int
+    evaluations: int
+    gradient_evaluations: int
+    stop_reason: str
+    history: dict[str, np.ndarray]
+    _reserve: Front
+
+    @functools.cached_property
+    def archive(self) -> Front:
+        """The non-dominated solutions of bank and reserve together."""
+        return merged([self, self._reserve])
+
+    def save(self, path: storage.PathLike, *, overwrite: bool = False) -> None:
+        """Write everything to an `.npz` file at exactly `path`."""
+        columns = self._columns._replace(layout=self._columns.layout.to_json())
+        header = {name: getattr(self, name) for name in _FACTS} | columns._asdict()
+        arrays = {f"history.{name}": array for name, array in self.history.items()}
+        for prefix, front in (("", self), ("reserve.", self._reserve)):
+            parts = {"x": front._x, "f": front.f, "violation": front.violation}
+            arrays |= {prefix + name: array for name, array in parts.items()}
+        storage.write(storage.as_path("path", path), "result", header, arrays, overwrite)
+
+    @classmethod
+    def load(cls, path: storage.PathLike) -> "Result":
+        """Read a file that `save` wrote, in this or any earlier release."""
+        header, arrays = storage.read(storage.as_path("path", path), "result")
+        labels = (tuple(header[name]) for name in Columns._fields[1:])
+        columns = Columns(Layout.from_json(header["layout"]), *labels)
+
+        def parts(prefix: str) -> Any:
+            return (arrays[prefix + name] for name in ("x", "f", "violation"))
+
+        history = {k.partition(".")[2]: v for k, v in arrays.items() if k.startswith("history.")}
+        facts = {name: header[name] for name in _FACTS}
+        reserve = Front(columns, *parts("reserve."))
+        return cls(columns, *parts(""), **facts, history=history, _reserve=reserve)
+
+    def __repr__(self) -> str:
+        return (
+            f"Result: {self._count()} after {self.generations} generations "
+            f"(seed {self.seed}, stop reason: {self.stop_reason})\n  "
+            + self._ranges("\n  ")
+            + f"\n  {self.evaluations:,} evaluations, {self.gradient_evaluations:,} with gradients"
+        )
+
+
+class Batch(Sequence[Result]):
+    """One `Result` for each seed, in the order of the seeds."""
+
+    def __init__(self, results: Sequence[Result]) -> None:
+        self._results = tuple(results)
+
+    def __len__(self) -> int:
+        return len(self._results)
+
+    def __getitem__(self, index: Any) -> Any:
+        return Batch(self._results[index]) if isinstance(index, slice) else self._results[index]
+
+    def merge(self) -> Front:
+        """The non-dominated solutions of all seeds together."""
+        return merged(list(self))
+
+    def summary(self) -> dict[str, np.ndarray]:
+        """Columns with a row for each seed. `igd_plus` is scaled, against the merged front."""
+        best = self.merge()
+        target = best._columns.minimized(best.f)
+
+        def shortfall(result: Result) -> float:
+            if result.feasible != best.feasible:
+                return np.inf
+            return indicators.igd_plus(best._columns.minimized(result.f), target, scaled=True)
+
+        columns = {"solutions": list(map(len, self)), "igd_plus": list(map(shortfall, self))}
+        facts = {name: [getattr(result, name) for result in self] for name in (*_FACTS, "feasible")}
+        return {name: np.array(values) for name, values in {"seed": [], **columns, **facts}.items()}
+
+    def plot(self, ax: "Axes | None" = None, *, true_front: Any = None) -> "Axes":
+        """Draw the fronts of all seeds over one another."""
+        labels = [f"seed {result.seed}" for result in self] if len(self) <= 10 else None
+        return plots.fronts(self, ax, labels=labels, true_front=true_front)
+
+    def __repr__(self) -> str:
+        shown = ("seed", "generations", "stop_reason", "feasible")
+        rows = [[*(getattr(result, name) for name in shown), len(result)] for result in self[:20]]
+        more = f"\n... and {len(self) - 20} more" if len(self) > 20 else ""
+        return f"Batch of {len(self)}:\n{tables.markdown([[*shown, 'solutions'], *rows])}{more}"

@@ -1,0 +1,1 @@
+"""The host side of a run: compiled chunks, batches, stopping and checkpoints."""

@@ -1,0 +1,59 @@
+"""Refusing a run that cannot fit in memory, before it starts."""
+
+import math
+import os
+
+import jax
+
+from mocsa_jax.config import Config
+from mocsa_jax.core.improvement import stages
+from mocsa_jax.local.descent import descend
+from mocsa_jax.problem import Model
+from mocsa_jax.space import working_dtype
+
+
+def device_memory() -> float:
+    """In bytes; infinite where it cannot be found out."""
+    stats = jax.local_devices()[0].memory_stats() or {}
+    return stats.get("bytes_limit", _host_memory())
+
+
+def _host_memory() -> float:
+    try:
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError, OSError):
+        return math.inf
+
+
+def working_memory(model: Model, config: Config) -> dict[str, int]:
+    """Rough bytes for one seed's generation, by what to do about them. The user's own
+    intermediate arrays come on top."""
+    n, trials, slots = model.space.size, config.trials, config.capacity
+    takes_jacobians = any(stage[0] is descend for stage in stages(model, config))
+    entries = {
+        f"lower parents, crossovers or mutations ({trials:,} trials of {n:,} variables)": (
+            6 * trials * n
+        ),
+        f"use an optax minimizer or fewer parents (Jacobians of {sum(model.sizes):,} by {n:,})": (
+            3 * trials * n * sum(model.sizes) * takes_jacobians
+        ),
+        f"lower bank_size or max_bank_size ({slots:,})": 3 * slots * (slots + trials + n),
+        f"lower reserve_size ({config.reserve_size:,})": 3 * config.reserve_size * n,
+    }
+    return {advice: count * working_dtype().itemsize for advice, count in entries.items()}
+
+
+def check_memory(model: Model, config: Config, seeds: int) -> None:
+    n, m, size = model.space.size, model.sizes[0], working_dtype().itemsize
+    states = 3 * seeds * (config.capacity + config.reserve_size) * (n + m + 2) * size
+    fronts = 2 * seeds * config.generations * config.capacity * m * size * config.keep_fronts
+    kept = {
+        f"run fewer seeds ({seeds:,}) in one call, or lower reserve_size": states,
+        f"turn keep_fronts off or lower generations ({config.generations:,})": fronts,
+    }
+    for needs, memory in ((working_memory(model, config), device_memory()), (kept, _host_memory())):
+        if sum(needs.values()) > memory:
+            raise ValueError(
+                f"this run needs about {sum(needs.values()) / 1e9:,.0f} GB and there are "
+                f"{memory / 1e9:,.0f} GB: {max(needs, key=needs.__getitem__)}"
+            )

@@ -1,0 +1,32 @@
+import os
+
+import jax
+import jax.numpy as jnp
+import pytest
+
+import mocsa_jax as mocsa
+from mocsa_jax.run import chunk
+
+os.environ["MPLBACKEND"] = "Agg"
+
+
+@pytest.fixture
+def strict():
+    """Fail on any silent promotion of rank or dtype."""
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        yield
+
+
+@pytest.fixture
+def quick_compile(monkeypatch):
+    """Skip machine-code optimization, which is most of the time of a short run."""
+    monkeypatch.setitem(chunk._CPU_OPTIONS, "xla_backend_optimization_level", 0)
+
+
+def two_bowls(x):
+    return jnp.stack([((x - 1) ** 2).sum(), ((x + 1) ** 2).sum()])
+
+
+@pytest.fixture(scope="session")
+def bowls():
+    return mocsa.Problem(two_bowls, [-3] * 4, [3] * 4)
