@@ -1,0 +1,3 @@
+from mocsa_jax.cli import main
+
+raise SystemExit(main())

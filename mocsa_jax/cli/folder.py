@@ -1,0 +1,51 @@
+"""The folder that a command writes its results to."""
+
+import os
+import re
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from mocsa_jax import storage
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Folder:
+    """Checked before the work starts. `pattern` matches the names of the command's own files."""
+
+    def __init__(self, path: Path, pattern: str, force: bool) -> None:
+        self.path, self.pattern, self.force = path.expanduser(), re.compile(pattern), force
+        self.written: list[Path] = []
+        nearest = next(each for each in (self.path, *self.path.absolute().parents) if each.exists())
+        if not nearest.is_dir() or not os.access(nearest, os.W_OK):
+            raise ValueError(f"--out needs a folder to write in, and {nearest} is not one")
+        if not force and (held := self._results()):
+            raise ValueError(
+                f"--out {self.path} already holds results ({held[0].name}); choose another "
+                "folder, or add --force to replace them"
+            )
+
+    def owns(self, path: Path) -> bool:
+        inside = path.expanduser().resolve().parent == self.path.resolve()
+        return inside and bool(self.pattern.fullmatch(path.name))
+
+    def file(self, name: str) -> Path:
+        self.written.append(self.path / name)
+        return self.written[-1]
+
+    def save_figure(self, name: str, figure: "Figure") -> None:
+        with storage.replacing(self.file(name), self.force) as file:
+            figure.savefig(file, format="png", dpi=110)
+
+    def finish(self) -> None:
+        """Remove replaced results that this run had no file for, and say what was written."""
+        if self.force:
+            for stale in set(self._results()) - set(self.written):
+                stale.unlink()
+        names = [path.name for path in self.written]
+        more = f" and {len(names) - 5} more" if len(names) > 5 else ""
+        print(f"Wrote {', '.join(names[:5])}{more} in {self.path}")
+
+    def _results(self) -> list[Path]:
+        return sorted(path for path in self.path.glob("*") if self.pattern.fullmatch(path.name))

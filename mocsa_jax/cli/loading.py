@@ -1,0 +1,56 @@
+"""From what the user typed to a problem."""
+
+import codecs
+import importlib.util
+import sys
+from pathlib import Path
+from typing import Any
+
+from mocsa_jax import checks, problems
+from mocsa_jax.problem import Problem
+
+
+def load_problem(
+    target: str, variables: int | None = None, objectives: int | None = None
+) -> Problem:
+    """`target` is a built-in name, FILE.py:VARIABLE, or a FILE.py that holds one problem."""
+    file, _, variable = (
+        (target, "", "") if target.lower().endswith(".py") else target.rpartition(":")
+    )
+    if not file:
+        return problems.get(target, n_variables=variables, n_objectives=objectives)
+    if variables is not None or objectives is not None:
+        raise ValueError("--variables and --objectives are for built-in problems, not for a file")
+
+    names = _execute(Path(file).expanduser())
+    found = [name for name, value in names.items() if isinstance(value, Problem)]
+    variable = variable or (found[0] if len(found) == 1 else "")
+    if variable in found:
+        return names[variable]
+    holds = f"Its problems: {', '.join(found) or 'none'}."
+    if not variable:
+        raise ValueError(f"name a problem of {file} as {file}:VARIABLE. {holds}")
+    if variable in names:
+        raise TypeError(
+            f"{target} must be a Problem, got {type(names[variable]).__name__}. {holds}"
+        )
+    raise ValueError(
+        f"{file} has no variable {variable!r}.{checks.suggestion(variable, found)} {holds}"
+    )
+
+
+def _execute(path: Path) -> dict[str, Any]:
+    spec = importlib.util.spec_from_file_location("mocsa_problem_file", path)
+    if path.suffix != ".py" or not path.is_file() or spec is None:
+        raise ValueError(f"problem file {path} is not an existing .py file")
+    source = path.read_bytes()
+    if source.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):  # As PowerShell saves it.
+        source = source.decode("utf-16").encode()
+    try:
+        code = compile(source, path, "exec")
+    except SyntaxError as error:
+        raise ValueError(f"problem file {path} is not valid Python in UTF-8: {error}") from error
+    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+    sys.path.insert(0, str(path.resolve().parent))  # It imports its neighbours, as a script would.
+    exec(code, vars(module))
+    return vars(module)

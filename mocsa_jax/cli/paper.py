@@ -1,0 +1,87 @@
+"""The table and figures of the paper by Sim, Lee and Lee, and ours in the same form."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from mocsa_jax import indicators, plots
+from mocsa_jax.problems import KnownProblem
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+MEASURES = ("<d>", "S", "GD", "ER")
+DIGITS = (4, 4, 4, 2)
+
+# The four measures for MOCSA, then for NSGA2.
+PUBLISHED = {
+    "zdt1": ((0.0404, 0.0055, 0.0000, 0.00), (0.0270, 0.0156, 0.0011, 0.04)),
+    "zdt2": ((0.0404, 0.0082, 0.0000, 0.00), (0.0292, 0.0146, 0.0212, 0.02)),
+    "zdt3": ((0.0438, 0.0148, 0.0001, 0.00), (0.0329, 0.0201, 0.0020, 0.02)),
+    "zdt4": ((0.0404, 0.0097, 0.0000, 0.00), (0.0328, 0.0159, 0.0006, 0.02)),
+    "zdt6": ((0.0327, 0.0150, 0.0000, 0.00), (0.0216, 0.0119, 0.0000, 0.00)),
+    "dtlz1": ((0.1114, 0.0068, 0.0000, 0.00), (0.0615, 0.0319, 0.0000, 0.00)),
+    "dtlz2": ((0.2319, 0.0646, 0.0021, 0.02), (0.1361, 0.0683, 0.0020, 0.04)),
+    "dtlz3": ((0.2770, 0.0225, 0.0000, 0.00), (0.1139, 0.0739, 0.0000, 0.00)),
+    "dtlz4": ((0.2478, 0.0424, 0.0009, 0.00), (0.1630, 0.0898, 0.0019, 0.02)),
+    "dtlz5": ((0.0487, 0.0059, 0.0000, 0.00), (0.0309, 0.0176, 0.0610, 0.06)),
+    "dtlz6": ((0.0484, 0.0156, 0.0000, 0.00), (0.0306, 0.0135, 0.0000, 0.00)),
+    "dtlz7": ((0.2897, 0.0510, 0.0011, 0.04), (0.1880, 0.1322, 0.0071, 0.22)),
+}
+
+
+def measure(problem: KnownProblem, f: np.ndarray) -> list[float]:
+    return [
+        indicators.average_distance(f),
+        indicators.spacing(f),
+        indicators.generational_distance(f, problem),
+        indicators.error_ratio(f, problem),
+    ]
+
+
+def cells_met(name: str, measured: np.ndarray) -> np.ndarray:
+    """(4,) whether the medians of measured (seeds, 4) match the paper's, to its last digit."""
+    medians, half_digit = np.median(measured, axis=0), 0.5 * 10.0 ** -np.array(DIGITS)
+    shortfall = (medians - PUBLISHED[name][0]) * [-1, 1, 1, 1]
+    return shortfall < half_digit * (1 - 1e-9)
+
+
+def table(measured: Mapping[str, np.ndarray]) -> list[list[str]]:
+    """Each cell: median ± half the interquartile range (the paper's MOCSA / its NSGA2)."""
+    rows = [["problem", *MEASURES]]
+    for name, values in measured.items():
+        low, median, high = np.quantile(values, [0.25, 0.5, 0.75], axis=0)
+        cells = zip(median, (high - low) / 2, *PUBLISHED[name], strict=True)
+        texts = [
+            "{:.{d}f} ± {:.{d}f} ({:.{d}f} / {:.{d}f})".format(*cell, d=digits)
+            + " missed" * (not met)
+            for cell, digits, met in zip(cells, DIGITS, cells_met(name, values), strict=True)
+        ]
+        rows.append([name, *texts])
+    return rows
+
+
+def figures(
+    suite: Sequence[KnownProblem], fronts: Mapping[str, Mapping[str, Any]]
+) -> dict[str, "Figure"]:
+    """The ZDT and DTLZ figures by file name; `fronts[problem][label]` is a front to draw."""
+    from matplotlib.figure import Figure
+
+    drawn = {}
+    for family, columns, projection in (("zdt", 3, None), ("dtlz", 4, "3d")):
+        members = [problem for problem in suite if problem.name.startswith(family)]
+        if not members:
+            continue
+        rows = -(-len(members) // columns)
+        figure = drawn[f"{family}.png"] = Figure((3.8 * columns, 3.4 * rows), layout="constrained")
+        for place, problem in enumerate(members, 1):
+            ax, found = (
+                figure.add_subplot(rows, columns, place, projection=projection),
+                fronts[problem.name],
+            )
+            plots.fronts(found.values(), ax, labels=found, true_front=problem.true_front(1500))
+            ax.set_title(problem.name.upper())
+            if place > 1 and (legend := ax.get_legend()):
+                legend.remove()
+    return drawn
