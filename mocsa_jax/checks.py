@@ -1,6 +1,7 @@
 """Checks of single arguments, shared by everything that takes input from users."""
 
 import difflib
+import inspect
 import math
 import numbers
 import os
@@ -55,6 +56,16 @@ def instance(name: str, value: Any, kind: type) -> None:
 def function(name: str, value: Any) -> None:
     if not callable(value):
         raise TypeError(f"{name} must be one function, got {type(value).__name__}")
+
+
+def arity(name: str, value: Any, with_args: bool) -> None:
+    try:
+        inspect.signature(value, follow_wrapped=False).bind(*[None] * (1 + with_args))
+    except ValueError:  # Some built-in functions have no signature.
+        return
+    except TypeError as error:
+        form = "f(x, args), since args is given" if with_args else "f(x), since args is None"
+        raise TypeError(f"{name} must be callable as {form}: {error}") from None
 
 
 def mask(name: str, value: Any, shape: tuple[int, ...]) -> np.ndarray:

@@ -77,7 +77,7 @@ class Front:
                 or a dict by name.
         """
         names, f = self.objective_names, self._columns.minimized(self.f)
-        allowed = np.ones(len(f), bool)
+        allowed: Any = np.ones(len(f), bool)
         if limits is not None:
             worst = self._columns.minimized(picking.per_objective("limits", limits, names))
             allowed = ~(f > worst.astype(f.dtype)).any(axis=1)

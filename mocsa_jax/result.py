@@ -59,13 +59,13 @@ class Result(Front):
         labels = (tuple(header[name]) for name in Columns._fields[1:])
         columns = Columns(Layout.from_json(header["layout"]), *labels)
 
-        def parts(prefix: str) -> Any:
-            return (arrays[prefix + name] for name in ("x", "f", "violation"))
+        def parts(prefix: str) -> dict[str, Any]:
+            x, f, violation = (arrays[prefix + name] for name in ("x", "f", "violation"))
+            return {"_columns": columns, "_x": x, "f": f, "violation": violation}
 
         history = {k.partition(".")[2]: v for k, v in arrays.items() if k.startswith("history.")}
         facts = {name: header[name] for name in _FACTS}
-        reserve = Front(columns, *parts("reserve."))
-        return cls(columns, *parts(""), **facts, history=history, _reserve=reserve)
+        return cls(**parts(""), **facts, history=history, _reserve=Front(**parts("reserve.")))
 
     def __repr__(self) -> str:
         return (

@@ -45,7 +45,9 @@ class Space:
     """
 
     def __init__(self, lower: Any, upper: Any, integer: Any = None, names: Any = None) -> None:
-        trees = [jax.tree.structure(bound, is_leaf=_is_array) for bound in (lower, upper)]
+        trees: list[Any] = [
+            jax.tree.structure(bound, is_leaf=_is_array) for bound in (lower, upper)
+        ]
         self.tree = max(trees, key=lambda tree: tree.num_nodes)
         lows = [_as_floats("lower", leaf) for leaf in self._leaves("lower", lower)]
         highs = [_as_floats("upper", leaf) for leaf in self._leaves("upper", upper)]

@@ -72,6 +72,7 @@ class TracedFunction:
 def inspect(name: str, function: Any, space: Space, args: Any, gradients: str) -> TracedFunction:
     """Trace a function without running it, to learn its size and its autodiff mode."""
     checks.function(name, function)
+    checks.arity(name, function, with_args=args is not None)
     traced = TracedFunction(name, function, space)
     traced = dataclasses.replace(traced, size=output_size(traced, args))
     if gradients == "none":

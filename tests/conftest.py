@@ -30,3 +30,19 @@ def two_bowls(x):
 @pytest.fixture(scope="session")
 def bowls():
     return mocsa.Problem(two_bowls, [-3] * 4, [3] * 4)
+
+
+@pytest.fixture(scope="session")
+def small():
+    """Settings for tests of the machinery around a run."""
+    return mocsa.Config(generations=40, bank_size=12, parents=6, crossovers=8, reserve_size=40)
+
+
+@pytest.fixture(scope="session")
+def environment(tmp_path_factory):
+    """For child processes, which compile quickly and share a cache of their own."""
+    return os.environ | {
+        "XLA_FLAGS": "--xla_backend_optimization_level=0",
+        "JAX_COMPILATION_CACHE_DIR": str(tmp_path_factory.mktemp("cache")),
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0.2",
+    }

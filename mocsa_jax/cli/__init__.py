@@ -106,7 +106,7 @@ def _configure_jax(options: argparse.Namespace) -> None:
         jax.config.update("jax_enable_x64", True)
     if options.no_cache:
         jax.config.update("jax_enable_compilation_cache", False)
-    elif not jax.config.jax_compilation_cache_dir:
+    elif not jax.config.values["jax_compilation_cache_dir"]:
         caches = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
         jax.config.update("jax_compilation_cache_dir", str(caches / "mocsa_jax"))
 

@@ -8,15 +8,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from mocsa_jax.config import Config
-from mocsa_jax.core.dominance import Points, distance, dominated_by_any, dominates
+from mocsa_jax.core.dominance import Frame, Points, distance, dominated_by_any, dominates, locate
 from mocsa_jax.core.fitness import Fitness, Standing, standing_of, worst
 from mocsa_jax.core.reductions import any_of, count, least, least_without, row_of_least
-from mocsa_jax.core.solutions import indices, take
+from mocsa_jax.core.solutions import Solutions, indices, take
 from mocsa_jax.fusion import stored
 
 # What a step back from the front costs, for each unit of room it gains. Below 1, or members
 # would slide off the steep parts of a front.
-PRESSURE = 0.55
+PRESSURE = 0.6
+FAR_PRESSURE = 0.3  # The same against all members at once, whose sums differ along the front too.
 FAR = 0.2  # In spreads of the front.
 NEAR_MISS = 0.05  # The miss allowed for each unit of lead beyond FAR.
 
@@ -60,9 +61,9 @@ class Verdict(NamedTuple):
         return self.merit > -jnp.inf
 
 
-def encounter(
-    members: Points, trials: Points, reserve: Points, victims: int, config: Config
-) -> Encounter:
+def encounter(sets: tuple[Solutions, ...], frame: Frame, victims: int, config: Config) -> Encounter:
+    """`sets` is the bank, the trials and the reserve. The trials share `victims` worst members."""
+    members, trials, reserve = (locate(each, frame, config) for each in sets)
     refuted = dominated_by_any(reserve, members) & config.strict_reserve
     standing = standing_of(members, refuted, config)
     apart = distance(members.down, trials.across, config)
@@ -74,7 +75,7 @@ def encounter(
     dominated = count(dominates(trials.across, members.down))
     fitness = Fitness(dominators, dominated, distance(nearest, trials, config) + second)
     lag = jnp.maximum(trials.across.total - members.down.total, 0)
-    room = least(apart - PRESSURE * lag)
+    room = least(apart - FAR_PRESSURE * lag)
     victim = take(worst(standing, victims, config), indices(len(room)) % victims)
     return Encounter(members, standing, trials, fitness, neighbor, second, room, victim)
 

@@ -105,12 +105,12 @@ def absorb(
 
 def _anneal(generation: Array, config: Config) -> Array:
     """D_cut / D_ave."""
+    if config.cutoff_decay == 1:  # optax would take the end value for a ceiling.
+        return jnp.asarray(config.cutoff_start)
     schedule = optax.exponential_decay(
         config.cutoff_start, 1, config.cutoff_decay, end_value=config.cutoff_end
     )
-    return (
-        schedule((generation - 1).astype(float)) if config.cutoff_decay < 1 else config.cutoff_start
-    )
+    return schedule((generation - 1).astype(float))
 
 
 def _spread(box: Rules, members: Solutions) -> Array:

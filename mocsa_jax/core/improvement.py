@@ -4,6 +4,7 @@ import functools
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from mocsa_jax.config import Config
@@ -29,7 +30,7 @@ def stages(model: Model, config: Config) -> list[tuple[Minimizer, int, int]]:
     return [(penalized(config.minimizer), steps, 0)] + [(descend, repair, repair)] * bool(repair)
 
 
-def typical_sizes(values: Array, is_objective: Array) -> Array:
+def typical_sizes(values: Array, is_objective: np.ndarray) -> Array:
     """(r,) from values (T, r): an objective's mean deviation, a constraint's mean magnitude."""
     finite = jnp.isfinite(values)
     share = 1 / jnp.maximum(finite.sum(axis=0, keepdims=True, dtype=values.dtype), 1)

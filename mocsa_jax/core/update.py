@@ -49,8 +49,7 @@ def update(
         start, now = carry
         lanes = start + indices(WINDOW)
         window = take(trials, jnp.minimum(lanes, count - 1)).only(lanes < count)
-        points = (locate(each, frame, config) for each in (now.bank, window, now.reserve))
-        met = encounter(*points, victims=1, config=config)
+        met = encounter((now.bank, window, now.reserve), frame, 1, config)
         x = rules.in_unit_box(now.bank), rules.in_unit_box(window)
         verdict = judge(met, *x, rules.cutoff, config)
 

@@ -55,7 +55,6 @@ class Checkpoint:
             if not _same_values(ours, arrays[f"probe.{name}"]):
                 self._refuse(f"its {name} gave other values")
 
-        paths, tree = jax.tree.flatten_with_path(blanks[0].state)
         ends = np.cumsum(arrays["state.generation"] + 1)[:-1]
         history = {
             name: np.split(arrays[f"history.{name}"], ends)
@@ -64,7 +63,7 @@ class Checkpoint:
         }
 
         def record(index: int, blank: Record) -> Record:
-            state = tree.unflatten([arrays[_name(path)][index] for path, _ in paths])
+            state = jax.tree.map_with_path(lambda path, _: arrays[_name(path)][index], blank.state)
             info: Any = {"front": None} | {name: rows[index] for name, rows in history.items()}
             spent, progress = (
                 int(info["evaluations"].sum(dtype=np.int64)),
@@ -148,11 +147,13 @@ def _three_steps(minimizer: Any) -> jax.Array:
         return ((x - 1) ** 4).sum()
 
     optimizer, x = optax.with_extra_args_support(minimizer), jnp.array([0.0, 0.5])
-    memory, changes = optimizer.init(x), []
+    memory = optimizer.init(x)
+    changes = []
     for _ in range(3):
         value, grad = jax.value_and_grad(loss)(x)
         change, memory = optimizer.update(grad, memory, x, value=value, grad=grad, value_fn=loss)
-        x, changes = x + change, [*changes, change]
+        changes.append(change)
+        x += change
     return jnp.stack(changes)
 
 

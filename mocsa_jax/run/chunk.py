@@ -21,7 +21,6 @@ _CPU_OPTIONS: dict[str, Any] = {
     "cse_barrier_expander",
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_use_fusion_emitters": False,
-    "xla_cpu_prefer_vector_width": 512,
 }
 
 

@@ -44,7 +44,7 @@ class Plan:
 
 
 def plan_for(problem: Problem, config: Config, seeds: int, initial: bool, batch: bool) -> Plan:
-    model, default = problem._model, jax.config.jax_default_device
+    model, default = problem._model, jax.config.values["jax_default_device"]
     if default is None or isinstance(default, str):
         devices = tuple(jax.devices(default) if batch else jax.local_devices(backend=default)[:1])
     else:
@@ -104,7 +104,7 @@ def program(plan: Plan) -> tuple[Callable[..., Any], tuple[Any, ...]]:
         return jax.tree.map(lambda array: array[None], alone)
 
     split, whole = PartitionSpec("seeds"), PartitionSpec()
-    specs = {"in_specs": (whole, split, whole, whole), "out_specs": split}
+    specs: Any = {"in_specs": (whole, split, whole, whole), "out_specs": split}
     sharded = jax.shard_map(on_one_device, mesh=_mesh(plan), check_vma=False, **specs)
     return sharded, (args, _stack([state] * plan.width * len(plan.devices)), *rest)
 

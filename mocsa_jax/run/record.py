@@ -41,8 +41,7 @@ class Record:
         # Joining pieces of like length keeps them few, and copies each row only a few times.
         while len(history) > 1 and len(history[-2].cutoff) <= len(history[-1].cutoff):
             history[-2:] = [joined(history[-2:])]
-        changes = {"state": state, "history": tuple(history), "evaluations": evaluations}
-        return dataclasses.replace(self, **changes)
+        return Record(self.seed, state, self.earlier, tuple(history), evaluations, self.progress)
 
     def result(self, model: Model, stop_reason: str) -> Result:
         columns = Columns(

@@ -95,6 +95,7 @@ def _solve(
         checks.function("callback", callback)
     if progress is not None:
         checks.flag("progress", progress)
+    problem._model.space.box()  # Refuses bounds that the working dtype cannot hold.
     check_memory(problem._model, config, len(seeds))
     points = _start_points(problem._model.space, initial)
     saver = None if checkpoint is None else Checkpoint(checkpoint, problem, config, seeds, points)

@@ -28,11 +28,10 @@ class Stop:
     def __post_init__(self) -> None:
         if self.seconds is not None:
             checks.real_number("seconds", self.seconds, 0)
+        if isinstance(self.evaluations, float) and self.evaluations % 1 == 0:  # Such as 1e5.
+            object.__setattr__(self, "evaluations", int(self.evaluations))
         if self.evaluations is not None:
-            whole = isinstance(self.evaluations, float) and self.evaluations.is_integer()
-            checks.whole_number(
-                "evaluations", int(self.evaluations) if whole else self.evaluations, 1
-            )
+            checks.whole_number("evaluations", self.evaluations, 1)
         if self.tolerance is not None:
             checks.real_number("tolerance", self.tolerance, 0, 1, strict=True)
         checks.whole_number("patience", self.patience, 1)
@@ -53,7 +52,7 @@ def safe_count(record: Record, stop: Stop, generations: int, dearest: int) -> in
     """How many generations of at most `dearest` evaluations can pass with no rule unchecked."""
     count = generations - record.generation
     if stop.evaluations is not None:
-        count = min(count, -((record.evaluations - int(stop.evaluations)) // dearest))
+        count = min(count, -((record.evaluations - stop.evaluations) // dearest))
     if stop.tolerance is not None:
         count = min(count, stop.patience - record.generation % stop.patience)
     return count

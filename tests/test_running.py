@@ -1,0 +1,123 @@
+"""Stopping, callbacks, progress and history."""
+
+import dataclasses
+import signal
+import sys
+import time
+
+import numpy as np
+import pytest
+from comparing import assert_identical
+
+import mocsa_jax as mocsa
+from mocsa_jax import Stop
+from mocsa_jax.run import driver, engines
+
+ENDLESS = mocsa.Config(generations=10**8)
+
+
+def test_the_time_rule(bowls):
+    result = mocsa.minimize(bowls, ENDLESS, stop=Stop(seconds=0, evaluations=10**9))
+    assert (result.stop_reason, result.generations) == ("seconds", 0) and len(result) > 10
+    start = time.monotonic()
+    assert mocsa.minimize(bowls, ENDLESS, stop=Stop(seconds=0.2)).stop_reason == "seconds"
+    assert time.monotonic() - start >= 0.2
+
+
+@pytest.mark.parametrize("budget", [5000, 20_000, 1e5])
+def test_the_evaluation_rule_ends_the_generation_that_reaches_it(bowls, budget):
+    result = mocsa.minimize(bowls, ENDLESS, stop=Stop(evaluations=budget, seconds=600))
+    assert result.stop_reason == "evaluations"
+    assert result.history["evaluations"][-2] < budget <= result.evaluations
+
+
+def test_the_convergence_rule_saves_work_and_keeps_the_front(bowls):
+    batch = mocsa.minimize_batch(bowls, seeds=range(4), stop=Stop(tolerance=0.01))
+    t = np.linspace(-1, 1, 2000)
+    truth = 4 * np.stack([(t - 1) ** 2, (t + 1) ** 2], axis=1)
+    full = mocsa.indicators.igd_plus(mocsa.minimize(bowls).f, truth)
+    for result in batch:
+        assert result.stop_reason == "converged" and result.generations <= 240
+        assert mocsa.indicators.igd_plus(result.f, truth) < 1.1 * full
+    assert_identical(batch[3], mocsa.minimize(bowls, seed=3, stop=Stop(tolerance=0.01)))
+
+
+def test_the_length_of_chunks_does_not_change_the_result(bowls, monkeypatch):
+    config, seen = mocsa.Config(generations=23), []
+    whole = mocsa.minimize(bowls, config)
+    monkeypatch.setattr(driver, "CHUNK_SECONDS", 0)
+    assert_identical(whole, mocsa.minimize(bowls, config, callback=seen.append))
+    assert [result.generations for result in seen] == list(range(24))
+
+
+def test_a_callback_sees_the_front_and_can_stop(bowls):
+    seen = []
+
+    def callback(result):
+        seen.append(result)
+        return result.generations >= 20
+
+    result = mocsa.minimize(bowls, ENDLESS, callback=callback)
+    assert (result.stop_reason, result.generations, seen[0].stop_reason) == (
+        "callback",
+        20,
+        "running",
+    )
+    np.testing.assert_array_equal(seen[-1].f, result.f)
+    batch = mocsa.minimize_batch(bowls, ENDLESS, seeds=[3, 4], callback=lambda b: len(b) == 2)
+    assert [result.stop_reason for result in batch] == ["callback"] * 2
+
+
+def test_ctrl_c_keeps_the_work(bowls):
+    def press(batch):
+        if batch[0].generations == 20:
+            signal.raise_signal(signal.SIGINT)
+
+    # A test runner may have been started with the signal ignored.
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.warns(UserWarning, match="interrupted"):
+            batch = mocsa.minimize_batch(bowls, ENDLESS, seeds=[0, 1], callback=press)
+    finally:
+        signal.signal(signal.SIGINT, previous)
+    assert [(r.stop_reason, r.generations, len(r)) for r in batch] == [("interrupted", 20, 50)] * 2
+
+
+@pytest.mark.usefixtures("quick_compile")
+def test_progress_shows_in_a_terminal_only_and_history_holds_the_fronts(
+    bowls, small, capsys, monkeypatch
+):
+    config = dataclasses.replace(small, keep_fronts=True)
+    mocsa.minimize(bowls, mocsa.Config(generations=1))
+    assert capsys.readouterr() == ("", "")
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    result = mocsa.minimize(bowls, config)
+    assert "compiling" in capsys.readouterr().err
+    mocsa.minimize(bowls, config, progress=False)
+    assert capsys.readouterr().err == ""
+    mocsa.minimize(bowls, config, progress=True)
+    assert "optimizing" in capsys.readouterr().err
+
+    history = result.history
+    assert all(len(array) == 40 for array in history.values())
+    assert history["generation"][-1] == 40 and history["evaluations"][-1] == result.evaluations
+    assert (np.diff(history["cutoff"]) < 0).all() and (history["feasible"] == 12).all()
+    np.testing.assert_array_equal(
+        np.isfinite(history["front"][..., 0]).sum(1), history["non_dominated"]
+    )
+    np.testing.assert_array_equal(
+        np.sort(history["front"][-1, :, 0])[: len(result)], result.f[:, 0]
+    )
+    curve = mocsa.plots.convergence(result).lines[0].get_ydata()
+    assert len(curve) == 40 and curve[-1] < curve[0]
+
+
+@pytest.mark.usefixtures("quick_compile")
+def test_the_accelerator_path_of_a_batch_on_the_cpu(bowls, small, monkeypatch):
+    plan_for = engines.plan_for
+    monkeypatch.setattr(engines, "plan_for", lambda *a: dataclasses.replace(plan_for(*a), width=3))
+    batch = mocsa.minimize_batch(bowls, small, seeds=[7, 1, 4, 9, 7])
+    assert [result.seed for result in batch] == [7, 1, 4, 9, 7]
+    assert_identical(batch[0], batch[4])
+    assert len({result.f.tobytes() for result in batch}) == 4
+    assert all(len(result) == 12 and np.ptp(result.x, axis=1).max() < 0.2 for result in batch)
