@@ -56,7 +56,7 @@ def plan_for(problem: Problem, config: Config, seeds: int, initial: bool, batch:
     if devices[0].platform != "cpu" and seeds > 1:
         width = vmap_width(model, config, -(-seeds // len(devices)))
     leaves, tree = jax.tree.flatten(None if model.on_host else problem.args)
-    types = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
+    types = tuple(map(_type_of, leaves))
     config = dataclasses.replace(config, generations=0)  # The host counts generations.
     return Plan(model, config, tree, types, working_dtype(), initial, devices, width)
 
@@ -124,7 +124,7 @@ def _compile(plan: Plan) -> list[Any]:
         jitted = jax.jit(function, in_shardings=(whole, split, whole, whole), out_shardings=whole)
     else:
         jitted = jax.jit(function, in_shardings=jax.sharding.SingleDeviceSharding(plan.devices[0]))
-    return [compile_for(platform, jitted.lower(*example))]
+    return [compile_for(platform, jitted.lower(*jax.tree.map(_type_of, example)))]
 
 
 def _threaded(
@@ -180,6 +180,10 @@ def _sharding(plan: Plan, *axes: str) -> NamedSharding:
 
 def _replicate(plan: Plan, tree: Any) -> Any:
     return hosts.place(tree, _sharding(plan))
+
+
+def _type_of(array: Any) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(array.shape, jax.dtypes.canonicalize_dtype(array.dtype))
 
 
 def _stack(trees: list[Any]) -> Any:

@@ -73,5 +73,5 @@ def checked(record: Record, stop: Stop) -> Record:
         known = np.vstack([before, now, kept])
         known = known[pareto.non_dominated(known)]
         old, new = (indicators.igd_plus(f, known, scaled=True) for f in (before, now))
-        progress = abs(old - new) / max(old, new) if old != new else 0.0
+        progress = (old - new) / old if old > 0 else 0.0
     return dataclasses.replace(record, earlier=scores, progress=progress)
