@@ -112,6 +112,11 @@ def test_list_version_and_help(command):
 
 def test_the_benchmark(command, tmp_path):
     status, output, _ = command("benchmark --problems zdt4 DTLZ5 --seeds 2 --generations 3")
-    assert status == 0 and "(0.0404 / 0.0328)" in output and "missed" in output and "of 8 cells" in output
+    assert (
+        status == 0
+        and "(0.0404 / 0.0328)" in output
+        and "missed" in output
+        and "of 8 cells" in output
+    )
     names = {path.name for path in (tmp_path / "results").iterdir()}
     assert names == {"table.md", "runs.csv", "zdt.png", "dtlz.png"}

@@ -8,7 +8,7 @@ from reference import distance as euclidean
 from reference import filled
 
 from mocsa_jax import Config
-from mocsa_jax.core import parallel
+from mocsa_jax.core import encounter, parallel
 from mocsa_jax.core.dominance import TRADEOFF_BOUND
 from mocsa_jax.core.encounter import FAR, FAR_PRESSURE, NEAR_MISS, PRESSURE
 
@@ -79,9 +79,13 @@ def challenge(t, victim, bank, reserve, cutoff):
 
 
 def plain_update(bank, trials, reserve, cutoff):
-    victims, champions = standing(bank, reserve)[3][:VICTIMS], {}
+    keys, _, _, worst_first = standing(bank, reserve)
+    victims, champions = worst_first[: max(VICTIMS, sum(key[0] > 0 for key in keys.values()))], {}
+    for member in bank:
+        better = [kept for kept in reserve if kept and member and dominates(kept, member)]
+        trials = [*trials, min(better, key=lambda kept: apart(kept, member), default=None)]
     for lane in filled(trials):
-        verdict = challenge(trials[lane], victims[lane % VICTIMS], bank, reserve, cutoff)
+        verdict = challenge(trials[lane], victims[lane % len(victims)], bank, reserve, cutoff)
         if verdict and (verdict[0] not in champions or verdict[1] > champions[verdict[0]][1]):
             champions[verdict[0]] = trials[lane], *verdict[1:]
     after = list(bank)
@@ -96,7 +100,7 @@ def plain_update(bank, trials, reserve, cutoff):
 def outcomes():
     found = []
     with jax.enable_x64(), pytest.MonkeyPatch.context() as patch:
-        patch.setattr(parallel, "MEMBERS_PER_VICTIM", cases.SLOTS // VICTIMS)
+        patch.setattr(encounter, "MEMBERS_PER_VICTIM", cases.SLOTS // VICTIMS)
         compiled = jax.jit(lambda *given: parallel.parallel_update(*given, CONFIG))
         for seed in range(60):
             bank, trials, reserve, cutoff = cases.case(seed, grid=2**20)

@@ -5,11 +5,11 @@ import operator
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from mocsa_jax.config import Config
 from mocsa_jax.core.dominance import Frame, Points, distance, dominated_by_any, dominates, locate
-from mocsa_jax.core.fitness import Fitness, Standing, standing_of, worst
+from mocsa_jax.core.fitness import Fitness, Standing, standing_of, worst_first
 from mocsa_jax.core.reductions import any_of, count, least, least_without, row_of_least
 from mocsa_jax.core.solutions import Solutions, indices, take
 from mocsa_jax.fusion import stored
@@ -20,6 +20,7 @@ PRESSURE = 0.6
 FAR_PRESSURE = 0.3  # The same against all members at once, whose sums differ along the front too.
 FAR = 0.2  # In spreads of the front.
 NEAR_MISS = 0.05  # The miss allowed for each unit of lead beyond FAR.
+MEMBERS_PER_VICTIM = 25
 
 
 class Encounter(NamedTuple):
@@ -61,8 +62,8 @@ class Verdict(NamedTuple):
         return self.merit > -jnp.inf
 
 
-def encounter(sets: tuple[Solutions, ...], frame: Frame, victims: int, config: Config) -> Encounter:
-    """`sets` is the bank, the trials and the reserve. The trials share `victims` worst members."""
+def encounter(sets: tuple[Solutions, ...], frame: Frame, config: Config) -> Encounter:
+    """`sets` is the bank, the trials and the reserve."""
     members, trials, reserve = (locate(each, frame, config) for each in sets)
     refuted = dominated_by_any(reserve, members) & config.strict_reserve
     standing = standing_of(members, refuted, config)
@@ -76,8 +77,20 @@ def encounter(sets: tuple[Solutions, ...], frame: Frame, victims: int, config: C
     fitness = Fitness(dominators, dominated, distance(nearest, trials, config) + second)
     lag = jnp.maximum(trials.across.total - members.down.total, 0)
     room = least(apart - FAR_PRESSURE * lag)
-    victim = take(worst(standing, victims, config), indices(len(room)) % victims)
+    victim = take(worst_first(standing, config), _turns(standing, len(room), config))
     return Encounter(members, standing, trials, fitness, neighbor, second, room, victim)
+
+
+def _turns(standing: Standing, lanes: int, config: Config) -> Array:
+    """(lanes,) how far from the worst each trial's victim is.
+
+    Trials judged all at once share out the dominated members, or else a few of the most crowded.
+    """
+    if not config.parallel_update:
+        return jnp.zeros(lanes, jnp.int32)
+    few = max(1, config.bank_size // MEMBERS_PER_VICTIM)
+    victims = jnp.maximum(count(standing.fitness.dominators > 0), few)
+    return lax.rem(indices(lanes), jnp.clip(count(standing.rank >= 0), 1, victims))
 
 
 def _refuted(reserve: Points, trials: Points, nearest: Points, config: Config) -> Array:

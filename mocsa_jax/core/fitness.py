@@ -64,10 +64,10 @@ def standing_of(members: Points, refuted: Array, config: Config) -> Standing:
     return Standing(fitness, nearest, second, room, jnp.where(members.present, count(better), -1))
 
 
-def worst(standing: Standing, how_many: int, config: Config) -> Array:
-    """(how_many,) slots, the worst first."""
+def worst_first(standing: Standing, config: Config) -> Array:
+    """(N,) the slots from the worst member to the best, then the empty ones."""
     badness = standing.rank.astype(standing.room.dtype)
     if config.cross_gaps:
         badness = jnp.where(standing.fitness.dominators == 0, -standing.room, badness + 1)
         badness = jnp.where(standing.rank < 0, -jnp.inf, badness)
-    return lax.top_k(badness, how_many)[1]
+    return lax.top_k(badness, len(badness))[1]

@@ -10,19 +10,17 @@ from mocsa_jax.core.challenge import judge
 from mocsa_jax.core.dominance import Points, distance, dominates
 from mocsa_jax.core.encounter import Encounter, Verdict, encounter
 from mocsa_jax.core.reductions import any_of, count, row_of_least
-from mocsa_jax.core.solutions import Solutions, indices, take, where
+from mocsa_jax.core.solutions import Solutions, indices, join, take, where
 from mocsa_jax.core.update import Outcome, Rules
 from mocsa_jax.fusion import stored
-
-# With all trials judged at once, one in this many members stands for "the worst".
-MEMBERS_PER_VICTIM = 25
 
 
 def parallel_update(
     bank: Solutions, trials: Solutions, reserve: Solutions, rules: Rules, config: Config
 ) -> Outcome:
-    victims = max(1, config.bank_size // MEMBERS_PER_VICTIM)
-    met = encounter((bank, trials, reserve), rules.frame, victims, config)
+    if config.strict_reserve:
+        trials = join(trials, reserves.recall(reserve, bank, rules.frame, config))
+    met = encounter((bank, trials, reserve), rules.frame, config)
     verdict = judge(met, rules.in_unit_box(bank), rules.in_unit_box(trials), rules.cutoff, config)
     champions, enters = _champions(met, verdict, config)
     new_bank = where(enters, take(trials, champions), bank)

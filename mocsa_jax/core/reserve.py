@@ -12,8 +12,15 @@ from mocsa_jax.fusion import stored
 
 
 def nearest_of(kept: Points, among: Array, point: Points, config: Config) -> Array:
-    """The slot nearest to one point, of those where `among` (R,) is true."""
+    """The slot nearest to each point, of those where `among` is true."""
     return row_of_least(jnp.where(among, distance(kept, point, config), jnp.inf))
+
+
+def recall(reserve: Solutions, bank: Solutions, frame: Frame, config: Config) -> Solutions:
+    """For each member, the nearest kept solution that dominates it, or else an empty slot."""
+    kept, members = locate(reserve, frame, config), locate(bank, frame, config)
+    slots = nearest_of(kept.down, dominates(kept.down, members.across), members.across, config)
+    return take(reserve, slots).only(dominates(kept.at(slots), members))
 
 
 def add_one(reserve: Solutions, member: Solutions, frame: Frame, config: Config) -> Solutions:

@@ -49,7 +49,7 @@ def update(
         start, now = carry
         lanes = start + indices(WINDOW)
         window = take(trials, jnp.minimum(lanes, count - 1)).only(lanes < count)
-        met = encounter((now.bank, window, now.reserve), frame, 1, config)
+        met = encounter((now.bank, window, now.reserve), frame, config)
         x = rules.in_unit_box(now.bank), rules.in_unit_box(window)
         verdict = judge(met, *x, rules.cutoff, config)
 

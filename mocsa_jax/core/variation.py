@@ -56,7 +56,9 @@ def _partners(
     if config.nearby_mates:
         apart = distance(points.across, points.at(parents).down, config)
         nearest = lax.top_k(-apart, min(NEARBY + 1, config.capacity))[1]
-        nearby = take(nearest, (family[None], jnp.minimum(among(jnp.minimum(size - 1, NEARBY)), size - 1)))
+        nearby = take(
+            nearest, (family[None], jnp.minimum(among(jnp.minimum(size - 1, NEARBY)), size - 1))
+        )
         partners = jnp.where(draws[2:3] < 0.5, nearby, partners)
     mate, other = partners
     return mate, jnp.where((draws[3] < 0.5) | (other == mate), parent, other)
