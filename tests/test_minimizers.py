@@ -79,10 +79,13 @@ def test_the_descent_leaves_a_point_where_every_derivative_is_nan():
     np.testing.assert_allclose(moved, 0.5, atol=1e-4)
 
 
-def test_the_subproblem_agrees_with_alternating_projections(monkeypatch):
+@pytest.mark.parametrize("equalities", [0, 1, 3])
+def test_the_subproblem_agrees_with_alternating_projections(equalities, monkeypatch):
     monkeypatch.setattr(subproblem, "SWEEPS", 200)
-    two_sided, box = np.array([False, False, False, True]), (np.full(6, -0.4), np.full(6, 0.4))
-    project = jax.jit(lambda a, w, b: subproblem.project(a, w, b, two_sided, box, jnp.zeros(4))[0])
+    two_sided, box = np.arange(4) >= 4 - equalities, (np.full(6, -0.4), np.full(6, 0.4))
+    project = jax.jit(
+        lambda a, w, b: subproblem.project(a, w, b, equalities, box, jnp.full(4, 0.1))
+    )
     for seed in range(10):
         rng = np.random.default_rng(seed)
         rows, weights = rng.normal(size=(4, 6)), rng.normal(0, 0.4, 4)
@@ -98,7 +101,9 @@ def test_the_subproblem_agrees_with_alternating_projections(monkeypatch):
                 over = rows[index] @ moved - limits[index]
                 step = moved - rows[index] * (over if two_sided[index] else max(over, 0))
             corrections[index] = moved - step
-        np.testing.assert_allclose(project(rows, weights, limits), step, atol=1e-4)
+        found, multipliers = project(rows, weights, limits)
+        np.testing.assert_allclose(found, step, atol=1e-4)
+        np.testing.assert_allclose(np.clip(-(weights + multipliers) @ rows, *box), step, atol=1e-4)
 
 
 @pytest.mark.parametrize("minimizer", ["descent", optax.adam(0.1)], ids=["descent", "adam"])

@@ -38,6 +38,18 @@ def test_a_curved_equality_is_met():
     assert_covers(np.arctan2(-result.f[:, 1], -result.f[:, 0]), 0, np.pi / 2)
 
 
+def test_similar_and_repeated_equalities_are_met():
+    rng = np.random.default_rng(0)
+    rows, centres = rng.uniform(1, 2, (5, 20))[[0, 1, 2, 3, 4, 0]], rng.normal(size=(2, 20))
+    problem = mocsa.Problem(
+        lambda x: ((x - centres) ** 2).sum(axis=1), -5, [5] * 20, equalities=lambda x: rows @ x - 3
+    )
+    line = np.linspace(*centres, 500)
+    line -= (line @ rows.T - 3) @ np.linalg.pinv(rows).T
+    result = mocsa.minimize(problem, SHORT)
+    assert indicators.igd_plus(result.f, problem.evaluate(line)[0], scaled=True) < 0.005
+
+
 def test_only_feasible_points_are_returned():
     problem = mocsa.Problem(
         lambda v: [v[1] - 2 * v[0], v[1] + 2 * v[0]],

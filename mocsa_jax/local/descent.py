@@ -137,7 +137,7 @@ def _step(landscape: Landscape, lane: Lane, emphasis: Array, rate: Array) -> tup
     limits = jnp.where(landscape.is_equality, slack, inside)
 
     weights, start = rate * emphasis, rate * lane.multipliers
-    step, multipliers = project(point.rows, weights, limits, landscape.is_equality, box, start)
+    step, multipliers = project(point.rows, weights, limits, landscape.model.sizes[2], box, start)
     multipliers = multipliers / rate
     step = jnp.where(jnp.isfinite(step), lane.damping * step, 0)
     return step, jnp.where(jnp.isfinite(multipliers), multipliers, 0)
