@@ -35,8 +35,10 @@ class Layout(NamedTuple):
             example = tree.unflatten(range(tree.num_leaves))
             paths = jax.tree.leaves_with_path(example, is_leaf=lambda node: node is not example)
             keys = [getattr(path[0], "key", getattr(path[0], "name", path[0])) for path, _ in paths]
-            keys = [key if type(key) in (str, int) else str(key) for key in keys]
-            return {"dict" if kind is dict else "ordered": list(zip(keys, parts, strict=True))}
+            plain = [key if type(key) in (str, int) else str(key) for key in keys]
+            # A dict flattens in the order of its keys, which turning them to text could change.
+            label = "dict" if kind is dict and plain == keys else "ordered"
+            return {label: list(zip(plain, parts, strict=True))}
 
         return describe(self.tree)
 

@@ -50,9 +50,11 @@ class Model:
         """Values (k, r) of x (k, n)."""
         if self.on_host is not None:
             shape = jax.ShapeDtypeStruct((len(x), sum(self.sizes)), x.dtype)
-            return jax.pure_callback(
-                self.evaluate_on_host, shape, x, args, vmap_method="sequential"
-            )
+
+            def on_host(*arrays: Any) -> np.ndarray:
+                return self.evaluate_on_host(*jax.device_get(arrays))
+
+            return jax.pure_callback(on_host, shape, x, args, vmap_method="sequential")
 
         def values(row: jax.Array) -> jax.Array:
             return jnp.concatenate([f(row, args) for f in self.functions]) * self.signs

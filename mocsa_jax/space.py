@@ -62,14 +62,6 @@ class Space:
         masks = zip(self._leaves("integer", integer), self.shapes, strict=True)
         self.integer = self._join([checks.mask("integer", *pair) for pair in masks])
         self.lower, self.upper = self._checked_bounds(self._join(lows), self._join(highs))
-        arrays = (self.lower, self.upper, self.integer)
-        self._key = (self.tree, self.shapes, self.names, *(array.tobytes() for array in arrays))
-
-    def __eq__(self, other: object) -> bool:
-        return self is other or (isinstance(other, Space) and self._key == other._key)
-
-    def __hash__(self) -> int:
-        return hash(self.shapes)
 
     def rows(self, name: str, points: Any) -> np.ndarray:
         """One point or a stack of points in the user's shape, as (k, n) float64."""

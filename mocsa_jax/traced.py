@@ -39,23 +39,16 @@ def output_vector(name: str, output: Any, xp: Any) -> Any:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class TracedFunction:
-    """One of `objectives`, `inequalities` and `equalities`, from (n,) to (size,)."""
+    """One of `objectives`, `inequalities` and `equalities`, from (n,) to (size,).
+
+    Compared by identity: a new Problem must compile anew, as its closures may hold other data.
+    """
 
     name: str
     function: Callable[..., Any]
     space: Space
     size: int = 0
     modes: tuple[str, ...] = ()  # The autodiff modes that work, the cheaper first.
-
-    # By identity of the function, so that unhashable callables work and share compiled code.
-    def _key(self) -> tuple[Any, ...]:
-        return self.name, id(self.function), self.space, self.size, self.modes
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, TracedFunction) and self._key() == other._key()
-
-    def __hash__(self) -> int:
-        return hash(self._key())
 
     def __call__(self, x: jax.Array, args: Any) -> jax.Array:
         point = self.space.layout.unflatten(x)

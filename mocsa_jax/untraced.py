@@ -3,7 +3,6 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import jax
 import numpy as np
 
 from mocsa_jax import checks
@@ -74,4 +73,4 @@ def pymoo_evaluator(problem: Any) -> Evaluator:
 def evaluate_rows(evaluator: Evaluator, space: Space, x: Any, args: Any) -> list[np.ndarray]:
     """Evaluate x (k, n); the clip returns a fixed variable to its exact float64 value."""
     rows = np.clip(np.asarray(x, dtype=float), space.lower, space.upper)
-    return evaluator(rows, jax.device_get(args))
+    return evaluator(rows, args)

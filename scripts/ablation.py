@@ -3,7 +3,15 @@
 import argparse
 
 import numpy as np
-from measuring import fronts_of, geometric_mean, machine, median_igd_plus, reference_front, timed
+from measuring import (
+    fronts_of,
+    geometric_mean,
+    machine,
+    median_igd_plus,
+    reference_front,
+    timed,
+    warm_up,
+)
 
 import mocsa_jax as mocsa
 from mocsa_jax import problems, tables
@@ -25,7 +33,7 @@ def trial(problem, reference, settings, stop, options) -> tuple[float, float, fl
     """Median IGD+, compiled seconds, median generations, and cells of the paper's table met."""
     config = mocsa.Config(generations=options.generations, **settings)
     call = {"seeds": range(options.seeds), "progress": False}
-    mocsa.minimize_batch(problem, config, stop=mocsa.Stop(seconds=0), **call)
+    warm_up(mocsa.minimize_batch, problem, config, **call)
     seconds, batch = timed(mocsa.minimize_batch, problem, config, stop=stop, **call)
     cells = 0
     if options.suite == "paper":

@@ -3,6 +3,7 @@
 import os
 import platform
 import time
+import warnings
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -29,9 +30,15 @@ def timed(function: Callable[..., Any], *args: Any, **options: Any) -> tuple[flo
     return time.perf_counter() - start, value
 
 
+def warm_up(solve: Callable[..., Any], *args: Any, **options: Any) -> None:
+    """Compile, by running only as far as the first bank, which need not be feasible yet."""
+    with warnings.catch_warnings(action="ignore"):
+        solve(*args, stop=mocsa.Stop(seconds=0), **options)
+
+
 def compiled_seconds(problem: mocsa.Problem, config: mocsa.Config, repeats: int = 3) -> float:
     """The median time of a run once it is compiled."""
-    mocsa.minimize(problem, config, stop=mocsa.Stop(seconds=0), progress=False)
+    warm_up(mocsa.minimize, problem, config, progress=False)
     runs = (timed(mocsa.minimize, problem, config, seed=i, progress=False) for i in range(repeats))
     return float(np.median([seconds for seconds, _ in runs]))
 

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 import other_peers
 import peers
-from measuring import compiled_seconds, geometric_mean, machine, timed
+from measuring import compiled_seconds, geometric_mean, machine, timed, warm_up
 
 import mocsa_jax as mocsa
 from mocsa_jax import indicators, problems, tables
@@ -135,7 +135,7 @@ minimize(get_problem({name!r}, n_var={n}), NSGA2(50, n_offsprings=700), ("n_gen"
 def batch(out: Path) -> None:
     for problem in (problems.get("zdt1"), problems.get("dtlz2", n_variables=10)):
         together = functools.partial(mocsa.minimize_batch, problem, seeds=range(16), progress=False)
-        together(stop=mocsa.Stop(seconds=0))
+        warm_up(together)
         gains = [
             16 * compiled_seconds(problem, DEFAULTS, repeats=16) / timed(together)[0]
             for _ in range(3)

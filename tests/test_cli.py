@@ -1,3 +1,4 @@
+import shlex
 import subprocess
 import sys
 
@@ -37,7 +38,7 @@ def command(tmp_path, monkeypatch, capsys):
 
 def test_a_real_process_in_float64_with_the_cache(tmp_path, environment):
     variables = {k: v for k, v in environment.items() if k != "JAX_COMPILATION_CACHE_DIR"}
-    line = "-m mocsa_jax run ZDT3 --generations 10 --x64 --paper --bank-size 20".split()
+    line = shlex.split("-m mocsa_jax run ZDT3 --generations 10 --x64 --paper --bank-size 20")
     options = {"cwd": tmp_path, "env": variables | {"XDG_CACHE_HOME": str(tmp_path)}, "text": True}
     assert "IGD+ against the true front" in subprocess.check_output(
         [sys.executable, *line], **options

@@ -74,7 +74,7 @@ def test_init_and_step_under_jit_vmap_and_scan(small):
     assert states.generation.tolist() == [30, 30] and infos.accepted.shape == (2, 30)
     np.testing.assert_allclose(infos.best[:, -1], 0, atol=1e-3)
     np.testing.assert_allclose(states.x.mean(axis=(1, 2)), centres / 2, atol=0.2)
-    with pytest.raises(ValueError, match="needs jax.vmap"):
+    with pytest.raises(ValueError, match=r"needs jax\.vmap"):
         mocsa.step(problem, small, states)
 
 

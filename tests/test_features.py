@@ -89,6 +89,25 @@ def test_a_numpy_function_sees_every_point_in_the_box_and_may_change_it():
     assert len(result) >= 45 and result.x[:, 0].min() > 0.98 and result.x[:, 0].max() < 2.02
 
 
+def test_a_numpy_function_gets_its_args_as_they_are(small):
+    class Table:
+        def __array__(self):
+            pytest.fail("converted")
+
+    args, seen = {"table": Table()}, []
+    problem = mocsa.Problem.from_numpy(lambda x, a: seen.append(a) or x, 0, [1, 1], args=args)
+    mocsa.minimize(problem, small, stop=mocsa.Stop(evaluations=1))
+    assert len(seen) > 1 and all(each is args for each in seen)
+
+
+def test_a_new_problem_sees_what_its_function_now_closes_over():
+    def objectives(x):
+        return x + shift
+
+    for shift in (1.0, 2.0):
+        assert mocsa.Problem(objectives, 0, [1]).evaluate([0])[0] == shift
+
+
 class SimulatorError(Exception):
     pass
 

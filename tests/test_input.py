@@ -34,7 +34,7 @@ REFUSED = [
     (lambda: problem(lower=[0, None]), ValueError, "lower must be finite.*x2"),
     (lambda: problem(lower=None), ValueError, "lower must be finite.*x1"),
     (lambda: problem(upper=[np.nan, 1]), ValueError, "upper must be finite.*x1"),
-    (lambda: problem(upper=[1, np.inf], variable_names="a b".split()), ValueError, "upper.* b "),
+    (lambda: problem(upper=[1, np.inf], variable_names=["a", "b"]), ValueError, "upper.* b "),
     (lambda: problem(lower=[0, 2]), ValueError, "lower must not exceed upper.*x2"),
     (lambda: problem(lower=[0] * 3), ValueError, r"lower and upper.*\(3,\) and \(2,\)"),
     (lambda: problem(lower=[], upper=[]), ValueError, "lower and upper are empty"),
@@ -115,11 +115,10 @@ def test_an_error_in_the_users_function_is_left_alone():
         ([0, jnp.array(0)], 2.0),
     ],
 )
-def test_loose_bounds_make_the_same_problem(lower, upper):
-    assert (
-        problem(jnp.sin, lower, upper)._model
-        == problem(jnp.sin, np.zeros(2), np.full(2, 2.0))._model
-    )
+def test_loose_bounds_become_float_vectors(lower, upper):
+    loose = problem(lower=lower, upper=upper)
+    np.testing.assert_array_equal(loose.lower, np.zeros(2), strict=True)
+    np.testing.assert_array_equal(loose.upper, np.full(2, 2.0), strict=True)
 
 
 @pytest.mark.parametrize("function", [list, tuple, lambda x: [x[:1], x[1]]])

@@ -115,12 +115,18 @@ def test_any_pytree_keeps_its_values_through_a_file():
     assert x[2]["a"].tolist() == [4, 5]
 
 
+def test_keys_that_are_not_text_keep_their_arrays():
+    layout = Space({2.0: 0, 10.0: np.zeros(2)}, 1).layout
+    x = Layout.from_json(layout.to_json()).unflatten(np.arange(3))
+    assert x["2.0"] == 0 and x["10.0"].tolist() == [1, 2]
+
+
 def test_the_archive_and_the_merged_batch(batch):
     for many in (batch[0].archive, batch.merge()):
         assert len(many) > 60 and len(pareto.non_dominated(many.f)) == len(many)
         np.testing.assert_allclose(many.f[:, 0], ((many.x - 1) ** 2).sum(axis=1), rtol=1e-5)
     summary = batch.summary()
-    assert summary["seed"].tolist() == [4, 2] and (0 < summary["igd_plus"]).all()
+    assert summary["seed"].tolist() == [4, 2] and (summary["igd_plus"] > 0).all()
     assert batch[1:][0].seed == 2 and "Batch of 2" in repr(batch)
 
 

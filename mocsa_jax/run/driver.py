@@ -21,7 +21,9 @@ from mocsa_jax.run.chunk import LONGEST
 from mocsa_jax.run.progress import Progress
 from mocsa_jax.run.record import Record
 
-CHUNK_SECONDS = 1.0  # Slow problems get shorter chunks, to stay responsive.
+# Slow problems get shorter chunks, to stay responsive. Each seed costs the host a little in every
+# chunk, so large batches get more time.
+CHUNK_SECONDS = 1.0
 _HALTS = (None, "seconds", "callback")
 
 
@@ -49,8 +51,7 @@ class Driver:
         self.plan = engines.plan_for(
             self.problem, self.config, len(self.seeds), len(self.initial) > 0, self.batch
         )
-        processes = sorted({device.process_index for device in self.plan.devices})
-        self.shared = len(processes) > 1
+        self.shared = len({device.process_index for device in self.plan.devices}) > 1
         self.writes = self.checkpoint is not None and not (self.shared and jax.process_index())
         self.records, halt = self._first_records(), None
         opening = self.records
@@ -119,7 +120,8 @@ class Driver:
                     if isinstance(answer, bool | np.bool_) and answer:
                         halt = _HALTS.index("callback")
                 # Clocks and callbacks differ between processes, which must all act alike.
-                affordable = int(np.clip(min(CHUNK_SECONDS, left) / seconds_each, 1, LONGEST))
+                budget = CHUNK_SECONDS * (1 + len(behind) / 200)
+                affordable = int(np.clip(min(budget, left) / seconds_each, 1, LONGEST))
                 views = hosts.gather([affordable, halt], self.shared)
                 affordable, halt = int(views[:, 0].min()), int(views[:, 1].max())
         return _HALTS[halt]

@@ -51,6 +51,8 @@ def plan_for(problem: Problem, config: Config, seeds: int, initial: bool, batch:
         devices = (default,)
     if model.on_host is not None:
         devices = tuple(jax.local_devices()[:1])
+    if jax.process_count() == 1:
+        devices = devices[:seeds]
     # vmap keeps an accelerator busy. On a CPU it is slower than a seed to each core.
     width = 0 if len(devices) == 1 else 1
     if devices[0].platform != "cpu" and seeds > 1:

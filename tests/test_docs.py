@@ -1,0 +1,88 @@
+"""The manual's examples, the example scripts and the benchmark scripts all run."""
+
+import dataclasses
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import pytest
+from matplotlib import pyplot
+
+import mocsa_jax as mocsa
+from mocsa_jax import problems
+from mocsa_jax.config import REFINEMENTS
+
+ROOT = Path(__file__).parent.parent
+PAGES = {
+    path: path.read_text("utf-8") for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+}
+
+
+@pytest.fixture(autouse=True)
+def elsewhere(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(ROOT / "scripts")
+    yield
+    pyplot.close("all")
+
+
+@pytest.fixture
+def script(monkeypatch, capsys, quick_compile):
+    def run(line):
+        monkeypatch.setattr(sys, "argv", line.split())
+        runpy.run_path(str(ROOT / "scripts" / sys.argv[0]), run_name="__main__")
+        return capsys.readouterr().out
+
+    return run
+
+
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if "```python" in PAGES[p]], ids=lambda p: p.name
+)
+def test_the_examples_of_a_page_run(page):
+    names = {}
+    for block in re.findall(r"```python\n(.*?)```", PAGES[page], re.DOTALL):
+        exec(compile(block, page.name, "exec"), names)
+    assert any(isinstance(value, mocsa.Result | mocsa.Batch) for value in names.values())
+
+
+def test_links_lead_somewhere():
+    for page, text in PAGES.items():
+        for target, heading in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", text):
+            path = (page.parent / target).resolve() if target else page
+            assert path.exists(), (page.name, target)
+            if heading:
+                assert f"# {heading.replace('-', ' ')}" in path.read_text("utf-8").lower()
+
+
+def test_every_setting_is_documented_with_its_default():
+    api, algorithm = (PAGES[ROOT / "docs" / name] for name in ("api.md", "algorithm.md"))
+    for field in dataclasses.fields(mocsa.Config):
+        if field.name in REFINEMENTS:
+            assert f"| `{field.name}` |" in algorithm
+        else:
+            assert f"| `{field.name}` | {field.default!r} |".replace("'", '"') in api
+
+
+@pytest.mark.parametrize("name", ["pressure_vessel", "portfolio", "controller"])
+def test_an_example_ends_in_a_plot(name, script):
+    assert script(f"examples/{name}.py --generations 2 --plot out.png")
+    assert pyplot.imread("out.png").std() > 0.01
+
+
+def test_the_batched_seeds_script(script):
+    output = script("batch_seeds.py tnk 3 --generations 5")
+    assert re.findall(r"^\| (\d) ", output, re.MULTILINE) == ["0", "1", "2"] and "median" in output
+
+
+def test_the_comparison_scripts_at_a_small_size(script, monkeypatch):
+    import peers
+
+    monkeypatch.setattr(problems, "second_suite", lambda: [problems.get("tnk")])
+    monkeypatch.setattr(peers, "TIME_LIMIT", 0.2)
+    output = script("quality.py --seeds 1")
+    assert "SMS-EMOA met the time limit on tnk" in output and "geometric mean" in output
+    assert "| convergence |" in script(
+        "ablation.py second --seeds 1 --generations 5 --only convergence"
+    )
