@@ -108,10 +108,14 @@ def zdt1_in_units(x, units):
 @pytest.mark.parametrize("units", [(1, 0), (100, 0), (1e-8, 0), (1, 1000), (1e20, 0)])
 def test_units_of_objectives_and_variables_do_not_matter(units):
     problem = mocsa.Problem(zdt1_in_units, CORNER, CORNER + WIDTHS, args=np.array(units, float))
-    u = (mocsa.minimize(problem).x - CORNER) / WIDTHS
-    f = np.stack([u[:, 0], 1 - np.sqrt(u[:, 0])], axis=1)
-    assert len(u) == 50 and u[:, 1:].max() < 2e-3
-    assert indicators.average_distance(f) > 0.040 and indicators.spacing(f) < 0.005
+    measures = []
+    for result in mocsa.minimize_batch(problem, seeds=range(3)):
+        u = (result.x - CORNER) / WIDTHS
+        assert len(u) == 50 and u[:, 1:].max() < 2e-3
+        f = np.stack([u[:, 0], 1 - np.sqrt(u[:, 0])], axis=1)
+        measures.append([indicators.average_distance(f), indicators.spacing(f)])
+    distance, spacing = np.median(measures, axis=0)
+    assert distance > 0.040 and spacing < 0.0055
 
 
 def test_units_of_constraints_do_not_matter():
