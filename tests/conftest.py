@@ -21,6 +21,9 @@ def strict():
 def quick_compile(monkeypatch):
     """Skip machine-code optimization, which is most of the time of a short run."""
     monkeypatch.setitem(chunk._CPU_OPTIONS, "xla_backend_optimization_level", 0)
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)
 
 
 def two_bowls(x):

@@ -42,6 +42,7 @@ def test_the_cutoff_anneals_from_a_half_to_a_fifth_of_the_average_distance(state
     np.testing.assert_allclose([info.cutoff for _, info in states[1:]], expected, rtol=1e-5)
 
 
+@pytest.mark.usefixtures("quick_compile")
 def test_a_replaced_member_is_unused_again(bowls):
     config = mocsa.Config(parents=50, crossovers=5, minimizer=None)
     before = mocsa.init(bowls, config, jax.random.key(0))

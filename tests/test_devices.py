@@ -36,6 +36,10 @@ batch = mocsa.minimize_batch(
 for place, result in enumerate(batch):
     result.save(f"{{folder}}/rank{{rank}}-{{place}}.npz")
 assert jax.device_count() == 4
+if not address:
+    with jax.default_device(jax.devices()[2]):
+        shifted = mocsa.Problem(lambda x, a: x + a, 0, [1], args=2.0)
+        assert mocsa.minimize(shifted, mocsa.Config(generations=1, minimizer=None)).f < 2.01
 """
 
 
@@ -94,7 +98,7 @@ def test_when_a_process_dies_the_other_fails_and_both_resume(
         assert pair[0].wait(timeout=HEARTBEAT + 30) != 0
     assert not list(tmp_path.glob("rank*"))
     with two_processes(tmp_path, environment) as pair:
-        assert [process.wait(timeout=200) for process in pair] == [0, 0]
+        assert [process.wait(timeout=90) for process in pair] == [0, 0]
     for rank in (0, 1):
         for resumed, unbroken in zip(results(tmp_path, rank), on_four_devices, strict=True):
             assert_identical(resumed, unbroken)

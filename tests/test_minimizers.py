@@ -39,6 +39,7 @@ def make(problem, minimizer, iterations):
     return run
 
 
+@pytest.mark.usefixtures("quick_compile")
 @pytest.mark.parametrize("name", MINIMIZERS)
 @pytest.mark.parametrize("equality", [None, lambda x, a: x[2] ** 3 - x[3]])
 def test_the_contract(name, equality):

@@ -65,6 +65,7 @@ def test_only_feasible_points_are_returned():
     assert_covers(x, 0, 5)
 
 
+@pytest.mark.usefixtures("quick_compile")
 def test_nothing_is_feasible():
     problem = mocsa.Problem(
         lambda x: x, -2, [3, 3], inequalities=lambda x: jnp.stack([1 - x[0], x[0]])
@@ -87,6 +88,7 @@ def test_little_is_feasible():
     assert_covers(np.arctan2(-result.f[:, 1], -result.f[:, 0]), 0, np.pi / 2)
 
 
+@pytest.mark.usefixtures("quick_compile")
 def test_a_region_too_small_for_float32_gets_a_warning():
     problem = mocsa.Problem(
         lambda x: [x[0], -x[0] + x[1]], 0, [2000, 1], inequalities=lambda x: abs(x[0] - 1000) - 3e-4

@@ -121,12 +121,13 @@ def _compile(plan: Plan) -> list[Any]:
         lowered = first, second.lower(state, first.out_info, values)
         return [compile_for(platform, each) for each in lowered]
     function, example = program(plan)
-    if plan.width:
-        split, whole = _sharding(plan, "seeds"), _sharding(plan)
-        jitted = jax.jit(function, in_shardings=(whole, split, whole, whole), out_shardings=whole)
-    else:
-        jitted = jax.jit(function, in_shardings=jax.sharding.SingleDeviceSharding(plan.devices[0]))
-    return [compile_for(platform, jitted.lower(*jax.tree.map(_type_of, example)))]
+    example = jax.tree.map(_type_of, example)
+    if not plan.width:
+        with jax.default_device(plan.devices[0]):
+            return [compile_for(platform, jax.jit(function).lower(*example))]
+    split, whole = _sharding(plan, "seeds"), _sharding(plan)
+    jitted = jax.jit(function, in_shardings=(whole, split, whole, whole), out_shardings=split)
+    return [compile_for(platform, jitted.lower(*example))]
 
 
 def _threaded(
@@ -148,11 +149,11 @@ def _sharded(
     plan: Plan, args: Any, chunk: Any, states: list[State], given: Any, count: int
 ) -> list[tuple[State, Info]]:
     size, outcomes = plan.width * len(plan.devices), []
-    rest = _replicate(plan, (given, np.int32(count)))
+    rest, split = _replicate(plan, (given, np.int32(count))), _sharding(plan, "seeds")
     for start in range(0, len(states), size):
         group = states[start : start + size]
         padded = _stack(group + group[-1:] * (size - len(group)))
-        stacked = _to_numpy(chunk(args, hosts.place(padded, _sharding(plan, "seeds")), *rest))
+        stacked = hosts.collect(chunk(args, hosts.place(padded, split), *rest), split)
         outcomes += [jax.tree.map(operator.itemgetter(i), stacked) for i in range(len(group))]
     return outcomes
 
