@@ -41,7 +41,9 @@ def fronts(
         raise ValueError(f"ax is 3D, but there are {m} objectives; pass flat axes")
     draw = _scatter if m == 2 or ax.name == "3d" else _parallel_coordinates
     handles = draw(ax, sets, truth, names)
-    _legend(ax, handles, labels, len(sets), ["true front"] * len(truth))
+    # Parallel coordinates leave no empty corner, so they keep a strip free for the legend.
+    place = {} if draw is _scatter else {"loc": "upper center", "ncols": 4, "fontsize": "small"}
+    _legend(ax, handles, labels, len(sets), ["true front"] * len(truth), **place)
     return ax
 
 
@@ -127,18 +129,20 @@ def _parallel_coordinates(
     beneath = [lines(pareto.thin(f, 200), color=_TRUE_FRONT, linewidth=0.3) for f in truth]
     handles = [lines(f, linewidth=0.8, alpha=0.7) for f in sets]
     for index, (low, high) in enumerate(zip(least, everything.max(axis=0), strict=True)):
-        ax.axvline(index, 0.08, 0.92, color="0.3", linewidth=0.8)
+        ax.vlines(index, 0, 1, color="0.3", linewidth=0.8)
         ax.text(index, -0.02, f"{low:.4g}", ha="center", va="top", fontsize="small")
         ax.text(index, 1.02, f"{high:.4g}", ha="center", va="bottom", fontsize="small")
     ax.set_xticks(range(len(names)), names, parse_math=False)
-    ax.set(yticks=[], ylim=(-0.1, 1.1))
+    ax.set(yticks=[], ylim=(-0.1, 1.2))
     return handles + beneath
 
 
-def _legend(ax: Any, handles: list[Any], labels: Any, count: int, others: list[str]) -> None:
+def _legend(
+    ax: Any, handles: list[Any], labels: Any, count: int, others: list[str], **place: Any
+) -> None:
     texts = [] if labels is None else list(checks.names("labels", labels, [""] * count))
     if texts + others:
-        legend = ax.legend(handles[count - len(texts) :], [" "] * len(texts + others))
+        legend = ax.legend(handles[count - len(texts) :], [" "] * len(texts + others), **place)
         # Set afterwards, or matplotlib would hide a label that starts with an underscore.
         for text, label in zip(legend.get_texts(), texts + others, strict=True):
             text.set(text=label, parse_math=False)

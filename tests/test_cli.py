@@ -1,3 +1,4 @@
+import io
 import shlex
 import subprocess
 import sys
@@ -71,8 +72,8 @@ def test_a_users_file_with_seeds_a_checkpoint_and_force(command, tmp_path):
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_a_file_saved_on_windows_loads(command, tmp_path, encoding):
-    (tmp_path / "design.py").write_text(SOURCE, encoding=encoding, newline="\r\n")
-    assert cli.loading.load_problem("design.py:beam").n_objectives == 2
+    (tmp_path / "BEAM.PY").write_text(SOURCE, encoding=encoding, newline="\r\n")
+    assert cli.loading.load_problem("BEAM.PY:beam").n_objectives == 2
 
 
 @pytest.mark.parametrize(
@@ -103,6 +104,14 @@ def test_a_fault_in_the_users_file_keeps_its_traceback(command, tmp_path):
     (tmp_path / "design.py").write_text("int('x')")
     with pytest.raises(ValueError, match="invalid literal"):
         command("run design.py:p")
+
+
+def test_a_name_that_the_terminal_cannot_show(command, tmp_path, monkeypatch):
+    (tmp_path / "design.py").write_text(SOURCE.replace("=a", "µ"), encoding="utf-8")
+    terminal = io.TextIOWrapper(io.BytesIO(), encoding="ascii", write_through=True)
+    monkeypatch.setattr(sys, "stdout", terminal)
+    assert command("run design.py --generations 1")[0] == 0
+    assert b"\\xb5: 0 to 1" in terminal.buffer.getvalue()
 
 
 def test_list_version_and_help(command):

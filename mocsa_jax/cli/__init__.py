@@ -1,6 +1,7 @@
 """The `mocsa` command."""
 
 import argparse
+import io
 import os
 import sys
 import traceback
@@ -24,6 +25,8 @@ class Parser(argparse.ArgumentParser):
 
 def main(argv: Sequence[str] | None = None) -> int:
     options = _parser().parse_args(argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # A name that cannot be shown must not end a run.
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         if options.command == "list":
             return _list_problems()

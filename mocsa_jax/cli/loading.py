@@ -1,8 +1,8 @@
 """From what the user typed to a problem."""
 
 import codecs
-import importlib.util
 import sys
+import types
 from pathlib import Path
 from typing import Any
 
@@ -40,8 +40,7 @@ def load_problem(
 
 
 def _execute(path: Path) -> dict[str, Any]:
-    spec = importlib.util.spec_from_file_location("mocsa_problem_file", path)
-    if path.suffix != ".py" or not path.is_file() or spec is None:
+    if path.suffix.lower() != ".py" or not path.is_file():
         raise ValueError(f"problem file {path} is not an existing .py file")
     source = path.read_bytes()
     if source.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):  # As PowerShell saves it.
@@ -50,7 +49,8 @@ def _execute(path: Path) -> dict[str, Any]:
         code = compile(source, path, "exec")
     except SyntaxError as error:
         raise ValueError(f"problem file {path} is not valid Python in UTF-8: {error}") from error
-    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+    module = types.ModuleType("mocsa_problem_file")
+    module.__file__, sys.modules[module.__name__] = str(path), module
     sys.path.insert(0, str(path.resolve().parent))  # It imports its neighbours, as a script would.
     exec(code, vars(module))
     return vars(module)
