@@ -67,6 +67,15 @@ def test_a_bank_larger_than_a_generation_fills_up(bowls):
     assert mocsa.minimize(bowls, config).history["bank_size"].tolist() == [60, 90, 100, 100]
 
 
+@pytest.mark.usefixtures("quick_compile")
+@pytest.mark.parametrize("preset", [mocsa.Config, mocsa.Config.paper])
+def test_the_smallest_settings_run(bowls, preset):
+    """XLA compiles loops over so little data in another way."""
+    config = preset(bank_size=3, reserve_size=1, parents=1, crossovers=1, mutations=0)
+    result = mocsa.minimize(bowls, config)
+    assert len(result) >= 2 and np.median(np.ptp(result.x, axis=1)) < 0.1
+
+
 def test_random_numbers_are_uniform_and_unrelated():
     def draw(seed, generation, stream):
         dice = Dice.of(jnp.array([0, seed], jnp.uint32), jnp.int32(generation))

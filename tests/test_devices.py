@@ -37,9 +37,12 @@ for place, result in enumerate(batch):
     result.save(f"{{folder}}/rank{{rank}}-{{place}}.npz")
 assert jax.device_count() == 4
 if not address:
+    args, brief = (jax.random.key(1), 2.0), mocsa.Config(generations=1, minimizer=None)
+    shifted = mocsa.Problem(lambda x, a: x + a[1] * jax.random.uniform(a[0]), 0, [1], args=args)
+    found = list(mocsa.minimize_batch(shifted, brief, seeds=[0, 1], checkpoint=folder + "/keyed"))
     with jax.default_device(jax.devices()[2]):
-        shifted = mocsa.Problem(lambda x, a: x + a, 0, [1], args=2.0)
-        assert mocsa.minimize(shifted, mocsa.Config(generations=1, minimizer=None)).f < 2.01
+        found.append(mocsa.minimize(shifted, brief))
+    assert all(abs(result.f - 2 * jax.random.uniform(args[0])) < 0.01 for result in found)
 """
 
 

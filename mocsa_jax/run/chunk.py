@@ -14,11 +14,14 @@ from mocsa_jax.problem import Model
 LONGEST = 10
 
 # For this program only. XLA's defaults split its many small kernels across threads, into trees of
-# partial sums and into library calls, all of which cost more than they save at this size. Some
-# versions also drop the barriers of `fusion.stored` too early.
+# partial sums and into library calls, all of which cost more than they save at this size.
+_SKIPPED_PASSES = ["tree_reduction_rewriter", "cpu-parallel-task-assigner"]
+if jax.__version_info__ < (0, 11):
+    # This version drops the barriers of `fusion.stored` before it fuses. Keeping them rules out
+    # turning a tiny loop into one kernel, whose emitter aborts the process on a barrier.
+    _SKIPPED_PASSES += ["cse_barrier_expander", "small-while-loop-hoisting"]
 _CPU_OPTIONS: dict[str, Any] = {
-    "xla_disable_hlo_passes": "tree_reduction_rewriter,cpu-parallel-task-assigner,"
-    "cse_barrier_expander",
+    "xla_disable_hlo_passes": ",".join(_SKIPPED_PASSES),
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_use_fusion_emitters": False,
 }

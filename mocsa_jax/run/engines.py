@@ -186,7 +186,7 @@ def _replicate(plan: Plan, tree: Any) -> Any:
 
 
 def _type_of(array: Any) -> jax.ShapeDtypeStruct:
-    return jax.ShapeDtypeStruct(array.shape, jax.dtypes.canonicalize_dtype(array.dtype))
+    return jax.ShapeDtypeStruct(array.shape, jax.typeof(array).dtype)
 
 
 def _stack(trees: list[Any]) -> Any:

@@ -12,7 +12,8 @@ def place(tree: Any, sharding: NamedSharding) -> Any:
     """Put arrays that every process holds whole onto all devices, with no communication."""
 
     def put(array: Any) -> jax.Array:
-        array = np.asarray(array, jax.dtypes.canonicalize_dtype(array.dtype))
+        if not isinstance(array, jax.Array):
+            array = np.asarray(array, jax.typeof(array).dtype)
         return jax.make_array_from_callback(array.shape, sharding, array.__getitem__)
 
     return jax.tree.map(put, tree)
