@@ -24,10 +24,13 @@ def stages(model: Model, config: Config) -> list[tuple[Minimizer, int, int]]:
     if config.minimizer is None or not model.differentiable or model.space.integer.all():
         return []
     steps = 1 + config.minimizer_steps
-    repair = 1 + REPAIR_STEPS if model.sizes[2] else 0
-    if isinstance(config.minimizer, str):
-        return [(descend, steps + 2 * max(repair - 1, 0), repair)]
-    return [(penalized(config.minimizer), steps, 0)] + [(descend, repair, repair)] * bool(repair)
+    if not model.sizes[2]:
+        return [(penalized(config.minimizer) if config._uses_optax else descend, steps, 0)]
+    repair = 1 + REPAIR_STEPS
+    if config._uses_optax:
+        return [(penalized(config.minimizer), steps, 0), (descend, repair, repair)]
+    # The descent repairs before its own steps and again after them.
+    return [(descend, steps + 2 * REPAIR_STEPS, repair)]
 
 
 def typical_sizes(values: Array, is_objective: np.ndarray) -> Array:

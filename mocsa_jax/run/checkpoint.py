@@ -114,7 +114,7 @@ def _describe(
     del settings["generations"]
     return settings | {
         "max_bank_size": config.capacity,
-        "minimizer": "optax" if hasattr(config.minimizer, "update") else config.minimizer,
+        "minimizer": "optax" if config._uses_optax else config.minimizer,
         "seed": seeds if len(seeds) <= 20 else _digest(np.array(seeds, np.int64)),
         "dtype (set by jax_enable_x64)": working_dtype().name,
         "n_variables": model.space.size,
@@ -137,7 +137,7 @@ def _probe(problem: Problem, config: Config) -> dict[str, np.ndarray]:
     first, again = (np.hstack(problem.evaluate(x)).astype(float) for _ in range(2))
     # A noisy function cannot be recognized by its values.
     probes = {"functions": np.where(first == again, first, np.nan)}
-    if hasattr(config.minimizer, "update"):
+    if config._uses_optax:
         probes["minimizer"] = np.asarray(jax.jit(lambda: _three_steps(config.minimizer))())
     return probes
 

@@ -52,7 +52,6 @@ class Driver:
             self.problem, self.config, len(self.seeds), len(self.initial) > 0, self.batch
         )
         self.shared = len({device.process_index for device in self.plan.devices}) > 1
-        self.writes = self.checkpoint is not None and not (self.shared and jax.process_index())
         self.records, halt = self._first_records(), None
         opening = self.records
         try:
@@ -99,6 +98,7 @@ class Driver:
 
     def _run_chunks(self) -> str | None:
         """Returns why all seeds were halted, or None if each came to its own end."""
+        deadline = np.inf if self.stop.seconds is None else self.started + self.stop.seconds
         done = max(min(record.generation for record in self.records), 0)
         with contextlib.closing(Progress(self.progress, self.config.generations, done)) as bar:
             engine = engines.engine_for(self.plan, self.problem.args, bar.compiling)
@@ -112,8 +112,7 @@ class Driver:
                 self._save(only_if_due=True)
                 bar.reach(self.records[behind[0]].generation)
 
-                left = self.started + (self.stop.seconds or 0) - time.monotonic()
-                left = np.inf if self.stop.seconds is None else left
+                left = deadline - time.monotonic()
                 halt = _HALTS.index("seconds") if left <= 0 else 0
                 if self.callback is not None and self._all_have_members():
                     answer = self.callback(self._results("running"))
@@ -166,7 +165,8 @@ class Driver:
         return all(record.state.mask.any() for record in self.records)
 
     def _save(self, only_if_due: bool) -> None:
-        if self.checkpoint is not None and self.writes and self._all_have_members():
+        writes = not self.shared or jax.process_index() == 0
+        if self.checkpoint is not None and writes and self._all_have_members():
             self.checkpoint.save(self.records, only_if_due)
 
     def _results(self, otherwise: str) -> list[Result]:
