@@ -2,8 +2,8 @@
 
 from mocsa_jax import indicators, plots, problems
 from mocsa_jax.config import Config
-from mocsa_jax.problem import Problem
-from mocsa_jax.result import Batch, Result
+from mocsa_jax.model.definition import Problem
+from mocsa_jax.results.result import Batch, Result
 from mocsa_jax.run.pure import init, step
 from mocsa_jax.run.solve import minimize, minimize_batch
 from mocsa_jax.run.stop import Stop

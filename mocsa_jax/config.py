@@ -90,10 +90,6 @@ class Config:
         """The number of trial solutions in a generation."""
         return self.parents * (self.crossovers + self.mutations)
 
-    @property
-    def _uses_optax(self) -> bool:
-        return hasattr(self.minimizer, "init") and hasattr(self.minimizer, "update")
-
     def __post_init__(self) -> None:
         def settle(name: str, check: Any, *limits: Any, **options: Any) -> None:
             object.__setattr__(self, name, check(name, getattr(self, name), *limits, **options))
@@ -109,9 +105,13 @@ class Config:
         settle("equality_tolerance", checks.real_number, 0)
         for name in (*REFINEMENTS, "keep_fronts"):
             settle(name, checks.flag)
-        if not (self._uses_optax or self.minimizer is None or self.minimizer == "descent"):
+        if not (uses_optax(self) or self.minimizer is None or self.minimizer == "descent"):
             error = ValueError if isinstance(self.minimizer, str) else TypeError
             raise error(
                 "minimizer must be 'descent', None or an optax optimizer such as "
                 f"optax.adam(0.01), got {self.minimizer!r}"
             )
+
+
+def uses_optax(config: Config) -> bool:
+    return hasattr(config.minimizer, "init") and hasattr(config.minimizer, "update")

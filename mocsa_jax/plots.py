@@ -60,7 +60,7 @@ def convergence(
     kept = all("front" in result.history for result in results)
     if true_front is not None and not kept:
         raise ValueError("true_front needs results of runs with Config(keep_fronts=True)")
-    minimized = results[0]._columns.minimized
+    minimized = results[0].schema.minimized
     final = np.vstack([result.archive.f for result in results])
     target = minimized(np.asarray(final if true_front is None else true_front, dtype=float))
     target = target[pareto.non_dominated(target)]

@@ -14,9 +14,10 @@ from measuring import (
 )
 
 import mocsa_jax as mocsa
-from mocsa_jax import problems, tables
+from mocsa_jax import problems
 from mocsa_jax.cli import paper
 from mocsa_jax.config import REFINEMENTS
+from mocsa_jax.results import tables
 
 VARIANTS = {name: ({name: False}, None) for name in REFINEMENTS} | {
     "minimizer": ({"minimizer": None}, None),

@@ -6,8 +6,9 @@ import time
 import numpy as np
 
 import mocsa_jax as mocsa
-from mocsa_jax import indicators, tables
+from mocsa_jax import indicators
 from mocsa_jax.cli.loading import load_problem
+from mocsa_jax.results import tables
 
 
 def main() -> None:

@@ -15,8 +15,9 @@ from measuring import (
 )
 
 import mocsa_jax as mocsa
-from mocsa_jax import indicators, pareto, tables
+from mocsa_jax import indicators, pareto
 from mocsa_jax.problems import KnownProblem
+from mocsa_jax.results import tables
 
 PEERS = ("NSGA-II", "NSGA-III", "SMS-EMOA")
 TIMED_GENERATIONS = 60

@@ -20,8 +20,10 @@ import peers
 from measuring import compiled_seconds, geometric_mean, machine, timed, warm_up
 
 import mocsa_jax as mocsa
-from mocsa_jax import indicators, problems, tables
+from mocsa_jax import indicators, problems
 from mocsa_jax.cli import paper
+from mocsa_jax.model.definition import model_of
+from mocsa_jax.results import tables
 
 DEFAULTS = mocsa.Config()
 minimize = functools.partial(mocsa.minimize, progress=False)
@@ -29,7 +31,7 @@ minimize = functools.partial(mocsa.minimize, progress=False)
 
 def floor_seconds(problem: mocsa.Problem, result: mocsa.Result) -> float:
     """The run's evaluations and Jacobians alone, each kind in one compiled loop."""
-    model, trials = problem._model, DEFAULTS.trials
+    model, trials = model_of(problem), DEFAULTS.trials
     x = np.random.default_rng(0).uniform(
         problem.lower, problem.upper, (trials, problem.n_variables)
     )

@@ -12,7 +12,7 @@ import pytest
 from comparing import assert_identical
 
 import mocsa_jax as mocsa
-from mocsa_jax import storage
+from mocsa_jax.results import storage
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 

@@ -11,6 +11,7 @@ import pytest
 
 import mocsa_jax as mocsa
 from mocsa_jax import Config, Problem, Stop, minimize, minimize_batch
+from mocsa_jax.model.definition import model_of
 from mocsa_jax.run import engines
 
 
@@ -127,7 +128,7 @@ def test_loose_outputs_make_the_same_values(function):
 
 
 def test_float32_bounds_are_rounded_into_the_box():
-    lower, upper = problem(lower=[0.7, -0.1], upper=[1.1, 0.1])._model.space.box()
+    lower, upper = model_of(problem(lower=[0.7, -0.1], upper=[1.1, 0.1])).space.box()
     assert (lower.astype(float) >= [0.7, -0.1]).all() and (upper.astype(float) <= [1.1, 0.1]).all()
 
 
@@ -136,7 +137,7 @@ def test_a_function_with_no_derivative_gets_a_warning():
         return jax.pure_callback(np.sin, jax.ShapeDtypeStruct(x.shape, x.dtype), x)
 
     with pytest.warns(UserWarning, match="cannot differentiate objectives") as caught:
-        assert not problem(opaque)._model.differentiable
+        assert not model_of(problem(opaque)).differentiable
     assert caught[0].filename == __file__
 
 

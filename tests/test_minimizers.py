@@ -11,6 +11,7 @@ from mocsa_jax.local import subproblem
 from mocsa_jax.local.descent import descend
 from mocsa_jax.local.landscape import Landscape
 from mocsa_jax.local.penalty import penalized
+from mocsa_jax.model.definition import model_of
 
 MINIMIZERS = {"descent": descend, "adam": penalized(optax.adam(0.02))}
 LOWER, UPPER = np.array([0, 0, -1, -1, 0.5, 0]), np.array([1, 4, 1, 1, 0.5, 3])
@@ -28,7 +29,7 @@ def hostile(x, a):
 def make(problem, minimizer, iterations):
     @jax.jit
     def run(problem, x, emphasis):
-        model = problem._model
+        model = model_of(problem)
         landscape = Landscape(
             model, problem.args, 1e-4, jnp.ones(sum(model.sizes)), jnp.float32(0.05)
         )

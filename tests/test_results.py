@@ -13,9 +13,9 @@ from matplotlib import pyplot
 
 import mocsa_jax as mocsa
 from mocsa_jax import pareto, plots
-from mocsa_jax.front import Columns, best_of
-from mocsa_jax.layout import Layout
-from mocsa_jax.space import Space
+from mocsa_jax.model.packing import Packing
+from mocsa_jax.model.space import Space
+from mocsa_jax.results.front import Schema, best_of
 
 T = np.linspace(0, 1, 101)
 
@@ -23,7 +23,7 @@ T = np.linspace(0, 1, 101)
 def front(*columns, names=None, maximize=None):
     m, space = len(columns), Space(0, [1], names=["-x"])
     names = names or tuple(f"f{i + 1}" for i in range(m))
-    labels = Columns(space.layout, space.names, names, maximize or (False,) * m)
+    labels = Schema(space.packing, space.names, names, maximize or (False,) * m)
     return best_of(labels, T[:, None], np.stack(columns, axis=1), np.zeros(len(T)))
 
 
@@ -109,15 +109,15 @@ def test_any_pytree_keeps_its_values_through_a_file():
         bias: object
 
     pair = collections.namedtuple("Pair", "z a")
-    layout = Space({2: pair(0, np.zeros(2)), 1: (Layer(np.zeros((1, 2)), 0),)}, 1).layout
-    x = Layout.from_json(layout.to_json()).unflatten(np.arange(6))
+    packing = Space({2: pair(0, np.zeros(2)), 1: (Layer(np.zeros((1, 2)), 0),)}, 1).packing
+    x = Packing.from_json(packing.to_json()).unflatten(np.arange(6))
     assert x[1][0]["weights"].tolist() == [[0, 1]] and (x[1][0]["bias"], x[2]["z"]) == (2, 3)
     assert x[2]["a"].tolist() == [4, 5]
 
 
 def test_keys_that_are_not_text_keep_their_arrays():
-    layout = Space({2.0: 0, 10.0: np.zeros(2)}, 1).layout
-    x = Layout.from_json(layout.to_json()).unflatten(np.arange(3))
+    packing = Space({2.0: 0, 10.0: np.zeros(2)}, 1).packing
+    x = Packing.from_json(packing.to_json()).unflatten(np.arange(3))
     assert x["2.0"] == 0 and x["10.0"].tolist() == [1, 2]
 
 

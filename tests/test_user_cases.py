@@ -7,6 +7,7 @@ import pytest
 
 import mocsa_jax as mocsa
 from mocsa_jax import indicators
+from mocsa_jax.model.definition import model_of
 
 SHORT = mocsa.Config(generations=60)
 
@@ -123,7 +124,7 @@ def test_units_of_objectives_and_variables_do_not_matter(units):
 def test_units_of_constraints_do_not_matter():
     """Powers of two scale a float exactly, so the runs must agree to the bit."""
     osy = mocsa.problems.get("osy")
-    objectives, inequalities = (function.function for function in osy._model.functions)
+    objectives, inequalities = (function.function for function in model_of(osy).functions)
     problem = mocsa.Problem(
         lambda x, _: objectives(x),
         osy.lower,

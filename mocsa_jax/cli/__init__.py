@@ -12,9 +12,10 @@ from typing import NoReturn
 
 import jax
 
-from mocsa_jax import problems, tables
+from mocsa_jax import problems
 from mocsa_jax.cli import benchmark, run
 from mocsa_jax.config import Config
+from mocsa_jax.results import tables
 from mocsa_jax.version import __version__
 
 

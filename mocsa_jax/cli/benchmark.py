@@ -4,10 +4,11 @@ import argparse
 
 import numpy as np
 
-from mocsa_jax import checks, problems, storage, tables
+from mocsa_jax import checks, problems
 from mocsa_jax.cli import paper
 from mocsa_jax.cli.folder import Folder
 from mocsa_jax.config import Config
+from mocsa_jax.results import storage, tables
 from mocsa_jax.run.solve import MOST_SEEDS, minimize_batch
 
 

@@ -5,7 +5,7 @@ import re
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from mocsa_jax import storage
+from mocsa_jax.results import storage
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

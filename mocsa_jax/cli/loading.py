@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from mocsa_jax import checks, problems
-from mocsa_jax.problem import Problem
+from mocsa_jax.model.definition import Problem
 
 
 def load_problem(

@@ -4,11 +4,12 @@ import argparse
 import time
 from pathlib import Path
 
-from mocsa_jax import checks, indicators, plots, tables
+from mocsa_jax import checks, indicators, plots
 from mocsa_jax.cli.folder import Folder
 from mocsa_jax.cli.loading import load_problem
 from mocsa_jax.config import Config
 from mocsa_jax.problems import KnownProblem
+from mocsa_jax.results import tables
 from mocsa_jax.run.solve import LARGEST_SEED, MOST_SEEDS, minimize_batch
 
 _FILES = r"front\.(csv|png)|seeds\.csv|result(-seed\d+)?\.npz"

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from mocsa_jax.config import Config
-from mocsa_jax.core.dominance import Frame, Points, distance, dominated_by_any, dominates, locate
+from mocsa_jax.core.dominance import Frame, Points, distance, dominates, locate
 from mocsa_jax.core.fitness import Fitness, Standing, standing_of, worst_first
 from mocsa_jax.core.reductions import any_of, count, least, least_without, row_of_least
 from mocsa_jax.core.solutions import Solutions, indices, take
@@ -62,10 +62,11 @@ class Verdict(NamedTuple):
         return self.merit > -jnp.inf
 
 
-def encounter(sets: tuple[Solutions, ...], frame: Frame, config: Config) -> Encounter:
-    """`sets` is the bank, the trials and the reserve."""
+def encounter(
+    sets: tuple[Solutions, ...], refuted: Array, frame: Frame, config: Config
+) -> Encounter:
+    """`sets` is the bank, the trials and the reserve, which has `refuted` (N,) some members."""
     members, trials, reserve = (locate(each, frame, config) for each in sets)
-    refuted = dominated_by_any(reserve, members) & config.strict_reserve
     standing = standing_of(members, refuted, config)
     apart = distance(members.down, trials.across, config)
     neighbor = row_of_least(apart)

@@ -18,10 +18,12 @@ from mocsa_jax.fusion import stored
 def parallel_update(
     bank: Solutions, trials: Solutions, reserve: Solutions, rules: Rules, config: Config
 ) -> Outcome:
+    refuted = jnp.zeros(len(bank.x), bool)
     if config.strict_reserve:
-        trials = join(trials, reserves.recall(reserve, bank, rules.frame, config))
-    met = encounter((bank, trials, reserve), rules.frame, config)
-    verdict = judge(met, rules.in_unit_box(bank), rules.in_unit_box(trials), rules.cutoff, config)
+        recalled = reserves.recall(reserve, bank, rules.frame, config)
+        trials, refuted = join(trials, recalled), recalled.present
+    met = encounter((bank, trials, reserve), refuted, rules.frame, config)
+    verdict = judge(met, rules.box.of(bank.x), rules.box.of(trials.x), rules.cutoff, config)
     champions, enters = _champions(met, verdict, config)
     new_bank = where(enters, take(trials, champions), bank)
 

@@ -16,6 +16,11 @@ def nearest_of(kept: Points, among: Array, point: Points, config: Config) -> Arr
     return row_of_least(jnp.where(among, distance(kept, point, config), jnp.inf))
 
 
+def refutes(reserve: Solutions, bank: Solutions, frame: Frame, config: Config) -> Array:
+    """(N,) the members that a kept solution dominates."""
+    return dominated_by_any(locate(reserve, frame, config), locate(bank, frame, config))
+
+
 def recall(reserve: Solutions, bank: Solutions, frame: Frame, config: Config) -> Solutions:
     """For each member, the nearest kept solution that dominates it, or else an empty slot."""
     kept, members = locate(reserve, frame, config), locate(bank, frame, config)

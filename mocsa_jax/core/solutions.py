@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mocsa_jax.space import working_dtype
+from mocsa_jax.model.space import working_dtype
 
 Tree = TypeVar("Tree")
 

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -9,9 +10,10 @@ from mocsa_jax.config import Config
 from mocsa_jax.core import bank, solutions
 from mocsa_jax.core.bank import Bank
 from mocsa_jax.core.dominance import Frame
+from mocsa_jax.core.reductions import count
 from mocsa_jax.core.solutions import Solutions
-from mocsa_jax.problem import Model
-from mocsa_jax.space import working_dtype
+from mocsa_jax.model.evaluation import Model
+from mocsa_jax.model.space import working_dtype
 
 
 class State(NamedTuple):
@@ -49,6 +51,11 @@ class State(NamedTuple):
         """(N,) the slots in use."""
         return self.bank.members.present
 
+    @property
+    def starting(self) -> Array:
+        """Whether the first bank is still to be made."""
+        return ~self.mask.any()
+
 
 class Info(NamedTuple):
     """One generation's figures.
@@ -72,6 +79,26 @@ class Info(NamedTuple):
     gradient_evaluations: Array
     best: Array
     front: Array | None
+
+
+def report(
+    model: Model, config: Config, state: State, cutoff: Array, accepted: Array, gradients: Array
+) -> Info:
+    members, leading = state.bank.members, state.bank.leading
+    feasible, signs = members.penalty == 0, model.signs[: model.sizes[0]]
+    best = jnp.where(feasible[:, None], members.f, jnp.inf).min(axis=0)
+    front = jnp.where((feasible & leading)[:, None], members.f * signs[None], jnp.nan)
+    return Info(
+        cutoff=cutoff,
+        accepted=accepted,
+        bank_size=count(members.present),
+        non_dominated=count(leading),
+        feasible=count(feasible),
+        evaluations=config.trials + gradients,
+        gradient_evaluations=gradients,
+        best=jnp.where(best < jnp.inf, best * signs, jnp.nan),
+        front=front if config.keep_fronts else None,
+    )
 
 
 def blank(model: Model, config: Config, key: Any) -> State:

@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from mocsa_jax.config import Config
@@ -12,6 +11,7 @@ from mocsa_jax.core.challenge import judge
 from mocsa_jax.core.dominance import Frame, dominates, locate
 from mocsa_jax.core.encounter import Encounter, encounter
 from mocsa_jax.core.solutions import Solutions, indices, take, where
+from mocsa_jax.model.space import UnitBox
 
 WINDOW = 32
 
@@ -21,11 +21,7 @@ class Rules(NamedTuple):
 
     frame: Frame
     cutoff: Array
-    corner: np.ndarray  # (n,) the lower bounds
-    stretch: np.ndarray  # (n,) 1 / width, and 0 for a fixed variable
-
-    def in_unit_box(self, solutions: Solutions) -> Array:
-        return (solutions.x - self.corner[None]) * self.stretch[None]
+    box: UnitBox
 
 
 class Outcome(NamedTuple):
@@ -49,8 +45,9 @@ def update(
         start, now = carry
         lanes = start + indices(WINDOW)
         window = take(trials, jnp.minimum(lanes, count - 1)).only(lanes < count)
-        met = encounter((now.bank, window, now.reserve), frame, config)
-        x = rules.in_unit_box(now.bank), rules.in_unit_box(window)
+        refuted = reserves.refutes(now.reserve, now.bank, frame, config) & config.strict_reserve
+        met = encounter((now.bank, window, now.reserve), refuted, frame, config)
+        x = rules.box.of(now.bank.x), rules.box.of(window.x)
         verdict = judge(met, *x, rules.cutoff, config)
 
         first, any_wins = verdict.wins.argmax().astype(jnp.int32), verdict.wins.any()

@@ -10,7 +10,7 @@ from mocsa_jax.core.randomness import Dice
 from mocsa_jax.core.reductions import count
 from mocsa_jax.core.solutions import indices, take, where
 from mocsa_jax.fusion import stored
-from mocsa_jax.space import Space
+from mocsa_jax.model.space import Space
 
 COPYING, BLENDING = 0.2, 0.2  # Shares of crossover; the rest is differential.
 WHOLE_STEPS = 0.35  # The share that moves every variable, as coupled variables need.

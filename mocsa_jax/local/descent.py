@@ -50,7 +50,7 @@ def descend(
     landscape: Landscape, x: Array, values: Array, emphasis: Array, iterations: Array
 ) -> tuple[Array, Array]:
     """A `Minimizer`. Its first iteration only takes the Jacobian at the start."""
-    final_steps = REPAIR_STEPS if landscape.is_equality.any() else 1
+    final_steps = REPAIR_STEPS if landscape.model.is_equality.any() else 1
 
     def iterate(index: Array, lane: Lane) -> Lane:
         point, infeasible = lane.point, jnp.isinf(lane.ceiling[0])
@@ -129,12 +129,12 @@ def _step(landscape: Landscape, lane: Lane, emphasis: Array, rate: Array) -> tup
     stretch = jnp.where(point.blind, 0, landscape.stretch)
     box = stored(((lower - point.x) * stretch, (upper - point.x) * stretch))
 
-    slack = (jnp.where(landscape.is_objective, lane.ceiling, 0) - point.values) / point.norms
+    slack = (jnp.where(landscape.model.is_objective, lane.ceiling, 0) - point.values) / point.norms
     # A step below the spacing of floats would leave a limit broken by a rounding error.
     spacing = stored(abs(point.rows * (point.x * landscape.stretch)[None]).sum(axis=1))
     rounding = jnp.finfo(slack.dtype).eps * (spacing + abs(point.values) / point.norms)
     inside = slack * jnp.where(slack > 0, 1 - OVERSHOOT, 1 + OVERSHOOT) - rounding
-    limits = jnp.where(landscape.is_equality, slack, inside)
+    limits = jnp.where(landscape.model.is_equality, slack, inside)
 
     weights, start = rate * emphasis, rate * lane.multipliers
     step, multipliers = project(point.rows, weights, limits, landscape.model.sizes[2], box, start)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mocsa_jax.problem import Model
+from mocsa_jax.model.evaluation import Model
 
 
 @dataclasses.dataclass(frozen=True)
@@ -26,14 +26,6 @@ class Landscape:
     reach: Array
 
     @property
-    def is_objective(self) -> np.ndarray:
-        return np.repeat([True, False, False], self.model.sizes)
-
-    @property
-    def is_equality(self) -> np.ndarray:
-        return np.repeat([False, False, True], self.model.sizes)
-
-    @property
     def widths(self) -> np.ndarray:
         """(n,) the width of the box; 0 for the integer variables, which no minimizer moves."""
         lower, upper = self.model.space.box()
@@ -42,12 +34,11 @@ class Landscape:
     @property
     def stretch(self) -> np.ndarray:
         """(n,) 1 / widths, with 0 where that is 0."""
-        return np.where(self.model.space.integer, 0, self.model.space.stretch())
+        return np.where(self.model.space.integer, 0, self.model.space.unit_box().stretch)
 
     def excess(self, values: Array, ceiling: Array | float = jnp.inf) -> Array:
-        """(..., r) how far each objective is above `ceiling` and each constraint is broken."""
-        above = jnp.where(self.is_equality, abs(values) - self.tolerance, values)
-        return jnp.maximum(jnp.where(self.is_objective, values - ceiling, above), 0)
+        """(r,) how far each objective is above `ceiling` and each constraint is broken."""
+        return self.model.excess(values, self.tolerance, ceiling)
 
 
 class Minimizer(Protocol):

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from mocsa_jax import checks, pareto
-from mocsa_jax.problem import Function, Problem
+from mocsa_jax.model.definition import Function, Problem
 
 
 @dataclasses.dataclass(frozen=True)

@@ -11,12 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from mocsa_jax import storage
-from mocsa_jax.config import Config
+from mocsa_jax.config import Config, uses_optax
 from mocsa_jax.core.state import Info
-from mocsa_jax.problem import Problem
+from mocsa_jax.model.definition import Problem, model_of
+from mocsa_jax.model.space import working_dtype
+from mocsa_jax.results import storage
 from mocsa_jax.run.record import Record, joined
-from mocsa_jax.space import working_dtype
 
 INTERVAL = 5.0  # Seconds; longer if saving would take over a twentieth of the time.
 
@@ -109,12 +109,12 @@ def _digest(tree: Any) -> str:
 def _describe(
     problem: Problem, config: Config, seeds: list[int], initial: np.ndarray
 ) -> dict[str, Any]:
-    model = problem._model
+    model = model_of(problem)
     settings = {field.name: getattr(config, field.name) for field in dataclasses.fields(config)}
     del settings["generations"]
     return settings | {
         "max_bank_size": config.capacity,
-        "minimizer": "optax" if config._uses_optax else config.minimizer,
+        "minimizer": "optax" if uses_optax(config) else config.minimizer,
         "seed": seeds if len(seeds) <= 20 else _digest(np.array(seeds, np.int64)),
         "dtype (set by jax_enable_x64)": working_dtype().name,
         "n_variables": model.space.size,
@@ -130,14 +130,14 @@ def _describe(
 
 def _probe(problem: Problem, config: Config) -> dict[str, np.ndarray]:
     """Code cannot be compared across processes and versions, but what it computes can."""
-    space = problem._model.space
+    space = model_of(problem).space
     shares = np.sqrt(np.arange(2, 2 + 8 * space.size) + 0.1).reshape(8, -1) * 97 % 1
     x = space.lower + shares * (space.upper - space.lower)
-    x = space.layout.unflatten(np.where(space.integer, np.round(x), x))
+    x = space.packing.unflatten(np.where(space.integer, np.round(x), x))
     first, again = (np.hstack(problem.evaluate(x)).astype(float) for _ in range(2))
     # A noisy function cannot be recognized by its values.
     probes = {"functions": np.where(first == again, first, np.nan)}
-    if config._uses_optax:
+    if uses_optax(config):
         probes["minimizer"] = np.asarray(jax.jit(lambda: _three_steps(config.minimizer))())
     return probes
 

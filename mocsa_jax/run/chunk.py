@@ -9,7 +9,7 @@ from jax import Array, lax
 from mocsa_jax.config import Config
 from mocsa_jax.core.generation import mocsa
 from mocsa_jax.core.state import Info, State, blank_info
-from mocsa_jax.problem import Model
+from mocsa_jax.model.evaluation import Model
 
 LONGEST = 10
 

@@ -3,8 +3,8 @@
 import numpy as np
 
 from mocsa_jax import checks
-from mocsa_jax.problem import Model
-from mocsa_jax.result import Result
+from mocsa_jax.model.evaluation import Model
+from mocsa_jax.results.result import Result
 from mocsa_jax.run.record import Record
 
 PATIENCE_FOR_FINITE = 10  # Generations of random points before giving up.

@@ -12,8 +12,8 @@ from mocsa_jax import checks
 from mocsa_jax.config import Config
 from mocsa_jax.core.improvement import stages
 from mocsa_jax.core.state import blank
-from mocsa_jax.problem import Problem
-from mocsa_jax.result import Result
+from mocsa_jax.model.definition import Problem, model_of
+from mocsa_jax.results.result import Result
 from mocsa_jax.run import diagnosis, engines, hosts
 from mocsa_jax.run import stop as rules
 from mocsa_jax.run.checkpoint import Checkpoint
@@ -47,7 +47,7 @@ class Driver:
     started: float
 
     def run(self) -> list[Result]:
-        model = self.problem._model
+        model = model_of(self.problem)
         self.plan = engines.plan_for(
             self.problem, self.config, len(self.seeds), len(self.initial) > 0, self.batch
         )
@@ -73,7 +73,7 @@ class Driver:
 
     def _first_records(self) -> list[Record]:
         states = (
-            blank(self.problem._model, self.config, np.array([0, seed], np.uint32))
+            blank(model_of(self.problem), self.config, np.array([0, seed], np.uint32))
             for seed in self.seeds
         )
         records = [
@@ -172,6 +172,6 @@ class Driver:
     def _results(self, otherwise: str) -> list[Result]:
         reasons = (rules.reason(each, self.stop, self.config.generations) for each in self.records)
         return [
-            record.result(self.problem._model, reason or otherwise)
+            record.result(model_of(self.problem), reason or otherwise)
             for record, reason in zip(self.records, reasons, strict=True)
         ]

@@ -13,12 +13,13 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from mocsa_jax.config import Config
-from mocsa_jax.core.generation import absorb, propose
+from mocsa_jax.core.generation import absorb, calibrate, propose
 from mocsa_jax.core.state import Info, State, blank
-from mocsa_jax.problem import Model, Problem
+from mocsa_jax.model.definition import Problem, model_of
+from mocsa_jax.model.evaluation import Model
+from mocsa_jax.model.space import working_dtype
 from mocsa_jax.run import hosts, limits
 from mocsa_jax.run.chunk import compile_for, run_chunk
-from mocsa_jax.space import working_dtype
 
 # States, start points and a count of generations, to each new state with its rows of Info.
 # Everything is in NumPy.
@@ -44,7 +45,7 @@ class Plan:
 
 
 def plan_for(problem: Problem, config: Config, seeds: int, initial: bool, batch: bool) -> Plan:
-    model, default = problem._model, jax.config.values["jax_default_device"]
+    model, default = model_of(problem), jax.config.values["jax_default_device"]
     if default is None or isinstance(default, str):
         devices = tuple(jax.devices(default) if batch else jax.local_devices(backend=default)[:1])
     else:
@@ -117,8 +118,8 @@ def _compile(plan: Plan) -> list[Any]:
         _, (_, state, given, _) = program(dataclasses.replace(plan, width=0))
         first = jax.jit(functools.partial(propose, model, config)).lower(state, given)
         values = jax.ShapeDtypeStruct((config.trials, sum(model.sizes)), plan.dtype)
-        second = jax.jit(functools.partial(absorb, model, None, config))
-        lowered = first, second.lower(state, first.out_info, values)
+        second = jax.jit(lambda s, t: absorb(model, config, calibrate(model, s, t), t))
+        lowered = first, second.lower(state, first.out_info[1]._replace(values=values))
         return [compile_for(platform, each) for each in lowered]
     function, example = program(plan)
     example = jax.tree.map(_type_of, example)
@@ -166,8 +167,9 @@ def _on_host(
     for state in states:
         rows = []
         for _ in range(count):
-            proposal = ask(state, given)
-            state, info = tell(state, proposal, plan.model.evaluate_on_host(proposal.x, args))
+            state, trials = ask(state, given)
+            values = plan.model.evaluate_on_host(trials.x, args)
+            state, info = tell(state, trials._replace(values=values))
             rows.append(info)
         outcomes.append((_to_numpy(state), _stack(rows)))
     return outcomes

@@ -8,8 +8,8 @@ import jax
 from mocsa_jax.config import Config
 from mocsa_jax.core.improvement import stages
 from mocsa_jax.local.descent import descend
-from mocsa_jax.problem import Model
-from mocsa_jax.space import working_dtype
+from mocsa_jax.model.evaluation import Model
+from mocsa_jax.model.space import working_dtype
 
 
 def device_memory() -> float:

@@ -7,7 +7,7 @@ from mocsa_jax import checks
 from mocsa_jax.config import Config
 from mocsa_jax.core.generation import mocsa
 from mocsa_jax.core.state import Info, State, blank
-from mocsa_jax.problem import Problem
+from mocsa_jax.model.definition import Problem, model_of
 from mocsa_jax.run.limits import check_memory
 
 _generation = jax.jit(mocsa, static_argnums=(0, 2))
@@ -17,7 +17,7 @@ def init(problem: Problem, config: Config, key: jax.Array) -> State:
     """The state with its first, minimized bank. `key` is a JAX key such as `jax.random.key(0)`."""
     checks.instance("problem", problem, Problem)
     checks.instance("config", config, Config)
-    check_memory(problem._model, config, seeds=1)
+    check_memory(model_of(problem), config, seeds=1)
     try:
         words = jax.random.key_data(key)
     except (TypeError, ValueError) as error:
@@ -25,7 +25,7 @@ def init(problem: Problem, config: Config, key: jax.Array) -> State:
     if words.ndim != 1:
         raise ValueError(f"key must be one key, got {words.shape[:-1]}; use jax.vmap for several")
     words = words if len(words) == 2 else jax.random.bits(key, (2,), jnp.uint32)
-    return step(problem, config, blank(problem._model, config, words))[0]
+    return step(problem, config, blank(model_of(problem), config, words))[0]
 
 
 def step(problem: Problem, config: Config, state: State) -> tuple[State, Info]:
@@ -34,10 +34,10 @@ def step(problem: Problem, config: Config, state: State) -> tuple[State, Info]:
     checks.instance("config", config, Config)
     if not isinstance(state, State):
         raise TypeError(f"state must come from init or step, got {type(state).__name__}")
-    expected = jax.tree.map(jnp.shape, blank(problem._model, config, state.key))
+    expected = jax.tree.map(jnp.shape, blank(model_of(problem), config, state.key))
     if jax.tree.map(jnp.shape, state) != expected:
         raise ValueError(
             f"state, with a bank of shape {state.x.shape}, was made for another problem or config, "
             "or is a batch that needs jax.vmap"
         )
-    return _generation(problem._model, problem.args, config, state)
+    return _generation(model_of(problem), problem.args, config, state)

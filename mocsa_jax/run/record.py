@@ -8,9 +8,9 @@ import numpy as np
 
 from mocsa_jax.core.solutions import Solutions
 from mocsa_jax.core.state import Info, State
-from mocsa_jax.front import Columns, Front, best_of
-from mocsa_jax.problem import Model
-from mocsa_jax.result import Result
+from mocsa_jax.model.evaluation import Model
+from mocsa_jax.results.front import Front, Schema, best_of
+from mocsa_jax.results.result import Result
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,19 +44,19 @@ class Record:
         return Record(self.seed, state, self.earlier, tuple(history), evaluations, self.progress)
 
     def result(self, model: Model, stop_reason: str) -> Result:
-        columns = Columns(
-            model.space.layout, model.space.names, model.objective_names, model.maximize
+        schema = Schema(
+            model.space.packing, model.space.names, model.objective_names, model.maximize
         )
 
         def parts(solutions: Solutions) -> list[np.ndarray]:
-            arrays = solutions.x, columns.minimized(np.asarray(solutions.f)), solutions.violation
+            arrays = solutions.x, schema.minimized(np.asarray(solutions.f)), solutions.violation
             return [np.asarray(array[solutions.present]) for array in arrays]
 
         rows = joined(self.history)._asdict()
         for name in ("evaluations", "gradient_evaluations"):
             rows[name] = rows[name].cumsum(dtype=np.int64)
         rows["generation"] = np.arange(self.generation + 1)
-        front = best_of(columns, *parts(self.state.bank.members))
+        front = best_of(schema, *parts(self.state.bank.members))
         return Result(
             **vars(front),
             seed=self.seed,
@@ -65,7 +65,7 @@ class Record:
             gradient_evaluations=int(rows["gradient_evaluations"][-1]),
             stop_reason=stop_reason,
             history={name: array[1:] for name, array in rows.items() if array is not None},
-            _reserve=Front(columns, *parts(self.state.reserve)),
+            reserve=Front(schema, *parts(self.state.reserve)),
         )
 
 

@@ -9,14 +9,14 @@ import numpy as np
 
 from mocsa_jax import checks
 from mocsa_jax.config import Config
-from mocsa_jax.problem import Problem
-from mocsa_jax.result import Batch, Result
+from mocsa_jax.model.definition import Problem, model_of
+from mocsa_jax.model.space import Space
+from mocsa_jax.results.result import Batch, Result
+from mocsa_jax.results.storage import PathLike
 from mocsa_jax.run.checkpoint import Checkpoint
 from mocsa_jax.run.driver import Driver
 from mocsa_jax.run.limits import check_memory
 from mocsa_jax.run.stop import Stop
-from mocsa_jax.space import Space
-from mocsa_jax.storage import PathLike
 
 LARGEST_SEED = 2**32 - 1
 MOST_SEEDS = 1_000_000
@@ -95,9 +95,9 @@ def _solve(
         checks.function("callback", callback)
     if progress is not None:
         checks.flag("progress", progress)
-    problem._model.space.box()  # Refuses bounds that the working dtype cannot hold.
-    check_memory(problem._model, config, len(seeds))
-    points = _start_points(problem._model.space, initial)
+    model_of(problem).space.box()  # Refuses bounds that the working dtype cannot hold.
+    check_memory(model_of(problem), config, len(seeds))
+    points = _start_points(model_of(problem).space, initial)
     saver = None if checkpoint is None else Checkpoint(checkpoint, problem, config, seeds, points)
 
     def report(results: list[Result]) -> object:

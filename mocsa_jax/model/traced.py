@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from mocsa_jax import checks
-from mocsa_jax.space import Space, working_dtype
+from mocsa_jax.model.space import Space, working_dtype
 
 _NOT_TRACEABLE = (
     jax.errors.ConcretizationTypeError,
@@ -51,7 +51,7 @@ class TracedFunction:
     modes: tuple[str, ...] = ()  # The autodiff modes that work, the cheaper first.
 
     def __call__(self, x: jax.Array, args: Any) -> jax.Array:
-        point = self.space.layout.unflatten(x)
+        point = self.space.packing.unflatten(x)
         output = self.function(point) if args is None else self.function(point, args)
         return output_vector(self.name, output, jnp)
 

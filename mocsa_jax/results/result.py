@@ -7,14 +7,16 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mocsa_jax import indicators, plots, storage, tables
-from mocsa_jax.front import Columns, Front, merged
-from mocsa_jax.layout import Layout
+from mocsa_jax import indicators, plots
+from mocsa_jax.model.packing import Packing
+from mocsa_jax.results import storage, tables
+from mocsa_jax.results.front import Front, Schema, count_in_words, merged, ranges_in_words
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _FACTS = ("seed", "generations", "evaluations", "gradient_evaluations", "stop_reason")
+_LABELS = ("variable_names", "objective_names", "maximize")
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -35,20 +37,21 @@ class Result(Front):
     gradient_evaluations: int
     stop_reason: str
     history: dict[str, np.ndarray]
-    _reserve: Front
+    reserve: Front
 
     @functools.cached_property
     def archive(self) -> Front:
         """The non-dominated solutions of bank and reserve together."""
-        return merged([self, self._reserve])
+        return merged([self, self.reserve])
 
     def save(self, path: storage.PathLike, *, overwrite: bool = False) -> None:
         """Write everything to an `.npz` file at exactly `path`."""
-        columns = self._columns._replace(layout=self._columns.layout.to_json())
-        header = {name: getattr(self, name) for name in _FACTS} | columns._asdict()
+        header = {name: getattr(self, name) for name in _FACTS}
+        header |= {name: getattr(self.schema, name) for name in _LABELS}
+        header["layout"] = self.schema.packing.to_json()
         arrays = {f"history.{name}": array for name, array in self.history.items()}
-        for prefix, front in (("", self), ("reserve.", self._reserve)):
-            parts = {"x": front._x, "f": front.f, "violation": front.violation}
+        for prefix, front in (("", self), ("reserve.", self.reserve)):
+            parts = {"x": front.flat_x, "f": front.f, "violation": front.violation}
             arrays |= {prefix + name: array for name, array in parts.items()}
         storage.write(storage.as_path("path", path), "result", header, arrays, overwrite)
 
@@ -56,22 +59,22 @@ class Result(Front):
     def load(cls, path: storage.PathLike) -> "Result":
         """Read a file that `save` wrote, in this or any earlier release."""
         header, arrays = storage.read(storage.as_path("path", path), "result")
-        labels = (tuple(header[name]) for name in Columns._fields[1:])
-        columns = Columns(Layout.from_json(header["layout"]), *labels)
+        labels = (tuple(header[name]) for name in _LABELS)
+        schema = Schema(Packing.from_json(header["layout"]), *labels)
 
         def parts(prefix: str) -> dict[str, Any]:
             x, f, violation = (arrays[prefix + name] for name in ("x", "f", "violation"))
-            return {"_columns": columns, "_x": x, "f": f, "violation": violation}
+            return {"schema": schema, "flat_x": x, "f": f, "violation": violation}
 
         history = {k.partition(".")[2]: v for k, v in arrays.items() if k.startswith("history.")}
         facts = {name: header[name] for name in _FACTS}
-        return cls(**parts(""), **facts, history=history, _reserve=Front(**parts("reserve.")))
+        return cls(**parts(""), **facts, history=history, reserve=Front(**parts("reserve.")))
 
     def __repr__(self) -> str:
         return (
-            f"Result: {self._count()} after {self.generations} generations "
+            f"Result: {count_in_words(self)} after {self.generations} generations "
             f"(seed {self.seed}, stop reason: {self.stop_reason})\n  "
-            + self._ranges("\n  ")
+            + ranges_in_words(self, "\n  ")
             + f"\n  {self.evaluations:,} evaluations, {self.gradient_evaluations:,} with gradients"
         )
 
@@ -95,12 +98,12 @@ class Batch(Sequence[Result]):
     def summary(self) -> dict[str, np.ndarray]:
         """Columns with a row for each seed. `igd_plus` is scaled, against the merged front."""
         best = self.merge()
-        target = best._columns.minimized(best.f)
+        target = best.schema.minimized(best.f)
 
         def shortfall(result: Result) -> float:
             if result.feasible != best.feasible:
                 return np.inf
-            return indicators.igd_plus(best._columns.minimized(result.f), target, scaled=True)
+            return indicators.igd_plus(best.schema.minimized(result.f), target, scaled=True)
 
         columns = {"solutions": list(map(len, self)), "igd_plus": list(map(shortfall, self))}
         facts = {name: [getattr(result, name) for result in self] for name in (*_FACTS, "feasible")}

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from mocsa_jax import storage
+from mocsa_jax.results import storage
 
 
 def _as_text(cell: Any) -> Any:

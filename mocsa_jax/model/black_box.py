@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from mocsa_jax import checks
-from mocsa_jax.space import Space
-from mocsa_jax.traced import output_vector
+from mocsa_jax.model.space import Space
+from mocsa_jax.model.traced import output_vector
 
 # Rows (k, n) and args to the objectives, inequalities and equalities, each (k, its size).
 Evaluator = Callable[[np.ndarray, Any], list[np.ndarray]]
@@ -20,7 +20,7 @@ def numpy_evaluator(functions: Mapping[str, Any], space: Space, vectorized: bool
 
     def evaluate_one(name: str, rows: np.ndarray, args: Any) -> np.ndarray:
         def call(x: np.ndarray) -> Any:
-            point = space.layout.unflatten(x.copy())  # The function may write into its argument.
+            point = space.packing.unflatten(x.copy())  # The function may write into its argument.
             return functions[name](point) if args is None else functions[name](point, args)
 
         if functions[name] is None:

@@ -1,13 +1,13 @@
 """The decision space: bounds, integer variables, and the user's shape of a solution."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from mocsa_jax import checks
-from mocsa_jax.layout import Layout
+from mocsa_jax.model.packing import Packing
 
 
 def working_dtype() -> np.dtype:
@@ -35,6 +35,17 @@ def _as_floats(name: str, leaf: Any) -> np.ndarray:
         raise TypeError(f"{name} must hold real numbers in regular arrays, got {leaf!r}") from error
 
 
+class UnitBox(NamedTuple):
+    """The map from the user's units onto the unit box."""
+
+    corner: np.ndarray  # (n,) the lower bounds
+    stretch: np.ndarray  # (n,) 1 / width, and 0 for a fixed variable
+
+    def of(self, x: jax.Array) -> jax.Array:
+        """x (k, n) in the unit box."""
+        return (x - self.corner[None]) * self.stretch[None]
+
+
 class Space:
     """Maps between the user's pytree of variables and one flat vector of length n.
 
@@ -54,7 +65,7 @@ class Space:
         self.shapes = tuple(map(_common_shape, lows, highs))
         if self.shapes == ((),) and self.tree.num_nodes == 1:
             self.shapes = ((1,),)
-        self.layout = Layout(self.tree, self.shapes)
+        self.packing = Packing(self.tree, self.shapes)
         self.size = sum(map(math.prod, self.shapes))
         if self.size == 0:
             raise ValueError("lower and upper are empty; give a bound for each variable")
@@ -96,10 +107,10 @@ class Space:
         high = np.where(near_high > self.upper, np.nextafter(near_high, -np.inf), near_high)
         return np.where(low <= high, low, near_low), np.where(low <= high, high, near_low)
 
-    def stretch(self) -> np.ndarray:
-        """(n,) the factors that map the box onto the unit box; 0 for a fixed variable."""
+    def unit_box(self) -> UnitBox:
         lower, upper = self.box()
-        return np.divide(1, upper - lower, out=np.zeros_like(lower), where=upper > lower)
+        stretch = np.divide(1, upper - lower, out=np.zeros_like(lower), where=upper > lower)
+        return UnitBox(lower, stretch)
 
     def _leaves(self, name: str, value: Any) -> list[Any]:
         """The value's part for each array of variables; one number stands for all."""

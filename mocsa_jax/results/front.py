@@ -5,17 +5,18 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from mocsa_jax import pareto, picking, plots, storage, tables
-from mocsa_jax.layout import Layout
+from mocsa_jax import pareto, plots
+from mocsa_jax.model.packing import Packing
+from mocsa_jax.results import picking, storage, tables
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class Columns(NamedTuple):
+class Schema(NamedTuple):
     """What the columns of x and f mean."""
 
-    layout: Layout
+    packing: Packing
     variable_names: tuple[str, ...]
     objective_names: tuple[str, ...]
     maximize: tuple[bool, ...]
@@ -37,20 +38,22 @@ class Solution(NamedTuple):
 class Front:
     """k distinct, non-dominated solutions, sorted by the first objective.
 
+    `schema` and `flat_x` (k, n) are for the package's own use.
+
     Attributes:
         f: (k, m) in the user's own units and signs.
         violation: (k,) the summed constraint violation; 0 if feasible.
     """
 
-    _columns: Columns
-    _x: np.ndarray
+    schema: Schema
+    flat_x: np.ndarray
     f: np.ndarray
     violation: np.ndarray
 
     @property
     def x(self) -> Any:
         """(k, n), or the pytree of the bounds with a leading axis of k on every array."""
-        return self._columns.layout.unflatten(self._x)
+        return self.schema.packing.unflatten(self.flat_x)
 
     @property
     def feasible(self) -> bool:
@@ -59,11 +62,11 @@ class Front:
 
     @property
     def objective_names(self) -> tuple[str, ...]:
-        return self._columns.objective_names
+        return self.schema.objective_names
 
     @property
     def variable_names(self) -> tuple[str, ...]:
-        return self._columns.variable_names
+        return self.schema.variable_names
 
     def __len__(self) -> int:
         return len(self.f)
@@ -76,13 +79,15 @@ class Front:
             limits: the worst acceptable value of each objective, as a list (None for no limit)
                 or a dict by name.
         """
-        names, f = self.objective_names, self._columns.minimized(self.f)
+        names, f = self.objective_names, self.schema.minimized(self.f)
         allowed: Any = np.ones(len(f), bool)
         if limits is not None:
-            worst = self._columns.minimized(picking.per_objective("limits", limits, names))
+            worst = self.schema.minimized(picking.per_objective("limits", limits, names))
             allowed = ~(f > worst.astype(f.dtype)).any(axis=1)
             if not allowed.any():
-                raise ValueError(f"no solution meets limits={limits!r}; {self._ranges('; ')}")
+                raise ValueError(
+                    f"no solution meets limits={limits!r}; {ranges_in_words(self, '; ')}"
+                )
         shares = None
         if weights is not None:
             shares = picking.per_objective("weights", weights, names)
@@ -91,7 +96,7 @@ class Front:
                 raise ValueError(f"weights must be finite, at least 0, not all 0, got {weights!r}")
         row = picking.choose(f.astype(float), allowed, shares)
         return Solution(
-            self._columns.layout.unflatten(self._x[row].copy()), self.f[row].copy(), row
+            self.schema.packing.unflatten(self.flat_x[row].copy()), self.f[row].copy(), row
         )
 
     def plot(self, ax: "Axes | None" = None, *, true_front: Any = None) -> "Axes":
@@ -100,37 +105,39 @@ class Front:
 
     def to_csv(self, path: storage.PathLike, *, overwrite: bool = False) -> None:
         """A row for each solution: objectives, variables, and the violation if infeasible."""
-        header, columns = [*self.objective_names, *self.variable_names], [self.f, self._x]
+        header, columns = [*self.objective_names, *self.variable_names], [self.f, self.flat_x]
         if not self.feasible:
             header, columns = [*header, "violation"], [*columns, self.violation]
         rows = [header, *np.column_stack(columns).tolist()]
         tables.write_csv(storage.as_path("path", path), rows, overwrite)
 
     def __repr__(self) -> str:
-        return f"Front: {self._count()}\n  " + self._ranges("\n  ")
-
-    def _count(self) -> str:
-        solutions = f"solution{'' if len(self) == 1 else 's'}"
-        if self.feasible:
-            return f"{len(self)} {solutions}"
-        return f"{len(self)} infeasible {solutions} (violation {self.violation.min():.6g})"
-
-    def _ranges(self, separator: str) -> str:
-        spans = zip(self.objective_names, self._columns.maximize, self.f.T, strict=True)
-        return separator.join(
-            f"{name}{' (maximized)' * up}: {values.min():.6g} to {values.max():.6g}"
-            for name, up, values in spans
-        )
+        return f"Front: {count_in_words(self)}\n  " + ranges_in_words(self, "\n  ")
 
 
-def best_of(columns: Columns, x: np.ndarray, f: np.ndarray, violation: np.ndarray) -> Front:
+def best_of(schema: Schema, x: np.ndarray, f: np.ndarray, violation: np.ndarray) -> Front:
     """The front of any solutions: the feasible ones, or else the least-violating."""
     rows = np.flatnonzero(violation <= violation.min() * (1 + 8 * np.finfo(violation.dtype).eps))
-    rows = rows[pareto.non_dominated(columns.minimized(f[rows]))]
+    rows = rows[pareto.non_dominated(schema.minimized(f[rows]))]
     rows = rows[np.argsort(f[rows, 0], kind="stable")]
-    return Front(columns, x[rows], f[rows], violation[rows])
+    return Front(schema, x[rows], f[rows], violation[rows])
 
 
 def merged(fronts: list[Front]) -> Front:
-    parts = zip(*((front._x, front.f, front.violation) for front in fronts), strict=True)
-    return best_of(fronts[0]._columns, *map(np.concatenate, parts))
+    parts = zip(*((front.flat_x, front.f, front.violation) for front in fronts), strict=True)
+    return best_of(fronts[0].schema, *map(np.concatenate, parts))
+
+
+def count_in_words(front: Front) -> str:
+    solutions = f"solution{'' if len(front) == 1 else 's'}"
+    if front.feasible:
+        return f"{len(front)} {solutions}"
+    return f"{len(front)} infeasible {solutions} (violation {front.violation.min():.6g})"
+
+
+def ranges_in_words(front: Front, separator: str) -> str:
+    spans = zip(front.objective_names, front.schema.maximize, front.f.T, strict=True)
+    return separator.join(
+        f"{name}{' (maximized)' * up}: {values.min():.6g} to {values.max():.6g}"
+        for name, up, values in spans
+    )

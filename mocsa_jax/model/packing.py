@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 
 
-class Layout(NamedTuple):
+class Packing(NamedTuple):
     """How a flat vector of length n is cut into the arrays of a pytree."""
 
     tree: Any
@@ -43,7 +43,7 @@ class Layout(NamedTuple):
         return describe(self.tree)
 
     @classmethod
-    def from_json(cls, data: Any) -> "Layout":
+    def from_json(cls, data: Any) -> "Packing":
         shapes = []
 
         def build(node: Any) -> Any:

@@ -6,76 +6,14 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from mocsa_jax import checks, traced, untraced
-from mocsa_jax.space import Space, working_dtype
+from mocsa_jax import checks
+from mocsa_jax.model import black_box, traced
+from mocsa_jax.model.evaluation import KINDS, Model
+from mocsa_jax.model.space import Space
 
 Function = Callable[..., Any]
-_KINDS = ("objectives", "inequalities", "equalities")
-
-
-@dataclasses.dataclass(frozen=True)
-class Model:
-    """A problem without its data: the part that compiled code is specialized on.
-
-    The *values* of a solution are one vector of length r: objectives (all to be minimized),
-    then inequalities, then equalities.
-    """
-
-    space: Space
-    sizes: tuple[int, ...]
-    maximize: tuple[bool, ...]
-    objective_names: tuple[str, ...]
-    functions: tuple[traced.TracedFunction, ...] = ()
-    on_host: untraced.Evaluator | None = None
-
-    @property
-    def differentiable(self) -> bool:
-        return self.on_host is None and all(f.modes for f in self.functions)
-
-    @property
-    def reversible(self) -> bool:
-        """Whether reverse mode works on every function."""
-        return all("reverse" in f.modes for f in self.functions)
-
-    @property
-    def signs(self) -> np.ndarray:
-        """(r,): -1 for a maximized objective, otherwise 1."""
-        flipped = self.maximize + (False,) * sum(self.sizes[1:])
-        return np.where(flipped, -1, 1).astype(working_dtype())
-
-    def evaluate(self, x: jax.Array, args: Any) -> jax.Array:
-        """Values (k, r) of x (k, n)."""
-        if self.on_host is not None:
-            shape = jax.ShapeDtypeStruct((len(x), sum(self.sizes)), x.dtype)
-
-            def on_host(*arrays: Any) -> np.ndarray:
-                return self.evaluate_on_host(*jax.device_get(arrays))
-
-            return jax.pure_callback(on_host, shape, x, args, vmap_method="sequential")
-
-        def values(row: jax.Array) -> jax.Array:
-            return jnp.concatenate([f(row, args) for f in self.functions]) * self.signs
-
-        return jax.vmap(values)(x)
-
-    def evaluate_on_host(self, x: Any, args: Any) -> np.ndarray:
-        """Values (k, r) of x (k, n), for functions that JAX cannot trace."""
-        assert self.on_host is not None
-        parts = untraced.evaluate_rows(self.on_host, self.space, x, args)
-        for name, part, size in zip(_KINDS, parts, self.sizes, strict=True):
-            if part.shape[1] != size:
-                raise ValueError(f"{name} returned {size} values at first, now {part.shape[1]}")
-        with np.errstate(over="ignore"):
-            return np.concatenate(parts, axis=1).astype(working_dtype()) * self.signs
-
-    def linearize(self, x: jax.Array, args: Any) -> tuple[jax.Array, jax.Array]:
-        """Values (r,) and Jacobian (r, n) at x (n,)."""
-        values, jacobians = zip(*(f.linearize(x, args) for f in self.functions), strict=True)
-        signs = self.signs
-        return jnp.concatenate(values) * signs, jnp.concatenate(jacobians) * signs[:, None]
 
 
 class Problem:
@@ -119,10 +57,10 @@ class Problem:
         self._args = _traceable(args)
         functions = {
             name: traced.inspect(name, function, space, self._args, gradients)
-            for name, function in zip(_KINDS, (objectives, inequalities, equalities), strict=True)
+            for name, function in zip(KINDS, (objectives, inequalities, equalities), strict=True)
             if function is not None or name == "objectives"
         }
-        sizes = [functions[name].size if name in functions else 0 for name in _KINDS]
+        sizes = [functions[name].size if name in functions else 0 for name in KINDS]
         model = _model(space, sizes, maximize, objective_names)
         self._model = dataclasses.replace(model, functions=tuple(functions.values()))
 
@@ -148,8 +86,8 @@ class Problem:
         count their outputs.
         """
         space = Space(lower, upper, integer, variable_names)
-        functions = dict(zip(_KINDS, (objectives, inequalities, equalities), strict=True))
-        evaluator = untraced.numpy_evaluator(
+        functions = dict(zip(KINDS, (objectives, inequalities, equalities), strict=True))
+        evaluator = black_box.numpy_evaluator(
             functions, space, checks.flag("vectorized", vectorized)
         )
         centre = (space.lower + space.upper) / 2
@@ -161,9 +99,9 @@ class Problem:
     @staticmethod
     def from_pymoo(problem: Any) -> "Problem":
         """A pymoo problem with its bounds and constraints, solved without gradients."""
-        space = untraced.pymoo_space(problem)
+        space = black_box.pymoo_space(problem)
         model = _model(space, [problem.n_obj, problem.n_ieq_constr, problem.n_eq_constr])
-        on_host = untraced.pymoo_evaluator(problem)
+        on_host = black_box.pymoo_evaluator(problem)
         return _assemble(dataclasses.replace(model, on_host=on_host), [None])
 
     def with_args(self, args: Any) -> "Problem":
@@ -189,11 +127,11 @@ class Problem:
 
     @property
     def lower(self) -> Any:
-        return self._model.space.layout.unflatten(self._model.space.lower.copy())
+        return self._model.space.packing.unflatten(self._model.space.lower.copy())
 
     @property
     def upper(self) -> Any:
-        return self._model.space.layout.unflatten(self._model.space.upper.copy())
+        return self._model.space.packing.unflatten(self._model.space.upper.copy())
 
     @property
     def n_variables(self) -> int:
@@ -229,6 +167,11 @@ class Problem:
 
     def __init_subclass__(cls) -> None:
         _register(cls)
+
+
+def model_of(problem: Problem) -> Model:
+    """For the package's own use; a function, so that `Problem` shows public names only."""
+    return problem._model
 
 
 _evaluate = jax.jit(Model.evaluate, static_argnums=0)

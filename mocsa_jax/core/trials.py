@@ -1,0 +1,51 @@
+"""A generation's trials, from their points to their scores."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from mocsa_jax.config import Config
+from mocsa_jax.core.solutions import Solutions
+from mocsa_jax.model.evaluation import Model
+
+
+class Trials(NamedTuple):
+    """What the stages of a generation hand on.
+
+    Attributes:
+        x: (T, n).
+        values: (T, r); None until the trials are evaluated.
+        given: (T,) the lane holds a start point of the user's.
+        due: the minimizer runs in this generation.
+        gradients: the points that the minimizer has evaluated.
+    """
+
+    x: Array
+    values: Any
+    given: Array
+    due: Array
+    gradients: Array
+
+
+def typical_sizes(model: Model, values: Array) -> Array:
+    """(r,) from values (T, r): an objective's mean deviation, a constraint's mean magnitude."""
+    finite = jnp.isfinite(values)
+    share = 1 / jnp.maximum(finite.sum(axis=0, keepdims=True, dtype=values.dtype), 1)
+    centre = jnp.where(finite & model.is_objective[None], values * share, 0)
+    sizes = jnp.where(finite, abs(values - centre.sum(axis=0, keepdims=True)) * share, 0).sum(
+        axis=0
+    )
+    return jnp.where(sizes > 0, sizes, 1)
+
+
+def scored(model: Model, config: Config, trials: Trials, scales: Array) -> Solutions:
+    """A trial with a value that is not finite becomes an empty slot."""
+    values = trials.values
+    excess = jax.vmap(lambda row: model.excess(row, config.equality_tolerance))(values)
+    violation, penalty = excess.sum(axis=1), (excess / scales[None]).sum(axis=1)
+    limits = jnp.finfo(values.dtype)
+    penalty = jnp.where(violation > 0, jnp.clip(penalty, limits.tiny, limits.max), 0)
+    scores = jnp.column_stack([values[:, : model.sizes[0]], violation, penalty])
+    return Solutions(trials.x, scores).only(jnp.isfinite(values).all(axis=1))

@@ -1,0 +1,1 @@
+"""What the user states: the problem, its space and its functions, checked once."""

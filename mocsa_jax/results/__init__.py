@@ -1,0 +1,1 @@
+"""What users read and keep: fronts, results, tables and files."""

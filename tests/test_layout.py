@@ -1,0 +1,43 @@
+"""The rules of docs/layout.md."""
+
+import ast
+from pathlib import Path
+
+import pytest
+
+import mocsa_jax
+
+PACKAGE = Path(mocsa_jax.__file__).parent
+FOLDERS = ["cli", "run", "results", "problems", "core", "local", "model"]
+MODULES = [path for path in PACKAGE.rglob("*.py") if path.parent != PACKAGE or path.name[0] != "_"]
+
+
+def depth(name):
+    return FOLDERS.index(name) if name in FOLDERS else len(FOLDERS)
+
+
+@pytest.fixture(scope="module")
+def trees():
+    return {path.relative_to(PACKAGE): ast.parse(path.read_text("utf-8")) for path in MODULES}
+
+
+def test_imports_point_down(trees):
+    for path, tree in trees.items():
+        for node in ast.walk(tree):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("mocsa_jax"):
+                for alias in node.names:
+                    target = f"{node.module}.{alias.name}".split(".")[1]
+                    assert depth(target) >= depth(path.parts[0]), (path, node.module)
+                    assert alias.name == "__version__" or alias.name[0] != "_", (path, alias.name)
+
+
+def test_no_module_reads_anothers_private_attributes(trees):
+    of_python = {"_replace", "_asdict", "_fields", "_getframe"}
+    for path, tree in trees.items():
+        nodes = list(ast.walk(tree))
+        own = {node.name for node in nodes if isinstance(node, ast.FunctionDef)}
+        attributes = [node for node in nodes if isinstance(node, ast.Attribute)]
+        own |= {node.attr for node in attributes if isinstance(node.ctx, ast.Store)}
+        own |= {getattr(node.target, "id", "") for node in nodes if isinstance(node, ast.AnnAssign)}
+        private = {node.attr for node in attributes if node.attr[0] == "_" != node.attr[1]}
+        assert private <= own | of_python, path
