@@ -1,5 +1,6 @@
 """Whole default runs on problems that each hold one of the algorithm's traps."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -42,3 +43,25 @@ def test_rounding_errors_do_not_keep_far_points_alive():
 def test_biased_and_many_objective_fronts_are_covered(name, m, most):
     problem = problems.get(name, n_objectives=m)
     assert indicators.igd_plus(mocsa.minimize(problem).f, problem.true_front()) < most
+
+
+@pytest.mark.parametrize("width", [6, 5e6, 5e9])
+def test_no_seed_collapses_in_a_wide_box(width):
+    problem = mocsa.Problem(
+        lambda x: [x[0], -x[0] - x[1] / 2 - x[2] / 2],
+        0,
+        [width, 3, 3],
+        inequalities=lambda x: x.sum() - 6,
+    )
+    for result in mocsa.minimize_batch(problem, seeds=range(50 if width == 5e6 else 10)):
+        edges = np.sort(np.append(result.x[:, 0], [0, 6]))
+        assert np.diff(edges).max() < 0.3 and result.x[:, 0].max() > 5.99, result.seed
+
+
+@pytest.mark.parametrize("width", [5e9, 5e14])
+def test_no_seed_collapses_among_wide_integers(width):
+    targets = np.array([3_000_000_001, 3_000_000_011])
+    with jax.enable_x64():
+        problem = mocsa.Problem(lambda n: abs(n - targets), 0, [width], integer=True)
+        for result in mocsa.minimize_batch(problem, seeds=range(12)):
+            assert (result.x[:, 0] - targets[0]).tolist() == list(range(11)), result.seed

@@ -15,6 +15,10 @@ from mocsa_jax.model.space import Space
 COPYING, BLENDING = 0.2, 0.2  # Shares of crossover; the rest is differential.
 WHOLE_STEPS = 0.35  # The share that moves every variable, as coupled variables need.
 NEARBY = 6
+# Crossover cannot move a variable in which all members agree. A constraint may allow that move
+# only together with another, and the box may be far wider than the front.
+MUTATED_CHILDREN = 0.1
+FINE_MUTATIONS = 0.3
 
 
 def offspring(
@@ -39,8 +43,9 @@ def offspring(
 
     start, mate, base = (take(x, slots) for slots in stored((parent, mate, base)))
     crosses = lanes < config.parents * config.crossovers
-    child = where(crosses, crossover(start, mate, base, dice), mutation(start, space, dice))
-    return where(copies, start, child)
+    child = where(crosses, crossover(start, mate, base, dice), start)
+    mutates = ~crosses | (dice.uniform("mutants", config.trials) < MUTATED_CHILDREN)
+    return where(copies, start, where(mutates, mutation(child, space, dice), child))
 
 
 def _partners(
@@ -87,13 +92,21 @@ def crossover(parent: Array, mate: Array, base: Array, dice: Dice) -> Array:
 
 
 def mutation(parent: Array, space: Space, dice: Dice) -> Array:
-    """Move one variable in each row of (T, n), by up to its range, on scales down to 1e-4."""
-    trials, n = parent.shape
+    """Move one variable in each row of (T, n), by up to its range.
+
+    Most steps are on scales down to 1e-4 of the range. The fine ones are spread evenly over all
+    scales down to the least step that the variable can take.
+    """
     lower, upper = space.box()
-    which, scale, length = dice.uniform("mutation", 3, trials, 1)
-    fraction = (2 * length - 1) * jnp.exp(-10.0 * scale**3)
-    which, fraction = stored((which, fraction))
-    return jnp.where(_one_variable(which, n), parent + fraction * (upper - lower)[None], parent)
+    which, scale, length, kind = dice.uniform("mutation", 4, len(parent))
+    variable = (which * space.size).astype(jnp.int32)
+    width, whole = take((upper - lower, space.integer), variable)
+    value, eps = take(parent, (indices(len(parent)), variable)), jnp.finfo(parent.dtype).eps
+    least = jnp.where(whole, 1, eps * abs(value)) / jnp.where(width > 0, width, 1)
+    finest = jnp.log(jnp.clip(least, eps**2, 1))
+    exponent = jnp.where(kind < FINE_MUTATIONS, finest * scale, -10.0 * scale**3)
+    step, variable = stored(((2 * length - 1) * jnp.exp(exponent) * width, variable))
+    return jnp.where(indices(space.size)[None] == variable[:, None], parent + step[:, None], parent)
 
 
 def _one_variable(draw: Array, n: int) -> Array:
