@@ -113,5 +113,10 @@ class Config:
             )
 
 
+def keeps_schedule(config: Config) -> bool:
+    """Whether the minimizer runs by the count of generations alone, and not after a deadlock."""
+    return config.parallel_update
+
+
 def uses_optax(config: Config) -> bool:
     return hasattr(config.minimizer, "init") and hasattr(config.minimizer, "update")

@@ -2,19 +2,23 @@
 
 import numpy as np
 
+MOOCORE_OBJECTIVES = 31  # The most that every version of it takes.
+
 
 def non_dominated(f: np.ndarray) -> np.ndarray:
     """Indices of the distinct non-dominated rows of f (k, m), by the first objective."""
     order = np.lexsort(f.T[::-1])
-    if f.shape[1] == 2:
-        second = f[order, 1]
-        return order[second < np.minimum.accumulate(np.append(np.inf, second))[:-1]]
-    # In this order no row can be dominated by a later one.
-    kept = []
-    while len(order):
-        kept.append(order[0])
-        order = order[(f[order] < f[order[0]]).any(axis=1)]
-    return np.array(kept, dtype=int)
+    if f.shape[1] <= 2:
+        last = f[order, -1]
+        return order[last < np.minimum.accumulate(np.append(np.inf, last))[:-1]]
+    import moocore
+
+    order = order[np.append(True, (f[order[1:]] != f[order[:-1]]).any(axis=1))[: len(order)]]
+    if len(order) < 2:
+        return order
+    if f.shape[1] <= MOOCORE_OBJECTIVES:
+        return order[moocore.is_nondominated(f[order].astype(float))]
+    return order[[not (f[order[:i]] <= f[row]).all(axis=1).any() for i, row in enumerate(order)]]
 
 
 def ranges(f: np.ndarray) -> np.ndarray:

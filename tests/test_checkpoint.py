@@ -1,4 +1,5 @@
 import dataclasses
+import json
 import shutil
 import subprocess
 import sys
@@ -12,7 +13,10 @@ import pytest
 from comparing import assert_identical
 
 import mocsa_jax as mocsa
+from mocsa_jax.model.definition import model_of
 from mocsa_jax.results import storage
+from mocsa_jax.run import stored_form
+from mocsa_jax.run.ledger import Ledger
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 
@@ -168,3 +172,59 @@ def test_a_checkpoint_of_format_1_resumes(small, tmp_path):
     result = mocsa.minimize(PROBLEM, small, checkpoint=path, callback=seen.append)
     assert seen[0].generations == 18 and result.generations == len(result.history["cutoff"]) == 40
     np.testing.assert_allclose(result.f.min(axis=0), 0, atol=1e-4)
+
+
+def edit_header(path, change):
+    arrays = dict(np.load(path))
+    header = json.loads(str(arrays["header"]))
+    change(header)
+    with path.open("wb") as file:
+        np.savez(file, **arrays | {"header": json.dumps(header)})
+
+
+def test_changed_defaults_and_new_settings_need_no_new_format(saved, small):
+    def as_if_older(header):
+        header["defaults"] |= {"bank_size": 12, "reserve_size": 40}
+        del header["call"]["nearby_mates"]
+
+    edit_header(saved, as_if_older)
+    call = mocsa.Config(generations=40, parents=6, crossovers=8)
+    assert_identical(
+        mocsa.minimize(PROBLEM, call, checkpoint=saved), mocsa.minimize(PROBLEM, small)
+    )
+
+
+def test_the_stored_form_holds_every_array_of_a_run(small):
+    config = dataclasses.replace(small, keep_fronts=True)
+    blank, rng = Ledger.blank(model_of(PROBLEM), config, [0, 1]), np.random.default_rng(0)
+
+    def scrambled(array, rows=None):
+        shape = array.shape if rows is None else (2, rows, *array.shape[2:])
+        return rng.integers(0, 2 if array.dtype == bool else 99, shape).astype(array.dtype)
+
+    states = jax.tree.map(scrambled, blank.states)._replace(generation=np.int32([3, 3]))
+    history = jax.tree.map(lambda array: scrambled(array, 4), blank.history)
+    ledger = dataclasses.replace(
+        blank, states=states, history=history, generation=states.generation
+    )
+    back = stored_form.from_arrays(stored_form.to_arrays(ledger), blank)
+    jax.tree.map(np.testing.assert_array_equal, (back.states, back.history), (states, history))
+
+
+@pytest.mark.parametrize("noise", ["last bit", "rough", "seldom"])
+def test_a_function_that_varies_between_calls_resumes(noise, small, tmp_path):
+    rng = np.random.default_rng(0)
+
+    def objectives(x, scale):
+        f = np.column_stack([(x**2).sum(1), scale[0] * ((x - 1) ** 2).sum(1)])
+        size = {"last bit": 1e-7, "rough": 0.1, "seldom": 1e-7 * (rng.random() < 0.5)}[noise]
+        return f + size * rng.integers(0, 2, f.shape) * [1, noise != "rough"]
+
+    scale, path = [1], tmp_path / "run"
+    problem = mocsa.Problem.from_numpy(lambda x: objectives(x, scale), -2, [2, 2], vectorized=True)
+    for generations in range(1, 21):
+        config = dataclasses.replace(small, generations=generations)
+        assert mocsa.minimize(problem, config, checkpoint=path).generations == generations
+    scale[0] = 1.01
+    with pytest.raises(ValueError, match="its functions gave other values"):
+        mocsa.minimize(problem, small, checkpoint=path)

@@ -14,9 +14,10 @@ import pytest
 from comparing import assert_identical
 
 import mocsa_jax as mocsa
-from mocsa_jax.config import REFINEMENTS
+from mocsa_jax.config import REFINEMENTS, keeps_schedule
 from mocsa_jax.core.parallel import parallel_update
-from mocsa_jax.run import engines
+from mocsa_jax.run import programs
+from mocsa_jax.run.plan import plan_for
 
 CONSTRAINED = mocsa.Problem(
     lambda x: [(x**2).sum(), x[0]],
@@ -47,12 +48,12 @@ def test_new_seeds_generations_and_data_do_not_trace_again(small):
     problem = mocsa.Problem(objectives, -3, [3, 3], args=1.0)
     first = mocsa.minimize(problem, small, seed=5)
     moved = problem.with_args(jnp.float32(-2))
-    traced, compiled = len(traces), engines._programs.cache_info().misses
+    traced, compiled = len(traces), programs._programs.cache_info().misses
     assert_identical(first, mocsa.minimize(problem, small, seed=5))
     assert_identical(first, mocsa.minimize_batch(problem, small, seeds=[1, 5, 2])[1])
     other = mocsa.minimize(problem, dataclasses.replace(small, generations=45), seed=6)
     assert mocsa.minimize(moved, small).x.mean() < -0.5 < 0.3 < other.x.mean()
-    assert (len(traces), engines._programs.cache_info().misses) == (traced, compiled)
+    assert (len(traces), programs._programs.cache_info().misses) == (traced, compiled)
     assert not np.array_equal(first.x, other.x)
 
 
@@ -78,14 +79,19 @@ def test_init_and_step_under_jit_vmap_and_scan(small):
         mocsa.step(problem, small, states)
 
 
-@pytest.mark.parametrize("width", [0, 3])
+def traced(config, **changes):
+    plan = plan_for(CONSTRAINED, config, 1, True, jax.devices()[:1])
+    return programs.traced(dataclasses.replace(plan, **changes)).values()
+
+
+@pytest.mark.parametrize("width", [1, 3])
 @pytest.mark.parametrize("name", VARIANTS)
 def test_every_variant_lowers_for_cuda_cleanly(name, width):
-    plan = engines.plan_for(CONSTRAINED, VARIANTS[name], 1, initial=True, batch=False)
-    function, example = engines.program(dataclasses.replace(plan, width=width))
-    text = jax.export.export(jax.jit(function), platforms=["cuda"])(*example).mlir_module()
-    assert "stablehlo.while" in text
-    assert not re.search(r"python\w*callback|f64|stablehlo\.(dot|convolution)", text)
+    config = VARIANTS[name]
+    stages = traced(config, width=width, staged=keeps_schedule(config))
+    text = "".join(stage.lower(lowering_platforms=("cuda",)).as_text() for stage in stages)
+    assert "stablehlo.reduce" in text and not re.search(r"python\w*callback|f64", text)
+    assert all("HIGHEST" in line for line in text.splitlines() if "stablehlo.dot" in line)
     # Writing a row of the history under vmap is the only scatter.
     assert all(
         "unique_indices = true" in line
@@ -103,6 +109,14 @@ def test_no_silent_promotion(name, x64, strict):
     assert floats == {np.dtype(np.float64 if x64 else np.float32)}
 
 
+@pytest.mark.parametrize("name", ["default", "optax"])
+def test_a_gpu_need_not_wait_for_the_host_within_a_chunk(name):
+    _, calibrating, *others = stages = list(traced(VARIANTS[name], staged=True))
+    assert "cond[" in str(calibrating.jaxpr) and len(others) == 3
+    for stage in set(stages) - {calibrating}:
+        assert not re.search(r"\b(while|cond)\[", str(stage.jaxpr))
+
+
 def test_the_parallel_update_has_no_loop_or_branch():
     bank, trials, reserve, cutoff = cases.case(0)
     config = mocsa.Config(bank_size=cases.SLOTS, reserve_size=cases.RESERVE)
@@ -113,12 +127,10 @@ def test_the_parallel_update_has_no_loop_or_branch():
 
 def test_every_refinement_changes_the_program():
     def program(**settings):
-        plan = engines.plan_for(CONSTRAINED, mocsa.Config(**settings), 1, False, False)
-        function, example = engines.program(plan)
-        return str(jax.make_jaxpr(function)(*example))
+        return str([each.jaxpr for each in traced(mocsa.Config(**settings))])
 
-    programs = {program(**{name: False}) for name in REFINEMENTS} | {program()}
-    assert len(programs) == len(REFINEMENTS) + 1
+    texts = {program(**{name: False}) for name in REFINEMENTS} | {program()}
+    assert len(texts) == len(REFINEMENTS) + 1
 
 
 def test_importing_changes_no_setting_and_loads_no_plotting():

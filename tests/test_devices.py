@@ -1,10 +1,12 @@
 """Batches over virtual devices, and over two real processes on the loopback address."""
 
 import contextlib
+import re
 import socket
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -29,6 +31,8 @@ def callback(batch):
     if pause == rank and batch[0].generations >= 10:
         pathlib.Path(folder, "paused").touch()
         time.sleep(600)
+    if pause == "raise" and rank == "0" and batch[0].generations >= 10:
+        raise ZeroDivisionError
 batch = mocsa.minimize_batch(
     mocsa.problems.get("tnk"), mocsa.Config(generations=40), seeds={SEEDS},
     checkpoint=folder + "/run.npz", callback=callback,
@@ -54,12 +58,19 @@ def results(folder, rank=0):
     return [mocsa.Result.load(folder / f"rank{rank}-{place}.npz") for place in range(len(SEEDS))]
 
 
-@contextlib.contextmanager
-def two_processes(folder, environment, pause=-1):
+def free_address():
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
-        address = f"127.0.0.1:{free.getsockname()[1]}"
-    variables = {k: v for k, v in environment.items() if not k.lower().endswith("_proxy")}
+        return f"127.0.0.1:{free.getsockname()[1]}"
+
+
+def without_proxies(environment):
+    return {k: v for k, v in environment.items() if not k.lower().endswith("_proxy")}
+
+
+@contextlib.contextmanager
+def two_processes(folder, environment, pause=-1):
+    address, variables = free_address(), without_proxies(environment)
     pair = [subprocess.Popen(command(folder, 2, address, r, pause), env=variables) for r in (0, 1)]
     try:
         yield pair
@@ -105,3 +116,22 @@ def test_when_a_process_dies_the_other_fails_and_both_resume(
     for rank in (0, 1):
         for resumed, unbroken in zip(results(tmp_path, rank), on_four_devices, strict=True):
             assert_identical(resumed, unbroken)
+
+
+def test_when_one_process_raises_all_end(tmp_path, environment, capfd):
+    with two_processes(tmp_path, environment, pause="raise") as pair:
+        assert [process.wait(timeout=100) for process in pair] == [1, 1]
+    output = capfd.readouterr().err
+    assert "ZeroDivisionError" in output and "process 0 of this run failed" in output
+    assert (np.load(tmp_path / "run.npz")["state.generation"] == 10).all()
+
+
+def test_the_cluster_example_keeps_all_gpus_under_slurm(environment):
+    page = (Path(__file__).parent.parent / "docs" / "devices.md").read_text("utf-8")
+    start = re.search(r"# job.py\n(.*?)import mocsa_jax", page, re.DOTALL)[1]
+    code = start + "assert jax.config.values['jax_cuda_visible_devices'] == 'all'"
+    address = free_address()
+    slurm = {"JOB_ID": "1", "STEP_NODELIST": "localhost", "NTASKS": "1", "PROCID": "0"}
+    variables = {f"SLURM_{name}": value for name, value in (slurm | {"LOCALID": "0"}).items()}
+    variables |= without_proxies(environment) | {"JAX_COORDINATOR_BIND_ADDRESS": address}
+    subprocess.run([sys.executable, "-c", code, address, "1", "0"], env=variables, check=True)

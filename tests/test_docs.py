@@ -6,6 +6,8 @@ import runpy
 import sys
 from pathlib import Path
 
+import jax
+import jax.numpy as jnp
 import pytest
 from matplotlib import pyplot
 
@@ -86,3 +88,21 @@ def test_the_comparison_scripts_at_a_small_size(script, monkeypatch):
     assert "| convergence |" in script(
         "ablation.py second --seeds 1 --generations 5 --only convergence"
     )
+
+
+def test_the_gpu_script_times_the_host(script):
+    assert re.search(r"dtlz2 +\| [\d.]+ +\| [\d.]+", script("gpu.py host --seeds 3"))
+
+
+def test_counting_what_a_program_launches():
+    import hlo
+
+    def program(a, count):
+        fixed = jax.lax.fori_loop(0, 7, lambda _, b: b @ b, a)
+        return jax.lax.fori_loop(0, count, lambda _, b: jnp.dot(b, a, precision="highest"), fixed)
+
+    options = {"xla_disable_hlo_passes": "small-while-loop-hoisting"}
+    text = jax.jit(program).lower(jnp.ones((9, 9)), 3).compile(options).as_text()
+    counts = hlo.launches(text)
+    assert counts["kernels"] >= 8 and (counts["waits"], counts["open loops"]) == (2, 1)
+    assert hlo.rounded_products(text) == 1

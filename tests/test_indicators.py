@@ -33,3 +33,13 @@ def test_the_pareto_filter_agrees_with_the_definition(m):
         f = np.random.default_rng(seed).integers(0, 5, (40, m)).astype(float)
         expected = {tuple(a) for a in f if not any((b <= a).all() and (b < a).any() for b in f)}
         assert list(map(tuple, f[pareto.non_dominated(f)])) == sorted(expected)
+
+
+@pytest.mark.parametrize("m", [1, 2, 3, 5, 40])
+def test_pareto_filtering_agrees_with_the_definition(m):
+    rng = np.random.default_rng(m)
+    for count in (0, 1, 2, 200):
+        f = rng.integers(0, 4, (count, m)).astype(np.float32)
+        f[:, 6:] = 0
+        best = {tuple(a) for a in f if not ((f <= a).all(axis=1) & (f < a).any(axis=1)).any()}
+        assert list(map(tuple, f[pareto.non_dominated(f)])) == sorted(best)

@@ -12,12 +12,12 @@ import pytest
 import mocsa_jax as mocsa
 from mocsa_jax import Config, Problem, Stop, minimize, minimize_batch
 from mocsa_jax.model.definition import model_of
-from mocsa_jax.run import engines
+from mocsa_jax.run import programs
 
 
 @pytest.fixture(autouse=True)
 def nothing_compiles(monkeypatch):
-    monkeypatch.setattr(engines, "compile_for", lambda *_: pytest.fail("compiled"))
+    monkeypatch.setattr(programs, "compile_for", lambda *_: pytest.fail("compiled"))
 
 
 def problem(objectives=lambda x: x, lower=(0, 0), upper=(1, 1), **options):

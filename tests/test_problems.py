@@ -97,3 +97,11 @@ def test_names_and_sizes_are_checked():
     ]:
         with pytest.raises(ValueError, match=message):
             call()
+
+
+def test_every_name_that_is_printed_can_be_run():
+    for problem in problems.paper_suite() + problems.second_suite():
+        again = problems.get(problem.name.upper())
+        assert (again.name, again.n_objectives) == (problem.name, problem.n_objectives)
+    with pytest.raises(ValueError, match="n_objectives of dtlz2_m5 is fixed at 5, got 4"):
+        problems.get("dtlz2_m5", n_objectives=4)

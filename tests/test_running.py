@@ -2,16 +2,18 @@
 
 import dataclasses
 import signal
+import subprocess
 import sys
 import time
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from comparing import assert_identical
 
 import mocsa_jax as mocsa
 from mocsa_jax import Stop
-from mocsa_jax.run import driver, engines
+from mocsa_jax.run import driver
 
 ENDLESS = mocsa.Config(generations=10**8)
 
@@ -68,6 +70,23 @@ def test_a_callback_sees_the_front_and_can_stop(bowls):
     assert [result.stop_reason for result in batch] == ["callback"] * 2
 
 
+def test_a_callback_may_answer_with_a_jax_bool(bowls):
+    result = mocsa.minimize(bowls, callback=lambda now: jnp.asarray(now.generations) >= 10)
+    assert (result.stop_reason, result.generations) == ("callback", 10)
+
+
+def test_bars_that_are_turned_off(environment):
+    code = """
+import mocsa_jax as mocsa
+problem = mocsa.problems.get("zdt1")
+for _ in range(2):
+    mocsa.minimize(problem, mocsa.Config(generations=2, minimizer=None), progress=True)
+"""
+    variables = environment | {"TQDM_DISABLE": "1"}
+    done = subprocess.run([sys.executable, "-c", code], env=variables, capture_output=True)
+    assert (done.returncode, done.stderr) == (0, b"")
+
+
 def test_ctrl_c_keeps_the_work(bowls):
     def press(batch):
         if batch[0].generations == 20:
@@ -110,14 +129,3 @@ def test_progress_shows_in_a_terminal_only_and_history_holds_the_fronts(
     )
     curve = mocsa.plots.convergence(result).lines[0].get_ydata()
     assert len(curve) == 40 and curve[-1] < curve[0]
-
-
-@pytest.mark.usefixtures("quick_compile")
-def test_the_accelerator_path_of_a_batch_on_the_cpu(bowls, small, monkeypatch):
-    plan_for = engines.plan_for
-    monkeypatch.setattr(engines, "plan_for", lambda *a: dataclasses.replace(plan_for(*a), width=3))
-    batch = mocsa.minimize_batch(bowls, small, seeds=[7, 1, 4, 9, 7])
-    assert [result.seed for result in batch] == [7, 1, 4, 9, 7]
-    assert_identical(batch[0], batch[4])
-    assert len({result.f.tobytes() for result in batch}) == 4
-    assert all(len(result) == 12 and np.ptp(result.x, axis=1).max() < 0.2 for result in batch)

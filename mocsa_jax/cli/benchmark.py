@@ -23,7 +23,8 @@ def execute(options: argparse.Namespace, config: Config) -> int:
 
     measured, fronts = {}, {}
     for problem in (bar := tqdm(suite, unit="problem", leave=False)):
-        bar.set_description(problem.name)
+        if not bar.disable:
+            bar.set_description(problem.name)
         batch = minimize_batch(problem, config, seeds=seeds, progress=False)
         if any(result.stop_reason == "interrupted" for result in batch):
             raise KeyboardInterrupt

@@ -36,16 +36,19 @@ def empty(n: int, m: int, config: Config) -> Bank:
     return Bank(solutions.empty(config.capacity, n, m), unset, unset, *scalars)
 
 
-def break_deadlock(bank: Bank, config: Config) -> tuple[Bank, Array]:
+def break_deadlock(bank: Bank, may_grow: Any, config: Config) -> tuple[Bank, Array]:
     """Clear the flags once all members are used. Every second time, also open more slots.
 
+    That waits for a deadlock in which the bank `may_grow`.
     Returns the bank and the number of fresh random solutions that it wants.
     """
     present = bank.members.present
     deadlock = present.any() & (bank.used | ~present).all()
-    growth = (deadlock & bank.stalled).astype(jnp.int32) * config.bank_size
+    grows = deadlock & bank.stalled & may_grow
+    growth = grows.astype(jnp.int32) * config.bank_size
     size = jnp.minimum(bank.size + growth, config.capacity)
-    bank = bank._replace(used=bank.used & ~deadlock, size=size, stalled=bank.stalled ^ deadlock)
+    stalled = (bank.stalled | deadlock) & ~grows
+    bank = bank._replace(used=bank.used & ~deadlock, size=size, stalled=stalled)
     return bank, jnp.maximum(growth, size - count(present))
 
 

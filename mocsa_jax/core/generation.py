@@ -9,7 +9,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mocsa_jax.config import Config
+from mocsa_jax.config import Config, keeps_schedule
 from mocsa_jax.core import annealing, variation
 from mocsa_jax.core import bank as banks
 from mocsa_jax.core.dominance import dominated_by_any, frame_of, locate
@@ -42,11 +42,13 @@ def propose(
     """Open a generation: choose parents and make the trials. Fresh ones take the first lanes."""
     generation, space = state.generation + 1, model.space
     dice = Dice.of(state.key, generation)
-    bank, wanted = banks.break_deadlock(state.bank, config)
+    due, minimizes = generation % config.minimize_every == 0, bool(stages(model, config))
+    # Fresh points need the minimizer: either they wait for it, or it runs for them.
+    waits = keeps_schedule(config) and minimizes
+    bank, wanted = banks.break_deadlock(state.bank, due | (not waits), config)
     bank, parents = banks.choose_parents(bank, dice, config)
     points = locate(bank.members, state.frame, config)
-    due = generation % config.minimize_every == 0
-    polishing = due & config.polish_members & bool(stages(model, config))
+    polishing = due & config.polish_members & minimizes
     x = variation.offspring(bank.members.x, points, parents, polishing, space, dice, config)
 
     fresh = (indices(config.trials) < wanted) | state.starting
@@ -55,7 +57,8 @@ def propose(
     if given is not None:
         is_given = ~jnp.isnan(given[:, 0])
         x = jnp.where(is_given[:, None], given, x)
-    trials = Trials(stored(x), None, is_given, due | fresh[0], jnp.zeros((), jnp.int32))
+    due = due if waits else due | fresh[0]
+    trials = Trials(stored(x), None, is_given, due, jnp.zeros((), jnp.int32))
     return state._replace(generation=generation, bank=bank), trials
 
 

@@ -61,9 +61,11 @@ def minimize(model: Model, args: Any, config: Config, state: State, trials: Tria
     emphasis = _emphasis(landscape, config.trials, Dice.of(state.key, state.generation))
     for minimizer, when_due, otherwise in stages(model, config):
         # A loop of no iterations, unlike a branch, is also skipped under a user's vmap.
-        iterations = jnp.where(trials.due, when_due, otherwise).astype(jnp.int32)
-        lanes = jax.vmap(functools.partial(minimizer, landscape), in_axes=(0, 0, 0, None))
-        x, values = lanes(trials.x, trials.values, emphasis, iterations)
+        iterations: Any = jnp.where(trials.due, when_due, otherwise).astype(jnp.int32)
+        if isinstance(trials.due, bool):
+            iterations = when_due if trials.due else otherwise
+        lanes = jax.vmap(functools.partial(minimizer, landscape, iterations=iterations))
+        x, values = lanes(trials.x, trials.values, emphasis)
         gradients = trials.gradients + config.trials * iterations
         trials = trials._replace(x=x, values=values, gradients=gradients)
     return trials

@@ -18,14 +18,14 @@ class Trials(NamedTuple):
         x: (T, n).
         values: (T, r); None until the trials are evaluated.
         given: (T,) the lane holds a start point of the user's.
-        due: the minimizer runs in this generation.
+        due: the minimizer runs in this generation. A plain bool gives its loops a fixed length.
         gradients: the points that the minimizer has evaluated.
     """
 
     x: Array
     values: Any
     given: Array
-    due: Array
+    due: Any
     gradients: Array
 
 

@@ -9,9 +9,11 @@ import jax
 import numpy as np
 
 from mocsa_jax import checks
-from mocsa_jax.model import black_box, traced
-from mocsa_jax.model.evaluation import KINDS, Model
+from mocsa_jax.model import black_box, data, labels, pymoo_problems, traced
+from mocsa_jax.model.evaluation import Model
+from mocsa_jax.model.outputs import KINDS
 from mocsa_jax.model.space import Space
+from mocsa_jax.model.tracing import on_mesh, tracing
 
 Function = Callable[..., Any]
 
@@ -54,7 +56,7 @@ class Problem:
     ) -> None:
         checks.choice("gradients", gradients, ("auto", "forward", "reverse", "none"))
         space = Space(lower, upper, integer, variable_names)
-        self._args = _traceable(args)
+        self._args = data.traceable(args)
         functions = {
             name: traced.inspect(name, function, space, self._args, gradients)
             for name, function in zip(KINDS, (objectives, inequalities, equalities), strict=True)
@@ -87,10 +89,9 @@ class Problem:
         """
         space = Space(lower, upper, integer, variable_names)
         functions = dict(zip(KINDS, (objectives, inequalities, equalities), strict=True))
-        evaluator = black_box.numpy_evaluator(
-            functions, space, checks.flag("vectorized", vectorized)
-        )
-        centre = (space.lower + space.upper) / 2
+        vectorized = checks.flag("vectorized", vectorized)
+        evaluator = black_box.NumpyFunctions(functions, space, vectorized, args is not None)
+        centre = space.lower / 2 + space.upper / 2
         centre = np.where(space.integer, np.floor(centre), centre)
         sizes = [part.shape[1] for part in evaluator(centre[None], args)]
         model = _model(space, sizes, maximize, objective_names)
@@ -99,21 +100,20 @@ class Problem:
     @staticmethod
     def from_pymoo(problem: Any) -> "Problem":
         """A pymoo problem with its bounds and constraints, solved without gradients."""
-        space = black_box.pymoo_space(problem)
-        model = _model(space, [problem.n_obj, problem.n_ieq_constr, problem.n_eq_constr])
-        on_host = black_box.pymoo_evaluator(problem)
+        model = _model(pymoo_problems.space_of(problem), pymoo_problems.sizes_of(problem))
+        on_host = pymoo_problems.PymooFunctions(problem)
         return _assemble(dataclasses.replace(model, on_host=on_host), [None])
 
     def with_args(self, args: Any) -> "Problem":
         """The same problem for other data. Data of the same shapes reuses the compiled code."""
-        if self._args is None or args is None:
+        if self.args is None or args is None:
             raise ValueError(
                 "with_args needs args that are not None, here and in Problem(args=...)"
             )
         if self._model.on_host is None:
-            args = _traceable(args)
+            args = data.traceable(args)
             for function in self._model.functions:
-                size = traced.output_size(function, args)
+                size = traced.trace(function, args).out_avals[0].size
                 if size != function.size:
                     raise ValueError(
                         f"args changes the size of {function.name} from {function.size} to "
@@ -123,7 +123,7 @@ class Problem:
 
     @property
     def args(self) -> Any:
-        return self._args
+        return self._args.open() if isinstance(self._args, data.Parcel) else self._args
 
     @property
     def lower(self) -> Any:
@@ -152,13 +152,18 @@ class Problem:
     def evaluate(self, x: Any) -> tuple[np.ndarray, ...]:
         """Objectives (k, m), inequalities (k, p) and equalities (k, q) of k solutions.
 
-        `x` is one solution or a stack of them, such as `result.x`.
+        `x` is one solution or a stack of them, such as `result.x`, or a DataFrame.
         """
         model = self._model
         rows = model.space.rows("x", x)
         if model.on_host is not None:
-            return tuple(model.on_host(rows, self._args))
-        values = np.asarray(_evaluate(model, rows, self._args)) * model.signs
+            values = model.as_returned(rows, self.args)
+        else:
+            data.check_precision(self._args)
+            if (abs(rows[:, model.space.integer]) > 2**24).any():
+                model.space.box()  # Refuses integers that the working dtype would round.
+            with tracing(mesh := model.mesh(self._args)):
+                values = np.array(_evaluate(model, on_mesh(rows, mesh), self._args))
         return tuple(np.split(values, np.cumsum(model.sizes[:2]), axis=1))
 
     def __repr__(self) -> str:
@@ -174,34 +179,15 @@ def model_of(problem: Problem) -> Model:
     return problem._model
 
 
-_evaluate = jax.jit(Model.evaluate, static_argnums=0)
+_evaluate = jax.jit(Model.as_returned, static_argnums=0)
 
 
 def _model(space: Space, sizes: list[int], maximize: Any = None, names: Any = None) -> Model:
     if sizes[0] == 0:
         raise ValueError("objectives must return at least one value, got none")
-    flipped = tuple(checks.mask("maximize", maximize, (sizes[0],)).tolist())
-    defaults = [f"f{index + 1}" for index in range(sizes[0])]
-    return Model(space, tuple(sizes), flipped, checks.names("objective_names", names, defaults))
-
-
-def _traceable(args: Any) -> Any:
-    """A private copy of `args` in which equal shapes have equal types, whatever made them."""
-
-    def convert(leaf: Any) -> Any:
-        if isinstance(leaf, jax.Array) and not getattr(leaf, "weak_type", False):
-            return leaf
-        if isinstance(leaf, jax.core.Tracer):
-            return leaf.astype(leaf.dtype)
-        array = np.array(leaf)
-        if array.dtype.kind not in "biufc":
-            raise TypeError(
-                f"args must be a pytree of numbers and arrays, but holds {type(leaf).__name__}; "
-                "let the functions close over anything else"
-            )
-        return array
-
-    return jax.tree.map(convert, args)
+    names = checks.names("objective_names", names, [f"f{i + 1}" for i in range(sizes[0])])
+    flipped = checks.mask("maximize", labels.aligned(maximize, names), (sizes[0],))
+    return Model(space, tuple(sizes), tuple(flipped.tolist()), names)
 
 
 def _assemble(model: Model, leaves: Any, kind: type[Problem] = Problem) -> Problem:
@@ -210,9 +196,17 @@ def _assemble(model: Model, leaves: Any, kind: type[Problem] = Problem) -> Probl
     return problem
 
 
+def take_apart(problem: Problem) -> tuple[tuple[Any], Model]:
+    """The leaves of the pytree, checked or packed since JAX is about to convert them."""
+    if problem._model.on_host is not None:
+        return (data.Parcel.of(problem._args),), problem._model
+    data.check_precision(problem._args)
+    return (problem._args,), problem._model
+
+
 def _register(kind: type[Problem]) -> None:
     rebuild = functools.partial(_assemble, kind=kind)
-    jax.tree_util.register_pytree_node(kind, lambda p: ((p._args,), p._model), rebuild)
+    jax.tree_util.register_pytree_node(kind, take_apart, rebuild)
 
 
 _register(Problem)

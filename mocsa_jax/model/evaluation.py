@@ -6,11 +6,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh
 
+from mocsa_jax import checks
 from mocsa_jax.model import black_box, traced
+from mocsa_jax.model.data import Parcel
+from mocsa_jax.model.outputs import KINDS
 from mocsa_jax.model.space import Space, working_dtype
-
-KINDS = ("objectives", "inequalities", "equalities")
+from mocsa_jax.model.tracing import explicit_mesh
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,33 +59,70 @@ class Model:
         above = jnp.where(self.is_equality, abs(values) - tolerance, values)
         return jnp.maximum(jnp.where(self.is_objective, values - ceiling, above), 0)
 
-    def evaluate(self, x: jax.Array, args: Any) -> jax.Array:
-        """Values (k, r) of x (k, n)."""
-        if self.on_host is not None:
-            shape = jax.ShapeDtypeStruct((len(x), sum(self.sizes)), x.dtype)
+    def mesh(self, args: Any) -> Mesh | None:
+        """The user's own mesh, if the functions work on explicitly sharded arrays."""
+        meshes = [f.mesh for f in self.functions] + [
+            explicit_mesh(args) if self.functions else None
+        ]
+        return next((mesh for mesh in meshes if mesh is not None), None)
 
-            def on_host(*arrays: Any) -> np.ndarray:
-                return self.evaluate_on_host(*jax.device_get(arrays))
-
-            return jax.pure_callback(on_host, shape, x, args, vmap_method="sequential")
-
-        def values(row: jax.Array) -> jax.Array:
-            return jnp.concatenate([f(row, args) for f in self.functions]) * self.signs
-
-        return jax.vmap(values)(x)
-
-    def evaluate_on_host(self, x: Any, args: Any) -> np.ndarray:
-        """Values (k, r) of x (k, n), for functions that JAX cannot trace."""
-        assert self.on_host is not None
-        parts = black_box.evaluate_rows(self.on_host, self.space, x, args)
+    def as_returned(self, x: Any, args: Any) -> Any:
+        """(k, r) what the functions return for x (k, n), in the user's own signs."""
+        if self.on_host is None:
+            return jax.vmap(lambda row: jnp.concatenate([f(row, args) for f in self.functions]))(x)
+        parts = self.on_host(x, args)
         for name, part, size in zip(KINDS, parts, self.sizes, strict=True):
             if part.shape[1] != size:
                 raise ValueError(f"{name} returned {size} values at first, now {part.shape[1]}")
-        with np.errstate(over="ignore"):
-            return np.concatenate(parts, axis=1).astype(working_dtype()) * self.signs
+        return np.concatenate(parts, axis=1)
+
+    def evaluate(self, x: jax.Array, args: Any) -> jax.Array:
+        """Values (k, r) of x (k, n)."""
+        if self.on_host is None:
+            return self._as_values(self.as_returned(x, args), jnp)
+
+        def on_host(x: Any, parcel: Parcel) -> np.ndarray:
+            exact = self.evaluate_on_host(x, jax.device_get(parcel).open())
+            return _rounded(exact, shape.dtype, self.objective_names)
+
+        shape = jax.ShapeDtypeStruct((len(x), sum(self.sizes)), x.dtype)
+        return jax.pure_callback(on_host, shape, x, Parcel.of(args), vmap_method="sequential")
+
+    def evaluate_on_host(self, x: Any, args: Any) -> np.ndarray:
+        """Values (k, r) of x (k, n) in float64, for functions that JAX cannot trace."""
+        # The clip returns a fixed variable to its exact float64 value.
+        rows = np.clip(np.asarray(x, dtype=float), self.space.lower, self.space.upper)
+        return self._as_values(self.as_returned(rows, args), np)
 
     def linearize(self, x: jax.Array, args: Any) -> tuple[jax.Array, jax.Array]:
         """Values (r,) and Jacobian (r, n) at x (n,)."""
-        values, jacobians = zip(*(f.linearize(x, args) for f in self.functions), strict=True)
-        signs = self.signs
-        return jnp.concatenate(values) * signs, jnp.concatenate(jacobians) * signs[:, None]
+        parts = zip(*(f.linearize(x, args) for f in self.functions), strict=True)
+        values, jacobian = map(jnp.concatenate, parts)
+        if self.sizes[1]:
+            jacobian = jnp.where(self._unlimited(values[None]).T, 0, jacobian)
+        return self._as_values(values[None], jnp)[0], jacobian * self.signs[:, None]
+
+    def _as_values(self, returned: Any, xp: Any) -> Any:
+        if self.sizes[1]:
+            returned = xp.where(self._unlimited(returned), 0, returned)
+        return returned * self.signs[None]
+
+    def _unlimited(self, returned: Any) -> Any:
+        """(k, r) the inequalities of minus infinity, which count as 0 and have no slope."""
+        return (returned == -np.inf) & ~(self.is_objective | self.is_equality)[None]
+
+
+def _rounded(exact: np.ndarray, dtype: np.dtype, names: tuple[str, ...]) -> np.ndarray:
+    """Values (k, r) for a state of `init` and `step`, with a warning if they do not survive."""
+    with np.errstate(over="ignore"):
+        rounded = exact.astype(dtype)
+    for name, wide, narrow in zip(names, exact.T, rounded.T, strict=False):
+        wide, narrow = wide[np.isfinite(wide)], narrow[np.isfinite(wide)]
+        # Converged trials differ little too, but not by whole units.
+        blurred = len(wide) and np.ptp(wide) > 1 and 20 * abs(wide - narrow).max() > np.ptp(wide)
+        if blurred:
+            checks.warn(
+                f"float32 cannot resolve the values of {name}; use minimize, which keeps them in "
+                "float64, or call jax.config.update('jax_enable_x64', True) first"
+            )
+    return rounded

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from mocsa_jax import checks
+from mocsa_jax.model import labels
 from mocsa_jax.model.packing import Packing
 
 
@@ -28,11 +29,12 @@ def _is_array(node: Any) -> bool:
 def _as_floats(name: str, leaf: Any) -> np.ndarray:
     try:
         array = np.asarray(leaf)
-        if array.dtype.kind in "USc":
+        if array.dtype.kind in "UScmM":
             raise TypeError(array.dtype)
-        return array.astype(np.float64)
+        floats = array.astype(np.float64)
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} must hold real numbers in regular arrays, got {leaf!r}") from error
+    return np.where(np.ma.getmask(leaf), np.nan, floats) if np.ma.is_masked(leaf) else floats
 
 
 class UnitBox(NamedTuple):
@@ -56,6 +58,12 @@ class Space:
     """
 
     def __init__(self, lower: Any, upper: Any, integer: Any = None, names: Any = None) -> None:
+        listed = names is not None and not isinstance(names, str | set) and np.iterable(names)
+        names = list(names) if listed else names
+        labelled = labels.of(lower) or labels.of(upper)
+        if listed and labelled and set(labelled) == set(names):
+            labelled = names
+        lower, upper, integer = (labels.aligned(part, labelled) for part in (lower, upper, integer))
         trees: list[Any] = [
             jax.tree.structure(bound, is_leaf=_is_array) for bound in (lower, upper)
         ]
@@ -70,12 +78,20 @@ class Space:
         if self.size == 0:
             raise ValueError("lower and upper are empty; give a bound for each variable")
         self.names = checks.names("variable_names", names, self._default_names())
+        # The names by which a table is read, and whether it must use them.
+        self.spellings, self.named = [self.names, labelled or ()], names is not None
+        integer = integer if labelled else labels.aligned(integer, self.names)
         masks = zip(self._leaves("integer", integer), self.shapes, strict=True)
         self.integer = self._join([checks.mask("integer", *pair) for pair in masks])
         self.lower, self.upper = self._checked_bounds(self._join(lows), self._join(highs))
 
     def rows(self, name: str, points: Any) -> np.ndarray:
-        """One point or a stack of points in the user's shape, as (k, n) float64."""
+        """One point or a stack of points in the user's shape, or a table, as (k, n) float64."""
+        found = labels.of(points) or ()
+        shared = [len({*found} & {*spelling}) for spelling in self.spellings]
+        if found and (any(shared) or self.named or self.tree.num_nodes > 1):
+            named = labels.columns(name, points, self.spellings[int(np.argmax(shared))])
+            return np.column_stack([_as_floats(name, column) for column in named])
         columns = []
         for leaf, shape in zip(self._leaves(name, points), self.shapes, strict=True):
             array = _as_floats(name, leaf)
@@ -89,18 +105,19 @@ class Space:
             raise ValueError(f"{name} must hold the same number of points in each of its arrays")
         return np.concatenate(columns, axis=1)
 
-    def box(self) -> tuple[np.ndarray, np.ndarray]:
+    def box(self, dtype: Any = None) -> tuple[np.ndarray, np.ndarray]:
         """The (n,) bounds in the working dtype, rounded inward so no point leaves the box."""
-        dtype = working_dtype()
+        dtype = np.dtype(dtype or working_dtype())
         for what, limit, values in (
             ("bounds", float(np.finfo(dtype).max) / 8, True),
             ("integer bounds", 2.0 ** (np.finfo(dtype).nmant + 1), self.integer),
         ):
             beyond = np.maximum(abs(self.lower), abs(self.upper)) * values > limit
             if beyond.any():
+                remedy = " or turn on jax_enable_x64" * (dtype != np.float64)
                 raise ValueError(
                     f"lower and upper of {self.names[beyond.argmax()]} are beyond {limit:g}, the "
-                    f"limit for {what} in {dtype}; narrow them or turn on jax_enable_x64"
+                    f"limit for {what} in {dtype}; narrow them{remedy}"
                 )
         near_low, near_high = self.lower.astype(dtype), self.upper.astype(dtype)
         low = np.where(near_low < self.lower, np.nextafter(near_low, np.inf), near_low)

@@ -6,9 +6,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.sharding import Mesh, PartitionSpec
 
 from mocsa_jax import checks
+from mocsa_jax.model import outputs
 from mocsa_jax.model.space import Space, working_dtype
+from mocsa_jax.model.tracing import constants, explicit_mesh, tracing
 
 _NOT_TRACEABLE = (
     jax.errors.ConcretizationTypeError,
@@ -16,25 +19,6 @@ _NOT_TRACEABLE = (
     jax.errors.TracerIntegerConversionError,
     jax.errors.NonConcreteBooleanIndexError,
 )
-
-
-def output_vector(name: str, output: Any, xp: Any) -> Any:
-    """A scalar, a vector, or a list or tuple of them, as one vector; `xp` is numpy or jnp."""
-    parts = []
-    for part in output if isinstance(output, list | tuple) else [output]:
-        if not (hasattr(part, "dtype") or isinstance(part, int | float)):
-            raise TypeError(f"{name} must return a vector of numbers, got {type(part).__name__}")
-        array = xp.atleast_1d(xp.asarray(part))
-        if array.dtype == bool or not jnp.isdtype(array.dtype, ("integral", "real floating")):
-            hint = "; for a <= b return a - b" if array.dtype == bool else ""
-            raise TypeError(f"{name} must return real numbers, got dtype {array.dtype}{hint}")
-        if array.ndim > 1:
-            raise ValueError(
-                f"{name} must return a scalar or a vector for one solution, got shape "
-                f"{array.shape}; flatten it or drop the batch axis"
-            )
-        parts.append(array.astype(working_dtype() if xp is jnp else float))
-    return xp.concatenate(parts) if parts else xp.zeros(0)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -49,11 +33,12 @@ class TracedFunction:
     space: Space
     size: int = 0
     modes: tuple[str, ...] = ()  # The autodiff modes that work, the cheaper first.
+    mesh: Mesh | None = None  # That of the explicitly sharded arrays that it closes over.
 
     def __call__(self, x: jax.Array, args: Any) -> jax.Array:
         point = self.space.packing.unflatten(x)
         output = self.function(point) if args is None else self.function(point, args)
-        return output_vector(self.name, output, jnp)
+        return outputs.vector(self.name, jax.tree.map(_whole, output), jnp)
 
     def linearize(self, x: jax.Array, args: Any) -> tuple[jax.Array, jax.Array]:
         """Values (size,) and Jacobian (size, n) at x (n,)."""
@@ -67,9 +52,17 @@ def inspect(name: str, function: Any, space: Space, args: Any, gradients: str) -
     checks.function(name, function)
     checks.arity(name, function, with_args=args is not None)
     traced = TracedFunction(name, function, space)
-    traced = dataclasses.replace(traced, size=output_size(traced, args))
+    jaxpr = trace(traced, args)
+    mesh = explicit_mesh(list(constants(jaxpr)))
+    traced = dataclasses.replace(traced, size=jaxpr.out_avals[0].size, mesh=mesh)
     if gradients == "none":
         return traced
+    with tracing(mesh or explicit_mesh(args)):
+        return dataclasses.replace(traced, modes=_working_modes(traced, args, gradients))
+
+
+def _working_modes(traced: TracedFunction, args: Any, gradients: str) -> tuple[str, ...]:
+    name, space = traced.name, traced.space
     # Forward mode costs a pass for each variable, reverse mode one for each output.
     cheaper_first = ["forward", "reverse"] if space.size <= traced.size else ["reverse", "forward"]
     modes = []
@@ -93,12 +86,14 @@ def inspect(name: str, function: Any, space: Space, args: Any, gradients: str) -
             f"JAX cannot differentiate {name} in either mode, so the local minimizer is off; "
             "pass gradients='none' to silence this"
         )
-    return dataclasses.replace(traced, modes=tuple(modes))
+    return tuple(modes)
 
 
-def output_size(traced: TracedFunction, args: Any) -> int:
+def trace(traced: TracedFunction, args: Any) -> Any:
+    """The function's jaxpr."""
     try:
-        return jax.eval_shape(traced.__call__, _point(traced.space), args).shape[0]
+        with tracing(traced.mesh or explicit_mesh(args)):
+            return jax.make_jaxpr(traced.__call__)(_point(traced.space), args)
     except (TypeError, ValueError, IndexError) as error:
         # NumPy wraps JAX's error when a traced value is assigned into an array.
         if not any(isinstance(e, _NOT_TRACEABLE) for e in (error, error.__cause__)):
@@ -108,6 +103,15 @@ def output_size(traced: TracedFunction, args: Any) -> int:
             "`if` or a boolean index, on a value that depends on x. Use jax.numpy and jnp.where, "
             f"or build the problem with Problem.from_numpy. JAX said: {_first_line(error)}"
         ) from error
+
+
+def _whole(part: Any) -> Any:
+    """Values that are spread over the user's mesh are needed on each of its devices."""
+    sharding = jax.typeof(part).sharding if isinstance(part, jax.Array) else None
+    if sharding is None or not any(sharding.spec):
+        return part
+    with tracing(sharding.mesh):
+        return jax.sharding.reshard(part, PartitionSpec())
 
 
 def _point(space: Space) -> jax.ShapeDtypeStruct:

@@ -1,6 +1,7 @@
 """Published test problems and the two benchmark suites."""
 
 import inspect
+import re
 from collections.abc import Callable
 
 from mocsa_jax import checks
@@ -35,9 +36,18 @@ def describe(name: str) -> str:
 def get(
     name: str, *, n_variables: int | None = None, n_objectives: int | None = None
 ) -> KnownProblem:
-    """The problem `name`, in any letter case, at its standard size unless another is given."""
+    """The problem `name`, in any letter case, at its standard size unless another is given.
+
+    A suffix sets the number of objectives: "dtlz2_m5" has five.
+    """
     if not isinstance(name, str):
         raise TypeError(f"name must be a string such as 'zdt1', got {name!r}")
+    if sized := re.fullmatch(r"(\w+)_m(\d+)", name.lower()):
+        if n_objectives not in (None, int(sized[2])):
+            raise ValueError(f"n_objectives of {name} is fixed at {sized[2]}, got {n_objectives}")
+        problem = get(sized[1], n_variables=n_variables, n_objectives=int(sized[2]))
+        problem.name = name.lower()
+        return problem
     if name.lower() not in _BUILDERS:
         raise ValueError(
             f"no problem has the name {name!r}.{checks.suggestion(name, _BUILDERS)} "
@@ -68,8 +78,5 @@ def paper_suite() -> list[KnownProblem]:
 def second_suite() -> list[KnownProblem]:
     """Nineteen problems unlike the paper's: constrained, coupled, biased or of many objectives."""
     standard = "osy tnk welded_beam truss2d carside c2dtlz2 c3dtlz4 dtlz8 dtlz9 mw3"
-    suite = [get(name) for name in f"{standard} wfg1 wfg4 wfg9 uf1 uf2 dtlz4".split()]
-    for name, m in (("dtlz1", 5), ("dtlz2", 5), ("dtlz2", 8)):
-        suite.append(get(name, n_objectives=m))
-        suite[-1].name = f"{name}_m{m}"
-    return suite
+    others = "wfg1 wfg4 wfg9 uf1 uf2 dtlz4 dtlz1_m5 dtlz2_m5 dtlz2_m8"
+    return [get(name) for name in f"{standard} {others}".split()]

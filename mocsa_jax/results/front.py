@@ -85,9 +85,8 @@ class Front:
             worst = self.schema.minimized(picking.per_objective("limits", limits, names))
             allowed = ~(f > worst.astype(f.dtype)).any(axis=1)
             if not allowed.any():
-                raise ValueError(
-                    f"no solution meets limits={limits!r}; {ranges_in_words(self, '; ')}"
-                )
+                ranges = ranges_in_words(self, "; ")
+                raise ValueError(f"no solution meets limits={limits!r}; {ranges}")
         shares = None
         if weights is not None:
             shares = picking.per_objective("weights", weights, names)

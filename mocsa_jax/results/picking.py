@@ -6,10 +6,13 @@ from typing import Any
 import numpy as np
 
 from mocsa_jax import checks, pareto
+from mocsa_jax.model import labels
 
 
 def per_objective(name: str, value: Any, names: Sequence[str]) -> np.ndarray:
     """(m,) floats from a list or from a dict by objective name, with NaN where none is given."""
+    if labels.of(value) and set(labels.of(value) or ()) & set(names):
+        value = dict(value)
     if isinstance(value, Mapping):
         for key in value.keys() - set(names):
             raise ValueError(

@@ -58,7 +58,13 @@ class Result(Front):
     @classmethod
     def load(cls, path: storage.PathLike) -> "Result":
         """Read a file that `save` wrote, in this or any earlier release."""
-        header, arrays = storage.read(storage.as_path("path", path), "result")
+        path = storage.as_path("path", path)
+        header, arrays = storage.read(path, "result")
+        with storage.refusing_damage(path, "result"):
+            return cls._from_stored(header, arrays)
+
+    @classmethod
+    def _from_stored(cls, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> "Result":
         labels = (tuple(header[name]) for name in _LABELS)
         schema = Schema(Packing.from_json(header["layout"]), *labels)
 

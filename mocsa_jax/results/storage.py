@@ -1,8 +1,10 @@
 """Files: written whole or not at all, and read with a check of their kind and format version."""
 
 import contextlib
+import io
 import json
 import os
+import stat
 import uuid
 import zipfile
 from collections.abc import Iterator, Mapping
@@ -11,6 +13,7 @@ from typing import IO, Any
 
 import numpy as np
 
+from mocsa_jax import checks
 from mocsa_jax.version import __version__
 
 PathLike = str | os.PathLike[str]
@@ -28,20 +31,48 @@ def as_path(name: str, value: Any) -> Path:
 
 @contextlib.contextmanager
 def replacing(path: Path, overwrite: bool) -> Iterator[IO[bytes]]:
-    """Write beside `path`, then move into place, so that a crash leaves the old file whole."""
-    if not overwrite and path.exists() and path.stat().st_size:
+    """Write beside `path`, then move into place, so that a crash leaves the old file whole.
+
+    A pipe, a device or this process's own output is written to instead.
+    """
+    if isinstance(overwrite, str):
+        checks.flag("overwrite", overwrite)  # "no" would count as true.
+    old = path.stat() if path.exists() else None
+    if old and _is_stream(old):
+        if path.is_block_device() and not overwrite:
+            raise FileExistsError(f"{path} is a disk; choose another path")
+        buffer = io.BytesIO()  # An archive wants to seek.
+        yield buffer
+        with path.open("ab") as stream:
+            stream.write(buffer.getvalue())
+        return
+    if old and old.st_size and not overwrite:
         raise FileExistsError(f"{path} exists; choose another path or pass overwrite=True")
     path = path.resolve()  # Write through a link, not over it.
     path.parent.mkdir(parents=True, exist_ok=True)
-    draft = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.tmp")
+    draft = path.with_name(f".{path.name[:50]}.{uuid.uuid4().hex[:8]}.tmp")
     try:
-        with draft.open("xb") as file:
+        draft.touch(0o600 if old else 0o666, exist_ok=False)
+        with draft.open("wb") as file:
+            if old:
+                with contextlib.suppress(OSError, AttributeError):  # Not everyone may do this.
+                    os.chown(draft, old.st_uid, old.st_gid)
+                with contextlib.suppress(PermissionError):  # Some file systems have no modes.
+                    draft.chmod(stat.S_IMODE(old.st_mode))
             yield file
             file.flush()
             os.fsync(file.fileno())
         draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def _is_stream(status: os.stat_result) -> bool:
+    for descriptor in (1, 2):  # /dev/stdout may lead to a file that the shell holds open.
+        with contextlib.suppress(OSError):
+            if os.path.samestat(status, os.fstat(descriptor)):
+                return True
+    return not stat.S_ISREG(status.st_mode)
 
 
 def write(
@@ -53,28 +84,41 @@ def write(
 
 
 @contextlib.contextmanager
-def _refusing_damage(path: Path, kind: str) -> Iterator[None]:
+def refusing_damage(path: Path, kind: str) -> Iterator[None]:
+    """One changed byte can make the readers of ZIP, NumPy and JSON raise nearly anything."""
     try:
         yield
-    except (zipfile.BadZipFile, EOFError, KeyError, TypeError, ValueError) as error:
+    except MemoryError:
+        raise
+    except Exception as error:
         raise ValueError(
             f"{path} is truncated, damaged or not a mocsa_jax {kind}. It is left as it is; "
             "use another path or restore the file."
         ) from error
 
 
+def _arrays(content: bytes) -> dict[str, np.ndarray]:
+    with np.load(io.BytesIO(content), allow_pickle=False) as stored:
+        # NumPy can stop short of a checksum, and a damaged directory can hide its last entries.
+        end = content.rindex(b"PK\x05\x06")
+        listed = int.from_bytes(content[end + 10 : end + 12], "little")
+        if stored.zip.testzip() is not None or len(stored.files) != listed:
+            raise zipfile.BadZipFile("a checksum or the count of entries is wrong")
+        return dict(stored)
+
+
 def read(path: Path, kind: str) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """The header and arrays of a file of `kind`. Nothing is unpickled."""
-    with path.open("rb") as file, _refusing_damage(path, kind):
-        with np.load(file, allow_pickle=False) as stored:
-            arrays = dict(stored)
+    content = path.read_bytes()
+    with refusing_damage(path, kind):
+        arrays = _arrays(content)
         version = int(arrays.pop("format_version"))
     if version > FORMAT_VERSIONS[kind]:
         raise ValueError(
             f"{path} has format version {version}, newer than the {FORMAT_VERSIONS[kind]} that "
             f"mocsa_jax {__version__} reads; upgrade mocsa_jax"
         )
-    with _refusing_damage(path, kind):
+    with refusing_damage(path, kind):
         header = json.loads(str(arrays.pop("header")))
         found = header["kind"]
     if found != kind:

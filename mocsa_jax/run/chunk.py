@@ -1,14 +1,16 @@
-"""A chunk of generations as one compiled program. The host acts between chunks."""
+"""A chunk of generations, as one program or in stages. The host acts between chunks."""
 
-from typing import Any
+import functools
+from collections.abc import Callable, Collection, Iterator
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array, lax
 
 from mocsa_jax.config import Config
-from mocsa_jax.core.generation import mocsa
-from mocsa_jax.core.state import Info, State, blank_info
+from mocsa_jax.core.generation import absorb, calibrate, evaluate, mocsa, propose
+from mocsa_jax.core.improvement import minimize, stages
+from mocsa_jax.core.state import Info, State
 from mocsa_jax.model.evaluation import Model
 
 LONGEST = 10
@@ -27,19 +29,84 @@ _CPU_OPTIONS: dict[str, Any] = {
 }
 
 
-def run_chunk(
-    model: Model, config: Config, args: Any, state: State, given: Array | None, count: Array
-) -> tuple[State, Info]:
-    """Run `count` generations, at most LONGEST; the Info has LONGEST rows."""
+class Shared(NamedTuple):
+    """What all seeds have in common.
 
-    def generation(index: Array, carry: tuple[State, Info]) -> tuple[State, Info]:
-        state, info = mocsa(model, args, config, carry[0], given)
-        return state, jax.tree.map(
-            lambda rows, row: lax.dynamic_update_index_in_dim(rows, row, index, 0), carry[1], info
-        )
+    Attributes:
+        given: (T, n) start points and NaN, or None.
+        number: the generations of a whole chunk; for a stage, its generation's row of Info.
+    """
 
-    rows = jax.tree.map(jnp.asarray, blank_info(model, config, LONGEST))
-    return lax.fori_loop(0, count, generation, (state, rows))
+    args: Any
+    given: Any
+    number: Any
+
+
+class Work(NamedTuple):
+    """One seed's part of a chunk. `rows` is Info with LONGEST rows."""
+
+    state: State
+    trials: Any
+    rows: Info
+
+
+Program = Callable[[Shared, Work], Work]
+
+
+def whole_chunk(model: Model, config: Config) -> dict[str, Program]:
+    def chunk(shared: Shared, work: Work) -> Work:
+        def generation(index: Array, work: Work) -> Work:
+            state, info = mocsa(model, shared.args, config, work.state, shared.given)
+            return Work(state, None, _with_row(work.rows, info, index))
+
+        return lax.fori_loop(0, shared.number, generation, work)
+
+    return {"chunk": chunk}
+
+
+def in_stages(model: Model, config: Config) -> dict[str, Program]:
+    """`mocsa` cut where it would branch, since a GPU asks the host at each branch it meets."""
+
+    def opening(shared: Shared, work: Work) -> Work:
+        state, trials = propose(model, config, work.state, shared.given)
+        if model.on_host is None:
+            trials = evaluate(model, shared.args, trials)
+        return Work(state, trials, work.rows)
+
+    def calibrating(shared: Shared, work: Work) -> Work:
+        return work._replace(state=calibrate(model, work.state, work.trials))
+
+    def minimizing(due: bool, shared: Shared, work: Work) -> Work:
+        trials = minimize(model, shared.args, config, work.state, work.trials._replace(due=due))
+        return work._replace(trials=trials._replace(due=work.trials.due))
+
+    def closing(shared: Shared, work: Work) -> Work:
+        state, info = absorb(model, config, work.state, work.trials)
+        return Work(state, work.trials, _with_row(work.rows, info, shared.number))
+
+    programs: dict[str, Program] = {"propose": opening, "calibrate": calibrating}
+    if stages(model, config):
+        programs["minimize"] = functools.partial(minimizing, True)
+    if any(otherwise for _, _, otherwise in stages(model, config)):
+        programs["repair"] = functools.partial(minimizing, False)
+    return programs | {"absorb": closing}
+
+
+def schedule(
+    names: Collection[str], config: Config, first: int, count: int, starting: bool
+) -> Iterator[tuple[str, int]]:
+    """The programs that run `count` generations from `first` on, each with its `number`."""
+    if "chunk" in names:
+        yield "chunk", count
+        return
+    for row in range(count):
+        due = (first + row) % config.minimize_every == 0
+        wanted = "propose", "calibrate" * starting, "minimize" if due else "repair", "absorb"
+        yield from ((name, row) for name in wanted if name in names)
+
+
+def _with_row(rows: Info, info: Info, index: Array) -> Info:
+    return jax.tree.map(lambda a, b: lax.dynamic_update_index_in_dim(a, b, index, 0), rows, info)
 
 
 def compile_for(platform: str, lowered: jax.stages.Lowered) -> jax.stages.Compiled:

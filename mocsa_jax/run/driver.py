@@ -3,28 +3,29 @@
 import contextlib
 import dataclasses
 import time
+import zlib
 from collections.abc import Callable
+from typing import Any
 
-import jax
 import numpy as np
 
 from mocsa_jax import checks
 from mocsa_jax.config import Config
-from mocsa_jax.core.improvement import stages
-from mocsa_jax.core.state import blank
-from mocsa_jax.model.definition import Problem, model_of
+from mocsa_jax.model.definition import Problem
 from mocsa_jax.results.result import Result
-from mocsa_jax.run import diagnosis, engines, hosts
+from mocsa_jax.run import diagnosis, limits, programs, starts
 from mocsa_jax.run import stop as rules
 from mocsa_jax.run.checkpoint import Checkpoint
 from mocsa_jax.run.chunk import LONGEST
+from mocsa_jax.run.engines import Engine
+from mocsa_jax.run.hosts import Team
+from mocsa_jax.run.ledger import Ledger
+from mocsa_jax.run.plan import Plan
 from mocsa_jax.run.progress import Progress
-from mocsa_jax.run.record import Record
 
-# Slow problems get shorter chunks, to stay responsive. Each seed costs the host a little in every
-# chunk, so large batches get more time.
+# Slow problems get shorter chunks, to stay responsive. Large batches get more time.
 CHUNK_SECONDS = 1.0
-_HALTS = (None, "seconds", "callback")
+_HALTS = (None, "seconds", "callback", "interrupted")
 
 
 @dataclasses.dataclass
@@ -33,145 +34,161 @@ class Driver:
 
     Attributes:
         initial: (k, n) start points, k >= 0. They enter as trials, a generation's worth at a time.
+        as_user: calls a function under the user's own settings of JAX.
     """
 
     problem: Problem
     config: Config
-    seeds: list[int]
+    plan: Plan
+    team: Team
+    ledger: Ledger
     initial: np.ndarray
     stop: rules.Stop
     checkpoint: Checkpoint | None
     callback: Callable[[list[Result]], object] | None
     progress: bool | None
-    batch: bool
+    as_user: Callable[..., Any]
     started: float
 
     def run(self) -> list[Result]:
-        model = model_of(self.problem)
-        self.plan = engines.plan_for(
-            self.problem, self.config, len(self.seeds), len(self.initial) > 0, self.batch
-        )
-        self.shared = len({device.process_index for device in self.plan.devices}) > 1
-        self.records, halt = self._first_records(), None
-        opening = self.records
+        self._check_the_start()
+        opening, halt = self.ledger.generation, None
         try:
-            if self._unfinished():
-                halt = self._run_chunks()
+            if len(self._unfinished()):
+                with self.team.deferring_interrupts():
+                    halt = self._run_chunks()
         except KeyboardInterrupt:
-            if self.records[0].generation < 0:
+            if self.team.shared or self.ledger.generation[0] < 0:
                 raise
-            checks.warn("interrupted; returning the front found so far")
             halt = "interrupted"
         finally:
-            if self.records is not opening:
-                self._save(only_if_due=False)
-        for record in self.records:
-            diagnosis.check_finite(record)
+            if self.checkpoint and self.team.in_step and (self.ledger.generation > opening).any():
+                self._settle()
+                with self.team.together():
+                    self._save()
+        if halt == "interrupted":
+            checks.warn("interrupted; returning the front found so far")
+        diagnosis.check_finite(self.ledger)
+        self._settle()
         results = self._results(halt or "running")
-        diagnosis.warn_of_trouble(model, self.records, results)
+        diagnosis.warn_of_trouble(self.problem, self.ledger, results)
         return results
 
-    def _first_records(self) -> list[Record]:
-        states = (
-            blank(model_of(self.problem), self.config, np.array([0, seed], np.uint32))
-            for seed in self.seeds
-        )
-        records = [
-            Record(seed, state, np.asarray(state.bank.members.scores))
-            for seed, state in zip(self.seeds, states, strict=True)
-        ]
-        if self.checkpoint is not None:
-            records = self.checkpoint.resume(records)
-        reached = max(record.generation for record in records)
-        if reached > self.config.generations:
-            checks.warn(
-                f"the checkpoint is at generation {reached}, past generations="
-                f"{self.config.generations}; returning its front"
-            )
-        views = hosts.gather([reached, len(records), hash(tuple(self.seeds)) % 2**31], self.shared)
+    def _check_the_start(self) -> None:
+        reached, seeds = self.ledger.generation.max(), np.array(self.ledger.seeds, np.uint32)
+        views = self.team.gather(reached, zlib.crc32(seeds.tobytes()), self.checkpoint is None)
         if (views != views[0]).any():
             raise ValueError(
                 "the processes disagree: give all of them the same seeds, and a checkpoint path "
                 "on a file system that they share"
             )
-        return records
+        if reached > self.config.generations:
+            checks.warn(
+                f"the checkpoint is at generation {reached}, past generations="
+                f"{self.config.generations}; returning its front"
+            )
 
     def _run_chunks(self) -> str | None:
         """Returns why all seeds were halted, or None if each came to its own end."""
         deadline = np.inf if self.stop.seconds is None else self.started + self.stop.seconds
-        done = max(min(record.generation for record in self.records), 0)
+        done = max(int(self.ledger.generation.min()), 0)
         with contextlib.closing(Progress(self.progress, self.config.generations, done)) as bar:
-            engine = engines.engine_for(self.plan, self.problem.args, bar.compiling)
+            self._make_engine(bar.compiling)
             bar.running()
             affordable, halt = 1, 0
-            while (behind := self._unfinished()) and not halt:
-                count = min(affordable, self._longest_chunk(behind))
+            while len(behind := self._unfinished()) and not halt:
+                self._hand_over(behind)
+                count = min(affordable, self._longest_chunk())
                 before = time.monotonic()
-                self._advance(engine, behind, count)
+                self._advance(count)
                 seconds_each = max(time.monotonic() - before, 1e-6) / count
-                self._save(only_if_due=True)
-                bar.reach(self.records[behind[0]].generation)
+                bar.reach(int(self.ledger.generation[behind[0]]))
 
+                enough = self._save_and_report()
                 left = deadline - time.monotonic()
-                halt = _HALTS.index("seconds") if left <= 0 else 0
-                if self.callback is not None and self._all_have_members():
-                    answer = self.callback(self._results("running"))
-                    if isinstance(answer, bool | np.bool_) and answer:
-                        halt = _HALTS.index("callback")
+                halt = max(1 * (left <= 0), 2 * enough, 3 * self.team.interrupted)
                 # Clocks and callbacks differ between processes, which must all act alike.
                 budget = CHUNK_SECONDS * (1 + len(behind) / 200)
                 affordable = int(np.clip(min(budget, left) / seconds_each, 1, LONGEST))
-                views = hosts.gather([affordable, halt], self.shared)
+                views = self.team.gather(affordable, halt)
                 affordable, halt = int(views[:, 0].min()), int(views[:, 1].max())
         return _HALTS[halt]
 
-    def _unfinished(self) -> list[int]:
-        """The indices of the unfinished seeds that are furthest behind."""
-        going = {
-            index: record.generation
-            for index, record in enumerate(self.records)
-            if rules.reason(record, self.stop, self.config.generations) is None
-        }
-        least = min(going.values(), default=0)
-        return [index for index, generation in going.items() if generation == least]
+    def _make_engine(self, on_compile: Callable[[], None]) -> None:
+        model, args = self.plan.model, self.problem.args
 
-    def _longest_chunk(self, behind: list[int]) -> int:
-        generation, config = self.records[behind[0]].generation, self.config
+        def evaluate(x: np.ndarray) -> np.ndarray:
+            return self.as_user(model.evaluate_on_host, x, args)
+
+        memory = self.team.gather(limits.device_memory(self.plan.devices)).min()
+        plan, compiled = programs.fitted(self.plan, memory, self.team, on_compile)
+        with self.team.together():
+            self.engine = Engine(plan, compiled, args, memory, self.team, evaluate)
+
+    def _unfinished(self) -> np.ndarray:
+        """The indices of the unfinished seeds that are furthest behind."""
+        going = rules.reasons(self.ledger, self.stop, self.config.generations) == ""
+        least = self.ledger.generation.min(where=going, initial=np.iinfo(np.int32).max)
+        return np.flatnonzero(going & (self.ledger.generation == least))
+
+    def _hand_over(self, behind: np.ndarray) -> None:
+        if not np.array_equal(behind, self.ledger.running):
+            self._settle()
+            groups = self.engine.groups(self.ledger.states, behind)
+            self.ledger = dataclasses.replace(self.ledger, running=behind, groups=groups)
+
+    def _longest_chunk(self) -> int:
+        ledger, config = self.ledger, self.config
+        generation = int(ledger.generation[ledger.running[0]])
         if (generation + 1) * config.trials < len(self.initial):
             return 1
-        dearest = config.trials * (1 + sum(stage[1] for stage in stages(self.plan.model, config)))
-        return min(
-            LONGEST - generation % LONGEST,
-            *(
-                rules.safe_count(self.records[i], self.stop, config.generations, dearest)
-                for i in behind
-            ),
-        )
+        dearest = limits.dearest_generation(self.plan.model, config)
+        safe = rules.safe_count(ledger, self.stop, config.generations, dearest)
+        return min(LONGEST - generation % LONGEST, safe)
 
-    def _advance(self, engine: engines.Engine, behind: list[int], count: int) -> None:
-        records, given, trials = list(self.records), None, self.config.trials
-        if len(self.initial):
-            rows = self.initial[(records[behind[0]].generation + 1) * trials :][:trials]
-            given = np.full((trials, rows.shape[1]), np.nan, self.plan.dtype)
-            given[: len(rows)] = rows
-        outcomes = engine([records[index].state for index in behind], given, count)
-        for index, outcome in zip(behind, outcomes, strict=True):
-            records[index] = rules.checked(records[index].advanced(*outcome), self.stop)
-            if records[index].generation >= diagnosis.PATIENCE_FOR_FINITE:
-                diagnosis.check_finite(records[index])
-        self.records = records
+    def _advance(self, count: int) -> None:
+        ledger, engine, seeds = self.ledger, self.engine, len(self.ledger.running)
+        first = int(ledger.generation[ledger.running[0]]) + 1
+        given = starts.for_generation(self.initial, first, self.config.trials, self.plan.dtype)
+        starting = not ledger.has_members.all()
+        groups, rows = engine.advance(ledger.groups, given, first, count, starting)
+        ledger = ledger.advanced(groups, engine.fetch(rows, seeds), count, self.config.generations)
+        if rules.check_is_due(ledger, self.stop):
+            scores = [(group.bank.members.scores, group.reserve.scores) for group in groups]
+            ledger = rules.checked(ledger, *engine.fetch(scores, seeds))
+        self.ledger = ledger
+        if first + count > diagnosis.PATIENCE_FOR_FINITE:
+            diagnosis.check_finite(ledger)
 
-    def _all_have_members(self) -> bool:
-        return all(record.state.mask.any() for record in self.records)
+    def _settle(self) -> None:
+        """Bring the running states to the host, which only saving and reporting need."""
+        if not self.ledger.settled:
+            fetched = self.engine.fetch(self.ledger.groups, len(self.ledger.running))
+            self.ledger = self.ledger.settled_with(fetched)
 
-    def _save(self, only_if_due: bool) -> None:
-        writes = not self.shared or jax.process_index() == 0
-        if self.checkpoint is not None and writes and self._all_have_members():
-            self.checkpoint.save(self.records, only_if_due)
+    def _save_and_report(self) -> bool:
+        """Returns whether the callback has had enough."""
+        saves = self.team.leads and self.checkpoint is not None and self.checkpoint.is_due
+        if not self.team.gather(saves or self.callback is not None).any():
+            return False
+        self._settle()
+        answer = None
+        with self.team.together():
+            if saves:
+                self._save()
+            if self.callback is not None and self.ledger.has_members.all():
+                answer = self.callback(self._results("running"))
+        # Only a bool counts, be it Python's, NumPy's or JAX's.
+        in_array = getattr(answer, "dtype", None) == np.bool_ and getattr(answer, "shape", 1) == ()
+        return (in_array or answer is True) and bool(answer)
+
+    def _save(self) -> None:
+        if self.checkpoint is not None and self.team.leads and self.ledger.has_members.all():
+            self.checkpoint.save(self.ledger)
 
     def _results(self, otherwise: str) -> list[Result]:
-        reasons = (rules.reason(each, self.stop, self.config.generations) for each in self.records)
+        reasons = rules.reasons(self.ledger, self.stop, self.config.generations).tolist()
         return [
-            record.result(model_of(self.problem), reason or otherwise)
-            for record, reason in zip(self.records, reasons, strict=True)
+            self.ledger.result(self.plan.model, index, reason or otherwise)
+            for index, reason in enumerate(reasons)
         ]

@@ -1,199 +1,104 @@
-"""Ways to advance many seeds by one chunk, chosen by the platform."""
+"""Advancing groups of seeds by a chunk. Their states stay on the devices in between."""
 
-import dataclasses
-import functools
 import operator
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from mocsa_jax.config import Config
-from mocsa_jax.core.generation import absorb, calibrate, propose
-from mocsa_jax.core.state import Info, State, blank
-from mocsa_jax.model.definition import Problem, model_of
-from mocsa_jax.model.evaluation import Model
-from mocsa_jax.model.space import working_dtype
-from mocsa_jax.run import hosts, limits
-from mocsa_jax.run.chunk import compile_for, run_chunk
-
-# States, start points and a count of generations, to each new state with its rows of Info.
-# Everything is in NumPy.
-Engine = Callable[[list[State], np.ndarray | None, int], list[tuple[State, Info]]]
+from mocsa_jax.core.state import Info, State, blank_info
+from mocsa_jax.run import hosts
+from mocsa_jax.run.chunk import LONGEST, Shared, Work, schedule
+from mocsa_jax.run.plan import Plan
+from mocsa_jax.run.programs import SHARE, Programs, merged
 
 
-@dataclasses.dataclass(frozen=True)
-class Plan:
-    """All that a compiled program depends on.
+class Engine:
+    """A group is a `State` with a first axis of `plan.group_size`, on the devices or in NumPy.
 
-    Attributes:
-        width: the seeds that each device runs at once under `vmap`; 0 for no sharding at all.
+    Args:
+        memory: the bytes of one device.
+        evaluate: for a black box, x (T, n) to values (T, r). It runs between two programs, so
+            that the user's exceptions pass intact.
     """
 
-    model: Model
-    config: Config
-    args_tree: Any
-    args_types: tuple[jax.ShapeDtypeStruct, ...]
-    dtype: np.dtype
-    takes_start_points: bool
-    devices: tuple[Any, ...]
-    width: int
+    def __init__(
+        self,
+        plan: Plan,
+        programs: Programs,
+        args: Any,
+        memory: float,
+        team: hosts.Team,
+        evaluate: Callable[[Any], np.ndarray],
+    ) -> None:
+        self.plan, self.programs, self.memory, self.team = plan, programs, memory, team
+        self.evaluate = evaluate
+        self.whole, self.split = plan.sharding(by_seed=False), plan.sharding(by_seed=True)
+        leaves = [] if plan.model.on_host else jax.tree.leaves(args)
+        self.args = plan.args_tree.unflatten(
+            leaf if kind.sharding else hosts.place(leaf, self.whole)
+            for leaf, kind in zip(leaves, plan.args_types, strict=True)
+        )
+        self.numbers = hosts.place(list(np.arange(LONGEST + 1, dtype=np.int32)), self.whole)
+        rows = blank_info(plan.model, plan.config, LONGEST)
+        rows = jax.tree.map(lambda a: np.broadcast_to(a, (plan.group_size, *a.shape)), rows)
+        self.no_rows = hosts.place(rows, self.split)
 
+    def groups(self, states: State, indices: np.ndarray) -> tuple[State, ...]:
+        """The last is filled up with copies."""
+        size = self.plan.group_size
+        parts = np.pad(indices, (0, -len(indices) % size), "edge").reshape(-1, size)
+        return tuple(jax.tree.map(operator.itemgetter(part), states) for part in parts)
 
-def plan_for(problem: Problem, config: Config, seeds: int, initial: bool, batch: bool) -> Plan:
-    model, default = model_of(problem), jax.config.values["jax_default_device"]
-    if default is None or isinstance(default, str):
-        devices = tuple(jax.devices(default) if batch else jax.local_devices(backend=default)[:1])
-    else:
-        devices = (default,)
-    if model.on_host is not None:
-        devices = tuple(jax.local_devices()[:1])
-    if jax.process_count() == 1:
-        devices = devices[:seeds]
-    # vmap keeps an accelerator busy. On a CPU it is slower than a seed to each core.
-    width = 0 if len(devices) == 1 else 1
-    if devices[0].platform != "cpu" and seeds > 1:
-        width = vmap_width(model, config, -(-seeds // len(devices)))
-    leaves, tree = jax.tree.flatten(None if model.on_host else problem.args)
-    types = tuple(map(_type_of, leaves))
-    config = dataclasses.replace(config, generations=0)  # The host counts generations.
-    return Plan(model, config, tree, types, working_dtype(), initial, devices, width)
+    def fetch(self, groups: Sequence[Any], seeds: int) -> Any:
+        """Any arrays of the groups, joined in NumPy for the first `seeds`."""
+        found = [self.team.collect(group, self.split) for group in groups]
+        return jax.tree.map(lambda *a: (np.concatenate(a) if a[1:] else a[0])[:seeds], *found)
 
+    def advance(
+        self, groups: Sequence[State], given: Any, first: int, count: int, starting: bool
+    ) -> tuple[tuple[State, ...], list[Info]]:
+        """Run `count` generations from `first` on. Returns the groups and their rows of Info."""
+        given = hosts.place(given, self.whole)
+        steps = list(schedule(self.programs.compiled, self.plan.config, first, count, starting))
+        # The states before the chunk are kept too, in case of an interrupt.
+        held = 2 * len(groups) * sum(leaf.nbytes for leaf in jax.tree.leaves(groups[0]))
+        on_cpu = self.plan.devices[0].platform == "cpu"
+        stay = on_cpu or held / self.plan.shards < (1 - SHARE) * self.memory / 2
 
-def vmap_width(model: Model, config: Config, seeds: int) -> int:
-    """Equal groups of seeds that each fit in a quarter of the device's memory."""
-    most = limits.device_memory() / 4 / sum(limits.working_memory(model, config).values())
-    groups = -(-seeds // int(np.clip(most, 1, seeds)))
-    return -(-seeds // groups)
+        def run(state: State) -> tuple[State, Info]:
+            # A new thread does not inherit the precision.
+            with jax.enable_x64(self.plan.dtype == np.float64), self.team.together():
+                work = Work(state, None, self.no_rows)
+                if self.team.shared or len(steps) > 1:
+                    work = hosts.place(work, self.split)
+                for name, number in steps:
+                    work = self._run(name, Shared(self.args, given, self.numbers[number]), work)
+                if self.team.shared or len(groups) > 1:  # Else fetching the rows is the one wait.
+                    jax.block_until_ready(work.rows.cutoff)
+            return work.state if stay else self.team.collect(work.state, self.split), work.rows
 
+        threads = self._threads(len(groups)) if on_cpu else 1
+        if threads == 1:
+            states, rows = zip(*map(run, groups), strict=True)
+        else:
+            with ThreadPoolExecutor(threads) as pool:
+                states, rows = zip(*pool.map(run, groups), strict=True)
+        return states, list(rows)
 
-def engine_for(plan: Plan, args: Any, on_compile: Callable[[], None]) -> Engine:
-    programs = _programs(plan)
-    if not programs:
-        on_compile()
-        programs.extend(_compile(plan))
-    if plan.model.on_host is not None:
-        return functools.partial(_on_host, plan, args, *programs)
-    if plan.width:
-        return functools.partial(_sharded, plan, _replicate(plan, args), *programs)
-    return functools.partial(_threaded, plan, jax.device_put(args, plan.devices[0]), *programs)
+    def _run(self, name: str, shared: Shared, work: Work) -> Work:
+        work = work._replace(trials=None) if name == "propose" else work
+        work = merged(work, self.programs.compiled[name](shared, work))
+        if name == "propose" and self.plan.model.on_host is not None:
+            values = self.evaluate(np.asarray(work.trials.x)[0])[None]
+            work = work._replace(trials=work.trials._replace(values=values))
+        return work
 
-
-@functools.lru_cache(maxsize=32)
-def _programs(plan: Plan) -> list[Any]:
-    """The place where a plan's compiled programs are kept; empty at first."""
-    return []
-
-
-def program(plan: Plan) -> tuple[Callable[..., Any], tuple[Any, ...]]:
-    """The chunk as the plan runs it, and example arguments."""
-    model, config = plan.model, plan.config
-    state = blank(model, config, np.zeros(2, np.uint32))
-    given = jax.ShapeDtypeStruct((config.trials, model.space.size), plan.dtype)
-    args = plan.args_tree.unflatten(plan.args_types)
-    rest = given if plan.takes_start_points else None, np.int32(0)
-    chunk = functools.partial(run_chunk, model, config)
-    if not plan.width:
-        return chunk, (args, state, *rest)
-
-    def on_one_device(args: Any, states: State, given: Any, count: Any) -> Any:
-        if plan.width > 1:
-            return jax.vmap(chunk, in_axes=(None, 0, None, None))(args, states, given, count)
-        alone = chunk(args, jax.tree.map(lambda array: array[0], states), given, count)
-        return jax.tree.map(lambda array: array[None], alone)
-
-    split, whole = PartitionSpec("seeds"), PartitionSpec()
-    specs: Any = {"in_specs": (whole, split, whole, whole), "out_specs": split}
-    sharded = jax.shard_map(on_one_device, mesh=_mesh(plan), check_vma=False, **specs)
-    return sharded, (args, _stack([state] * plan.width * len(plan.devices)), *rest)
-
-
-def _compile(plan: Plan) -> list[Any]:
-    model, config, platform = plan.model, plan.config, plan.devices[0].platform
-    if model.on_host is not None:
-        _, (_, state, given, _) = program(dataclasses.replace(plan, width=0))
-        first = jax.jit(functools.partial(propose, model, config)).lower(state, given)
-        values = jax.ShapeDtypeStruct((config.trials, sum(model.sizes)), plan.dtype)
-        second = jax.jit(lambda s, t: absorb(model, config, calibrate(model, s, t), t))
-        lowered = first, second.lower(state, first.out_info[1]._replace(values=values))
-        return [compile_for(platform, each) for each in lowered]
-    function, example = program(plan)
-    example = jax.tree.map(_type_of, example)
-    if not plan.width:
-        with jax.default_device(plan.devices[0]):
-            return [compile_for(platform, jax.jit(function).lower(*example))]
-    split, whole = _sharding(plan, "seeds"), _sharding(plan)
-    jitted = jax.jit(function, in_shardings=(whole, split, whole, whole), out_shardings=split)
-    return [compile_for(platform, jitted.lower(*example))]
-
-
-def _threaded(
-    plan: Plan, args: Any, chunk: Any, states: list[State], given: Any, count: int
-) -> list[tuple[State, Info]]:
-    def advance(state: State) -> tuple[State, Info]:
-        with jax.enable_x64(plan.dtype == np.float64):  # A new thread does not inherit this.
-            return _to_numpy(chunk(args, state, given, np.int32(count)))
-
-    if len(states) == 1:
-        return [advance(states[0])]
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    fit = vmap_width(plan.model, plan.config, len(states))
-    with ThreadPoolExecutor(min(cores or 1, fit)) as pool:
-        return list(pool.map(advance, states))
-
-
-def _sharded(
-    plan: Plan, args: Any, chunk: Any, states: list[State], given: Any, count: int
-) -> list[tuple[State, Info]]:
-    size, outcomes = plan.width * len(plan.devices), []
-    rest, split = _replicate(plan, (given, np.int32(count))), _sharding(plan, "seeds")
-    for start in range(0, len(states), size):
-        group = states[start : start + size]
-        padded = _stack(group + group[-1:] * (size - len(group)))
-        stacked = hosts.collect(chunk(args, hosts.place(padded, split), *rest), split)
-        outcomes += [jax.tree.map(operator.itemgetter(i), stacked) for i in range(len(group))]
-    return outcomes
-
-
-def _on_host(
-    plan: Plan, args: Any, ask: Any, tell: Any, states: list[State], given: Any, count: int
-) -> list[tuple[State, Info]]:
-    """The user's functions run between two compiled halves, so their exceptions pass intact."""
-    outcomes = []
-    for state in states:
-        rows = []
-        for _ in range(count):
-            state, trials = ask(state, given)
-            values = plan.model.evaluate_on_host(trials.x, args)
-            state, info = tell(state, trials._replace(values=values))
-            rows.append(info)
-        outcomes.append((_to_numpy(state), _stack(rows)))
-    return outcomes
-
-
-def _mesh(plan: Plan) -> Mesh:
-    return Mesh(np.array(plan.devices), ("seeds",))
-
-
-def _sharding(plan: Plan, *axes: str) -> NamedSharding:
-    return NamedSharding(_mesh(plan), PartitionSpec(*axes))
-
-
-def _replicate(plan: Plan, tree: Any) -> Any:
-    return hosts.place(tree, _sharding(plan))
-
-
-def _type_of(array: Any) -> jax.ShapeDtypeStruct:
-    return jax.ShapeDtypeStruct(array.shape, jax.typeof(array).dtype)
-
-
-def _stack(trees: list[Any]) -> Any:
-    return jax.tree.map(lambda *arrays: np.stack(arrays), *trees)
-
-
-def _to_numpy(tree: Any) -> Any:
-    return jax.tree.map(np.asarray, tree)
+    def _threads(self, groups: int) -> int:
+        if len(self.plan.devices) > 1 or self.plan.mesh or self.plan.model.on_host is not None:
+            return 1
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+        return max(int(min(cores or 1, groups, SHARE * self.memory / self.programs.memory)), 1)

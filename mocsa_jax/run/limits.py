@@ -2,6 +2,8 @@
 
 import math
 import os
+from collections.abc import Sequence
+from typing import Any, NoReturn
 
 import jax
 
@@ -12,10 +14,11 @@ from mocsa_jax.model.evaluation import Model
 from mocsa_jax.model.space import working_dtype
 
 
-def device_memory() -> float:
-    """In bytes; infinite where it cannot be found out."""
-    stats = jax.local_devices()[0].memory_stats() or {}
-    return stats.get("bytes_limit", _host_memory())
+def device_memory(devices: Sequence[Any]) -> float:
+    """The least bytes of this process's devices; infinite where it cannot be found out."""
+    local = [device for device in devices if device.process_index == jax.process_index()]
+    shared = _host_memory() / len(local)
+    return min((device.memory_stats() or {}).get("bytes_limit", shared) for device in local)
 
 
 def _host_memory() -> float:
@@ -43,7 +46,25 @@ def working_memory(model: Model, config: Config) -> dict[str, int]:
     return {advice: count * working_dtype().itemsize for advice, count in entries.items()}
 
 
+def refuse_program(config: Config, need: float, memory: float) -> NoReturn:
+    raise ValueError(
+        f"one seed needs {need / 1e9:,.1f} GB and a device has {memory / 1e9:,.1f} GB. Your "
+        f"functions' arrays are made for {config.trials:,} trials at once: lower parents, "
+        "crossovers or mutations, or the size of your data"
+    )
+
+
+def dearest_generation(model: Model, config: Config) -> int:
+    """The most evaluations in one generation."""
+    return config.trials * (1 + sum(stage[1] for stage in stages(model, config)))
+
+
 def check_memory(model: Model, config: Config, seeds: int) -> None:
+    if dearest_generation(model, config) >= 2**31:
+        raise ValueError(
+            f"a generation would take {dearest_generation(model, config):,} evaluations, more "
+            "than can be counted: lower minimizer_steps or parents"
+        )
     n, m, size = model.space.size, model.sizes[0], working_dtype().itemsize
     states = 3 * seeds * (config.capacity + config.reserve_size) * (n + m + 2) * size
     fronts = 2 * seeds * config.generations * config.capacity * m * size * config.keep_fronts
@@ -51,7 +72,8 @@ def check_memory(model: Model, config: Config, seeds: int) -> None:
         f"run fewer seeds ({seeds:,}) in one call, or lower reserve_size": states,
         f"turn keep_fronts off or lower generations ({config.generations:,})": fronts,
     }
-    for needs, memory in ((working_memory(model, config), device_memory()), (kept, _host_memory())):
+    working = working_memory(model, config), device_memory(jax.local_devices()[:1])
+    for needs, memory in (working, (kept, _host_memory())):
         if sum(needs.values()) > memory:
             raise ValueError(
                 f"this run needs about {sum(needs.values()) / 1e9:,.0f} GB and there are "

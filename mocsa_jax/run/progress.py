@@ -21,6 +21,8 @@ class Progress:
 
             delay = 0 if wanted else LONG_RUN
             self.bar = tqdm(total=total, initial=done, unit="gen", leave=False, delay=delay)
+            if self.bar.disable:  # By TQDM_DISABLE. Such a bar lacks most attributes.
+                self.bar = None
 
     def compiling(self) -> None:
         if self.bar is not None:

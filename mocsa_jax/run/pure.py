@@ -7,7 +7,8 @@ from mocsa_jax import checks
 from mocsa_jax.config import Config
 from mocsa_jax.core.generation import mocsa
 from mocsa_jax.core.state import Info, State, blank
-from mocsa_jax.model.definition import Problem, model_of
+from mocsa_jax.model.definition import Problem, model_of, take_apart
+from mocsa_jax.model.tracing import on_mesh, tracing
 from mocsa_jax.run.limits import check_memory
 
 _generation = jax.jit(mocsa, static_argnums=(0, 2))
@@ -40,4 +41,6 @@ def step(problem: Problem, config: Config, state: State) -> tuple[State, Info]:
             f"state, with a bank of shape {state.x.shape}, was made for another problem or config, "
             "or is a batch that needs jax.vmap"
         )
-    return _generation(model_of(problem), problem.args, config, state)
+    (args,), model = take_apart(problem)
+    with tracing(mesh := model.mesh(args)):
+        return _generation(model, args, config, on_mesh(state, mesh))

@@ -1,21 +1,27 @@
 """`minimize` and `minimize_batch`: check the call, then drive the run."""
 
+import contextlib
 import itertools
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
-import numpy as np
+import jax
+from jax.sharding import Mesh
 
 from mocsa_jax import checks
 from mocsa_jax.config import Config
+from mocsa_jax.model import data
 from mocsa_jax.model.definition import Problem, model_of
-from mocsa_jax.model.space import Space
 from mocsa_jax.results.result import Batch, Result
 from mocsa_jax.results.storage import PathLike
 from mocsa_jax.run.checkpoint import Checkpoint
 from mocsa_jax.run.driver import Driver
+from mocsa_jax.run.hosts import Team
+from mocsa_jax.run.ledger import Ledger
 from mocsa_jax.run.limits import check_memory
+from mocsa_jax.run.plan import devices_for, plan_for, users_mesh
+from mocsa_jax.run.starts import start_points
 from mocsa_jax.run.stop import Stop
 
 LARGEST_SEED = 2**32 - 1
@@ -39,7 +45,8 @@ def minimize(
         problem: what to solve.
         config: the settings; `Config()` by default.
         seed: from 0 to 2**32 - 1. The same seed gives the same result on the same machine.
-        initial: start points: one solution, or a stack of them such as an earlier `result.x`.
+        initial: start points: one solution, or a stack of them such as an earlier `result.x`,
+            or a DataFrame.
         stop: rules that end the run early.
         checkpoint: a file to save the run in. The same call resumes from it.
         callback: called with the `Result` so far, at least every 10 generations. Returning True
@@ -95,35 +102,47 @@ def _solve(
         checks.function("callback", callback)
     if progress is not None:
         checks.flag("progress", progress)
-    model_of(problem).space.box()  # Refuses bounds that the working dtype cannot hold.
-    check_memory(model_of(problem), config, len(seeds))
-    points = _start_points(model_of(problem).space, initial)
-    saver = None if checkpoint is None else Checkpoint(checkpoint, problem, config, seeds, points)
+    model, mesh = model_of(problem), users_mesh(problem)
 
     def report(results: list[Result]) -> object:
-        return callback(Batch(results) if batch else results[0])
+        return as_user(callback, Batch(results) if batch else results[0])
 
-    listener = None if callback is None else report
-    return Driver(
-        problem, config, seeds, points, stop, saver, listener, progress, batch, started
-    ).run()
+    with _own_settings(mesh, float64=model.on_host is not None) as as_user:
+        model.space.box()  # Refuses bounds that the working dtype cannot hold.
+        if model.on_host is None:
+            data.check_precision(problem.args)
+        check_memory(model, config, len(seeds))
+        points = start_points(model.space, initial)
+        devices = devices_for(model, len(seeds), batch, mesh)
+        team, saver = Team(devices), None
+        with team.together():
+            if checkpoint is not None:
+                saver = Checkpoint(checkpoint, problem, config, seeds, points, as_user)
+        config = saver.config if saver else config
+        return Driver(
+            problem=problem,
+            config=config,
+            plan=plan_for(problem, config, len(seeds), len(points) > 0, devices, mesh),
+            team=team,
+            ledger=saver.ledger if saver else Ledger.blank(model, config, seeds),
+            initial=points,
+            stop=stop,
+            checkpoint=saver,
+            callback=None if callback is None else report,
+            progress=progress,
+            as_user=as_user,
+            started=started,
+        ).run()
 
 
-def _start_points(space: Space, initial: Any) -> np.ndarray:
-    """(k, n) distinct points of the space, in the user's order."""
-    if initial is None:
-        return np.zeros((0, space.size))
-    rows = space.rows("initial", initial)
-    if not np.isfinite(rows).all():
-        row, column = np.argwhere(~np.isfinite(rows))[0]
-        raise ValueError(
-            f"initial must be finite, but row {row} has {rows[row, column]} for "
-            f"{space.names[column]}; drop that row"
-        )
-    lower, upper = space.box()
-    rounding = np.spacing(np.maximum(abs(lower), abs(upper)))
-    outside = ((rows < lower - rounding) | (rows > upper + rounding)).any(axis=1)
-    if outside.any():
-        checks.warn(f"initial has {outside.sum()} row(s) outside the bounds; they were clipped")
-    rows = np.clip(np.where(space.integer, np.round(rows), rows), lower, upper)
-    return rows[np.sort(np.unique(rows, axis=0, return_index=True)[1])]
+@contextlib.contextmanager
+def _own_settings(mesh: Mesh | None, float64: bool) -> Iterator[Callable[..., Any]]:
+    """The mesh and precision that the run needs. Yields a way to call code under the user's."""
+    their_mesh, their_x64 = jax.sharding.get_mesh(), jax.config.values["jax_enable_x64"]
+
+    def as_user(function: Callable[..., Any], *args: Any) -> Any:
+        with jax.set_mesh(None if their_mesh.empty else their_mesh), jax.enable_x64(their_x64):
+            return function(*args)
+
+    with jax.set_mesh(mesh), jax.enable_x64(their_x64 or float64):
+        yield as_user

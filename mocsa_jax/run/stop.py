@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from mocsa_jax import checks, indicators, pareto
-from mocsa_jax.run.record import Record
+from mocsa_jax.run.ledger import Ledger, with_rows
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -37,41 +37,50 @@ class Stop:
         checks.whole_number("patience", self.patience, 1)
 
 
-def reason(record: Record, stop: Stop, generations: int) -> str | None:
-    """Why this seed is finished, if it is. The first bank is always made."""
-    if record.generation >= generations:
-        return "generations"
-    if stop.evaluations is not None and record.evaluations >= stop.evaluations:
-        return "evaluations"
-    if stop.tolerance is not None and record.progress < stop.tolerance:
-        return "converged"
-    return None
+def reasons(ledger: Ledger, stop: Stop, generations: int) -> np.ndarray:
+    """(S,) why each seed is finished, or "". The first bank is always made."""
+    fired = {
+        "generations": ledger.generation >= generations,
+        "evaluations": ledger.evaluations >= (stop.evaluations or np.inf),
+        "converged": ledger.progress < (stop.tolerance or -np.inf),
+    }
+    return np.select(list(fired.values()), list(fired), "")
 
 
-def safe_count(record: Record, stop: Stop, generations: int, dearest: int) -> int:
+def safe_count(ledger: Ledger, stop: Stop, generations: int, dearest: int) -> int:
     """How many generations of at most `dearest` evaluations can pass with no rule unchecked."""
-    count = generations - record.generation
+    generation = int(ledger.generation[ledger.running[0]])
+    count = generations - generation
     if stop.evaluations is not None:
-        count = min(count, -((record.evaluations - stop.evaluations) // dearest))
+        spent = int(ledger.evaluations[ledger.running].max())
+        count = min(count, -((spent - stop.evaluations) // dearest))
     if stop.tolerance is not None:
-        count = min(count, stop.patience - record.generation % stop.patience)
+        count = min(count, stop.patience - generation % stop.patience)
     return count
 
 
-def checked(record: Record, stop: Stop) -> Record:
-    """When a check is due, measure the gain in IGD+ since the last one.
+def check_is_due(ledger: Ledger, stop: Stop) -> bool:
+    generation = ledger.generation[ledger.running[0]]
+    return stop.tolerance is not None and generation % stop.patience == 0
 
-    Bank and reserve together stand in for the true front.
-    """
-    if stop.tolerance is None or record.generation % stop.patience:
-        return record
-    scores = np.asarray(record.state.bank.members.scores)
-    all_scores = record.earlier, scores, np.asarray(record.state.reserve.scores)
-    before, now, kept = (each[each[:, -1] == 0, :-2].astype(float) for each in all_scores)
-    progress = np.inf
-    if len(before) and len(now):
-        known = np.vstack([before, now, kept])
-        known = known[pareto.non_dominated(known)]
-        old, new = (indicators.igd_plus(f, known, scaled=True) for f in (before, now))
-        progress = (old - new) / old if old > 0 else 0.0
-    return dataclasses.replace(record, earlier=scores, progress=progress)
+
+def checked(ledger: Ledger, banks: np.ndarray, reserves: np.ndarray) -> Ledger:
+    """Measure the progress of the running seeds, from the scores of their banks and reserves."""
+    running = ledger.running
+    progress = list(map(_progress, ledger.earlier[running], banks, reserves))
+    return dataclasses.replace(
+        ledger,
+        earlier=with_rows(ledger.earlier, running, banks),
+        progress=with_rows(ledger.progress, running, progress),
+    )
+
+
+def _progress(earlier: np.ndarray, bank: np.ndarray, reserve: np.ndarray) -> float:
+    """The relative gain in IGD+. Bank and reserve together stand in for the true front."""
+    if not ((earlier[:, -1] == 0).any() and (bank[:, -1] == 0).any()):
+        return np.inf
+    before, now, kept = (s[s[:, -1] == 0, :-2].astype(float) for s in (earlier, bank, reserve))
+    known = np.vstack([before, now, kept])
+    known = known[pareto.non_dominated(known)]
+    old, new = (indicators.igd_plus(f, known, scaled=True) for f in (before, now))
+    return (old - new) / old if old > 0 else 0.0

@@ -1,0 +1,70 @@
+"""What the user's functions return, checked alike however the problem was stated."""
+
+import contextlib
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from mocsa_jax.model.space import working_dtype
+
+KINDS = ("objectives", "inequalities", "equalities")
+
+
+def numbers(name: str, output: Any, xp: Any = np) -> Any:
+    """An array of real numbers; `xp` is numpy, which keeps float64, or jax.numpy."""
+    array = xp.asarray(output)
+    if array.dtype == object and not any(isinstance(item, bool | str) for item in array.flat):
+        with contextlib.suppress(TypeError, ValueError):
+            array = array.astype(float)  # None, Decimal and integers beyond 64 bits.
+    if array.dtype.kind in "bOSUmM" or jnp.issubdtype(array.dtype, jnp.complexfloating):
+        hint = "; for a <= b return a - b" if array.dtype == bool else ""
+        raise TypeError(f"{name} must return real numbers, got dtype {array.dtype}{hint}")
+    array = array.astype(working_dtype() if xp is jnp else float)
+    return xp.where(np.ma.getmask(output), np.nan, array) if np.ma.is_masked(output) else array
+
+
+def vector(name: str, output: Any, xp: Any = np) -> Any:
+    """A scalar, a vector, or a list or tuple of them, as one vector."""
+    parts = []
+    for part in output if isinstance(output, list | tuple) else [output]:
+        if not (hasattr(part, "dtype") or isinstance(part, int | float)):
+            raise TypeError(f"{name} must return a vector of numbers, got {type(part).__name__}")
+        array = xp.atleast_1d(numbers(name, part, xp))
+        if array.ndim > 1:
+            raise ValueError(
+                f"{name} must return a scalar or a vector for one solution, got shape "
+                f"{array.shape}; flatten it or drop the batch axis"
+            )
+        parts.append(array)
+    return xp.concatenate(parts) if parts else xp.zeros(0)
+
+
+def matrix(name: str, output: Any, count: int, by_column: bool | None) -> tuple[np.ndarray, bool]:
+    """(count, size) from such an array, a (count,) array, or a list or tuple of columns or rows.
+
+    Also returns whether it came by column. A square could be either, so `by_column` tells what
+    the function did for a single point.
+    """
+    listed = isinstance(output, list | tuple)
+    refuse_comparisons(name, output)
+    if listed and any(map(np.ma.is_masked, output)):
+        output = np.ma.stack(output)
+    array = numbers(name, output)
+    columns = listed and array.shape[1:] == (count,) and (len(array) != count or bool(by_column))
+    array = array.T if columns else array
+    if array.ndim not in (1, 2) or len(array) != count:
+        raise ValueError(
+            f"{name} must return one row for each of the {count} points when vectorized=True, "
+            f"got shape {array.shape}"
+        )
+    return array.reshape(count, -1), columns
+
+
+def refuse_comparisons(name: str, output: Any) -> None:
+    """For an output that is about to be stacked, which would turn True into 1."""
+    if isinstance(output, list | tuple):
+        for part in output:
+            refuse_comparisons(name, part)
+    elif isinstance(output, bool) or getattr(output, "dtype", None) == np.dtype(bool):
+        numbers(name, output)

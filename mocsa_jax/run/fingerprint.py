@@ -1,0 +1,123 @@
+"""Recognizing the call that made a checkpoint."""
+
+import dataclasses
+import hashlib
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from mocsa_jax.config import Config, uses_optax
+from mocsa_jax.model.definition import Problem, model_of
+
+PRECISION = "dtype (set by jax_enable_x64)"
+ROUNDING = 2e-5  # What another machine, compiler or order of summation may change.
+
+# For files that do not state the defaults they were written under. All switches were on.
+FIRST_DEFAULTS = {
+    "bank_size": 50,
+    "parents": 20,
+    "crossovers": 30,
+    "mutations": 5,
+    "reserve_size": 500,
+    "cutoff_start": 0.5,
+    "cutoff_end": 0.2,
+    "cutoff_decay": 0.983,
+    "minimize_every": 5,
+    "minimizer_steps": 4,
+    "equality_tolerance": 1e-4,
+}
+
+
+def settings(config: Config) -> dict[str, Any]:
+    fields = {field.name: getattr(config, field.name) for field in dataclasses.fields(config)}
+    del fields["generations"]
+    minimizer = "optax" if uses_optax(config) else config.minimizer
+    return fields | {"max_bank_size": config.capacity, "minimizer": minimizer}
+
+
+def with_former_defaults(config: Config, header: Mapping[str, Any]) -> Config:
+    """A setting that was left at its default then and now keeps the value it had then."""
+    then, now, ours = header.get("defaults", FIRST_DEFAULTS), settings(Config()), settings(config)
+    kept = {
+        name: value
+        for name, value in then.items()
+        if name in now.keys() - {"max_bank_size"}
+        and (header["call"].get(name), ours[name]) == (value, now[name])
+    }
+    return dataclasses.replace(config, **kept)
+
+
+def describe(problem: Problem, seeds: list[int], initial: np.ndarray, dtype: Any) -> dict[str, Any]:
+    """All of a call but its settings and its code."""
+    model = model_of(problem)
+    return {
+        "seed": seeds if len(seeds) <= 20 else _digest(np.array(seeds, np.int64)),
+        PRECISION: np.dtype(dtype).name,
+        "n_variables": model.space.size,
+        "count of objectives, inequalities and equalities": list(model.sizes),
+        "maximize": list(model.maximize),
+        "use of gradients": model.differentiable,
+        "bounds": _digest([model.space.lower, model.space.upper]),
+        "integer": _digest(model.space.integer),
+        "args": _digest(problem.args),
+        "initial": _digest(initial),
+    }
+
+
+def _digest(tree: Any) -> str:
+    digest = hashlib.sha256()
+    for leaf in jax.tree.leaves(tree):
+        is_key = isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+        array = np.asarray(jax.random.key_data(leaf) if is_key else leaf)
+        if array.dtype != object:  # Other objects show only through the values they lead to.
+            digest.update(str(array.shape).encode() + array.tobytes())
+    return "#" + digest.hexdigest()[:16]
+
+
+def probe(problem: Problem, config: Config) -> dict[str, np.ndarray]:
+    """Code cannot be compared across processes and versions, but what it computes can."""
+    space = model_of(problem).space
+    shares = np.sqrt(np.arange(2, 2 + 8 * space.size) + 0.1).reshape(8, -1) * 97 % 1
+    x = space.lower + shares * (space.upper - space.lower)
+    x = space.packing.unflatten(np.where(space.integer, np.round(x), x))
+    first, again = (np.hstack(problem.evaluate(x)).astype(float) for _ in range(2))
+    # A value that is noisy beyond rounding says nothing, even where it happens to repeat.
+    steady = _close(first, again, ROUNDING / 4).all(axis=0)
+    probes = {"functions": first, "steady": np.broadcast_to(steady, first.shape)}
+    if uses_optax(config):
+        probes["minimizer"] = np.asarray(jax.jit(lambda: _three_steps(config.minimizer))())
+    return probes
+
+
+def other_code(ours: Mapping[str, np.ndarray], theirs: Mapping[str, np.ndarray]) -> str | None:
+    """The part that computes something else, if any. Older files have NaN for unsteady values."""
+    steady = ours["steady"] & theirs.get("steady", ~np.isnan(theirs["functions"]))
+    if not _close(ours["functions"], theirs["functions"], ROUNDING)[steady].all():
+        return "functions"
+    if "minimizer" in ours and not _close(ours["minimizer"], theirs["minimizer"], ROUNDING).all():
+        return "minimizer"
+    return None
+
+
+def _three_steps(minimizer: Any) -> jax.Array:
+    def loss(x: jax.Array) -> jax.Array:
+        return ((x - 1) ** 4).sum()
+
+    optimizer, x = optax.with_extra_args_support(minimizer), jnp.array([0.0, 0.5])
+    memory = optimizer.init(x)
+    changes = []
+    for _ in range(3):
+        value, grad = jax.value_and_grad(loss)(x)
+        change, memory = optimizer.update(grad, memory, x, value=value, grad=grad, value_fn=loss)
+        changes.append(change)
+        x += change
+    return jnp.stack(changes)
+
+
+def _close(ours: np.ndarray, theirs: np.ndarray, share: float) -> np.ndarray:
+    size = np.where(np.isfinite(ours), abs(ours), 0).mean(axis=0)
+    return np.isclose(ours, theirs, rtol=share, atol=share * size, equal_nan=True)

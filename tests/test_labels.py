@@ -1,0 +1,61 @@
+"""Tables and series are read by name."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import mocsa_jax as mocsa
+
+NAMED = mocsa.Problem.from_numpy(lambda x: x, 0, [9, 99], variable_names=["-a", "b"])
+TABLE = pd.DataFrame({"note": ["x", "y"], "b": [20, 40], "-a": [1, 3]})
+
+
+@pytest.mark.parametrize("table", [TABLE, TABLE.to_records(), TABLE.rename(columns={"-a": "'-a"})])
+def test_columns_in_another_order(table):
+    assert NAMED.evaluate(table)[0].tolist() == [[1, 20], [3, 40]]
+
+
+def test_one_row_a_pytree_and_tables_with_no_names():
+    assert NAMED.evaluate(TABLE.iloc[1])[0].tolist() == [[3, 40]]
+    tree = mocsa.Problem.from_numpy(lambda v: [v["n"], v["w"]], 0, {"n": 9, "w": [9, 9]})
+    assert tree.evaluate(pd.DataFrame([[1, 2, 3]], columns=["w[1]", "n", "w[0]"]))[0].tolist() == [
+        [2, 3, 1]
+    ]
+    assert NAMED.evaluate(pd.DataFrame([[1, 2]]))[0].tolist() == [[1, 2]]
+    unnamed = mocsa.Problem.from_numpy(lambda x: x, 0, [9, 9])
+    assert unnamed.evaluate(pd.DataFrame({"q": [1], "p": [2]}))[0].tolist() == [[1, 2]]
+    assert unnamed.evaluate(pd.DataFrame({"x2": [1], "x1": [2]}))[0].tolist() == [[2, 1]]
+
+
+@pytest.mark.parametrize(
+    ("columns", "message"),
+    [
+        (["-a", "B"], "no column named 'b'.*Did you mean 'B'"),
+        (["p", "q"], "no column named '-a'"),
+        (["-a", "b", "b"], "more than one column named 'b'"),
+    ],
+)
+def test_a_missing_name_is_refused(columns, message):
+    with pytest.raises(ValueError, match=f"initial has {message}"):
+        mocsa.minimize(NAMED, initial=pd.DataFrame([[1] * len(columns)], columns=columns))
+
+
+@pytest.mark.usefixtures("quick_compile")
+def test_a_written_front_starts_another_run(small, tmp_path):
+    needle = mocsa.Problem.from_numpy(
+        lambda x: [-1.0 * (x.tolist() == [1, 20]), 0], 0, [9, 99], variable_names=["-a", "b"]
+    )
+    mocsa.minimize(needle, small, initial=TABLE).to_csv(tmp_path / "front.csv")
+    again = mocsa.minimize(needle, small, initial=pd.read_csv(tmp_path / "front.csv"))
+    assert again.x.tolist() == [[1, 20]]
+    assert again.pick(limits=pd.Series({"f2": 0, "f1": -1})).row == 0
+
+
+def test_bounds_in_another_order():
+    lower, upper = pd.Series({"b": 1, "a": 2}), pd.Series({"a": 3.5, "b": 4.5})
+    whole = pd.Series({"a": False, "b": True})
+    problem = mocsa.Problem.from_numpy(lambda x: x, lower, upper, integer=whole)
+    np.testing.assert_array_equal([problem.lower, problem.upper], [[1, 2], [4, 3.5]])
+    assert problem.evaluate(upper)[0].tolist() == [[4.5, 3.5]]
+    named = mocsa.Problem.from_numpy(lambda x: x, lower, upper, variable_names=["a", "b"])
+    np.testing.assert_array_equal([named.lower, named.upper], [[2, 1], [3.5, 4.5]])
