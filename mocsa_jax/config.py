@@ -34,6 +34,7 @@ REFINEMENTS = (
     "wide_start",
     "nearby_mates",
     "polish_members",
+    "scouts",
 )
 
 
@@ -72,6 +73,7 @@ class Config:
     wide_start: bool = True
     nearby_mates: bool = True
     polish_members: bool = True
+    scouts: bool = True
 
     @classmethod
     def paper(cls, **overrides: Any) -> "Config":

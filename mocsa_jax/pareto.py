@@ -27,16 +27,21 @@ def ranges(f: np.ndarray) -> np.ndarray:
     return np.where(extent > 0, extent, 1)
 
 
+def farthest_first(f: np.ndarray, count: int) -> np.ndarray:
+    """Up to `count` rows of f (k, m): the best in each objective, then always the farthest."""
+    columns, ends = np.ascontiguousarray(f.T), f.argmin(axis=0).tolist()
+    taken: list[int] = []
+    room = np.full(len(f), np.inf)
+    while len(taken) < min(count, len(f)):
+        taken.append(next((row for row in ends if room[row] >= 0), int(room.argmax())))
+        room = np.minimum(room, ((columns - columns[:, taken[-1], None]) ** 2).sum(axis=0))
+        room[taken[-1]] = -1
+    return np.array(taken)
+
+
 def thin(f: np.ndarray, count: int) -> np.ndarray:
-    """At most `count` rows of f (k, m), each the farthest from those taken before."""
-    if len(f) <= count:
-        return f
-    scaled = np.ascontiguousarray((f / ranges(f)).T)
-    taken, room = [int(scaled[0].argmin())], np.full(len(f), np.inf)
-    while len(taken) < count:
-        room = np.minimum(room, ((scaled - scaled[:, taken[-1], None]) ** 2).sum(axis=0))
-        taken.append(int(room.argmax()))
-    return f[np.sort(taken)]
+    """At most `count` rows of f (k, m), evenly spread, in their order."""
+    return f if len(f) <= count else f[np.sort(farthest_first(f / ranges(f), count))]
 
 
 def distances_to_sample(f: np.ndarray, sample: np.ndarray) -> np.ndarray:

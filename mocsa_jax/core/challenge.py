@@ -12,6 +12,7 @@ from mocsa_jax.core.solutions import take, where
 from mocsa_jax.fusion import stored
 
 FEW_VARIABLES = 40
+NEW_RECORD = 1e-4  # The least that counts, in spreads of the front.
 
 
 def judge(
@@ -27,6 +28,8 @@ def judge(
     if config.neighbor_duels:
         duel, dominant = _neighbor_duel(met)
         verdict = where(duel.wins & (dominant | ~crosses), duel, verdict)
+    if config.scouts:
+        verdict = _keeping_the_ends(met, verdict)
     return stored(verdict._replace(merit=jnp.where(met.trials.present, verdict.merit, -jnp.inf)))
 
 
@@ -84,6 +87,21 @@ def _neighbor_duel(met: Encounter) -> tuple[Verdict, Array]:
     )
     clearance = jnp.where(dominant, 0, theirs.nearest)
     return Verdict(met.neighbor, jnp.where(wins, gain, -jnp.inf), clearance), dominant
+
+
+def _keeping_the_ends(met: Encounter, verdict: Verdict) -> Verdict:
+    """A trial that sets a record in an objective enters, and no record is given up."""
+    leading = met.members.present & (met.standing.fitness.dominators == 0)
+    theirs = jnp.where(leading[:, None], jnp.column_stack(met.members.order), jnp.inf)
+    holders, records = stored((row_of_least(theirs), least(theirs)))
+    gains = records[:, None] - jnp.stack(met.trials.order)
+    gain = gains.max(axis=0)
+    sets = (met.fitness.dominators == 0) & (gain > NEW_RECORD) & (gain < jnp.inf) & ~verdict.wins
+    verdict = where(sets, Verdict(met.neighbor, gain, jnp.zeros_like(gain)), verdict)
+    ousts = ((verdict.rival[None] == holders[:, None]) & (gains < 0)).any(axis=0)
+    ousts &= met.trials.penalty == 0
+    ousts &= take(met.members.penalty, verdict.rival) == 0
+    return verdict._replace(merit=jnp.where(ousts, -jnp.inf, verdict.merit))
 
 
 def _claim(met: Encounter) -> Array:

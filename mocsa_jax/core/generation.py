@@ -6,18 +6,21 @@ serves the whole run, and the user's functions and the minimizer are compiled on
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from mocsa_jax.config import Config, keeps_schedule
 from mocsa_jax.core import annealing, variation
 from mocsa_jax.core import bank as banks
+from mocsa_jax.core import scouts as scouting
 from mocsa_jax.core.dominance import dominated_by_any, frame_of, locate
-from mocsa_jax.core.improvement import minimize, stages
+from mocsa_jax.core.effort import Effort
+from mocsa_jax.core.improvement import minimize, repair, scout
 from mocsa_jax.core.parallel import parallel_update
 from mocsa_jax.core.randomness import Dice
 from mocsa_jax.core.reductions import least
-from mocsa_jax.core.solutions import Solutions, indices
+from mocsa_jax.core.solutions import Solutions, indices, join, take
 from mocsa_jax.core.state import Info, State, report
 from mocsa_jax.core.trials import Trials, scored, typical_sizes
 from mocsa_jax.core.update import Outcome, Rules, update
@@ -29,9 +32,19 @@ def mocsa(
     model: Model, args: Any, config: Config, state: State, given: Array | None = None
 ) -> tuple[State, Info]:
     """One pass of Algorithm 1's loop. `given` (T, n) holds start points, and NaN elsewhere."""
+    if Effort(model, config).scouts:
+        state = scout(model, args, config, state, state.generation % config.minimize_every == 0)
+    return breed(model, args, config, state, given)
+
+
+def breed(
+    model: Model, args: Any, config: Config, state: State, given: Array | None
+) -> tuple[State, Info]:
+    """All of a generation but the scouts' outing."""
     state, trials = propose(model, config, state, given)
     trials = evaluate(model, args, trials)
     state = calibrate(model, state, trials)
+    trials = repair(model, args, config, state, trials)
     trials = minimize(model, args, config, state, trials)
     return absorb(model, config, state, trials)
 
@@ -42,14 +55,25 @@ def propose(
     """Open a generation: choose parents and make the trials. Fresh ones take the first lanes."""
     generation, space = state.generation + 1, model.space
     dice = Dice.of(state.key, generation)
-    due, minimizes = generation % config.minimize_every == 0, bool(stages(model, config))
+    due, effort = generation % config.minimize_every == 0, Effort(model, config)
     # Fresh points need the minimizer: either they wait for it, or it runs for them.
-    waits = keeps_schedule(config) and minimizes
+    waits = keeps_schedule(config) and effort.on_every_trial
     bank, wanted = banks.break_deadlock(state.bank, due | (not waits), config)
     bank, parents = banks.choose_parents(bank, dice, config)
     points = locate(bank.members, state.frame, config)
-    polishing = due & config.polish_members & minimizes
-    x = variation.offspring(bank.members.x, points, parents, polishing, space, dice, config)
+    polishing = due & (config.polish_members and effort.on_every_trial)
+    probed = jnp.tile(state.scouts.best.x, (effort.probes, 1)) if effort.probes else None
+    x = variation.offspring(
+        bank.members.x,
+        points,
+        parents,
+        polishing,
+        probed,
+        effort.minimizer is not None,
+        space,
+        dice,
+        config,
+    )
 
     fresh = (indices(config.trials) < wanted) | state.starting
     x = jnp.where(fresh[:, None], variation.random_points(config.trials, space, dice), x)
@@ -58,7 +82,8 @@ def propose(
         is_given = ~jnp.isnan(given[:, 0])
         x = jnp.where(is_given[:, None], given, x)
     due = due if waits else due | fresh[0]
-    trials = Trials(stored(x), None, is_given, due, jnp.zeros((), jnp.int32))
+    counts = jnp.array([config.trials, 0], jnp.int32)
+    trials = Trials(stored(x), None, is_given, due, take(bank.members.x, parents), counts)
     return state._replace(generation=generation, bank=bank), trials
 
 
@@ -76,15 +101,37 @@ def calibrate(model: Model, state: State, trials: Trials) -> State:
 
 def absorb(model: Model, config: Config, state: State, trials: Trials) -> tuple[State, Info]:
     """Close a generation: fill the empty slots, reduce D_cut, and update bank and reserve."""
-    solutions = scored(model, config, trials, state.scales)
+    solutions = scored(model, config, trials.x, trials.values, state.scales)
+    counts = trials.counts
+    if Effort(model, config).scouts:
+        counts += state.scouts.unreported
+        state, solutions = _hear_scouts(model, config, state, solutions)
     state = _note_feasible(model, state, solutions)
-    state, solutions = _fill(model, config, state, solutions, trials.given)
+    given = jnp.pad(trials.given, (len(solutions.x) - config.trials, 0))
+    state, solutions = _fill(model, config, state, solutions, given)
     cutoff = annealing.cutoff(state.average_distance, state.generation, config)
     rules = Rules(state.frame, cutoff, model.space.unit_box())
     run_update = parallel_update if config.parallel_update else update
     outcome = run_update(state.bank.members, solutions, state.reserve, rules, config)
     state = _adopt(config, state, outcome)
-    return state, report(model, config, state, cutoff, outcome.accepted, trials.gradients)
+    return state, report(model, config, state, cutoff, outcome.accepted, counts)
+
+
+def _hear_scouts(
+    model: Model, config: Config, state: State, solutions: Solutions
+) -> tuple[State, Solutions]:
+    """Scouts take up their best probes, and their best points join the trials."""
+    effort, scouts = Effort(model, config), state.scouts
+    if effort.probes:
+        lanes = variation.probing_lanes(effort.probes * effort.scouts, config)
+        probes = jax.tree.map(
+            lambda a: a[lanes].reshape(effort.probes, effort.scouts, -1), solutions
+        )
+        scouts = scouting.adopt(scouts, probes.only(~state.starting))
+    state = state._replace(
+        scouts=scouts._replace(age=scouts.age + 1, unreported=jnp.zeros_like(scouts.unreported))
+    )
+    return state, join(scouting.news(scouts, state.bank.members), solutions)
 
 
 def _note_feasible(model: Model, state: State, solutions: Solutions) -> State:

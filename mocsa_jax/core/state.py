@@ -1,17 +1,21 @@
 """What a run carries from one generation to the next, and what it reports of each."""
 
+import functools
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from mocsa_jax.config import Config
-from mocsa_jax.core import bank, solutions
+from mocsa_jax.core import bank, scouts, solutions
 from mocsa_jax.core.bank import Bank
 from mocsa_jax.core.dominance import Frame
+from mocsa_jax.core.effort import Effort
 from mocsa_jax.core.reductions import count
 from mocsa_jax.core.solutions import Solutions
+from mocsa_jax.local.landscape import Landscape
 from mocsa_jax.model.evaluation import Model
 from mocsa_jax.model.space import working_dtype
 
@@ -30,6 +34,7 @@ class State(NamedTuple):
     scales: Array  # (r,) the typical size of each value over the box
     average_distance: Array  # The paper's D_ave, in the unit box.
     feasible_box: Array  # (2, n) the least x and the least -x of all feasible trials so far
+    scouts: Any  # `Scouts`, or None
 
     @property
     def x(self) -> Array:
@@ -82,7 +87,7 @@ class Info(NamedTuple):
 
 
 def report(
-    model: Model, config: Config, state: State, cutoff: Array, accepted: Array, gradients: Array
+    model: Model, config: Config, state: State, cutoff: Array, accepted: Array, counts: Array
 ) -> Info:
     members, leading = state.bank.members, state.bank.leading
     feasible, signs = members.penalty == 0, model.signs[: model.sizes[0]]
@@ -94,8 +99,8 @@ def report(
         bank_size=count(members.present),
         non_dominated=count(leading),
         feasible=count(feasible),
-        evaluations=config.trials + gradients,
-        gradient_evaluations=gradients,
+        evaluations=counts[0],
+        gradient_evaluations=counts[1],
         best=jnp.where(best < jnp.inf, best * signs, jnp.nan),
         front=front if config.keep_fronts else None,
     )
@@ -113,8 +118,20 @@ def blank(model: Model, config: Config, key: Any) -> State:
         np.ones(sum(model.sizes), dtype),
         np.zeros((), dtype),
         np.full((2, n), np.inf, dtype),
+        _no_scouts(model, config, dtype),
     )
     return State(key, *parts)
+
+
+@functools.lru_cache(maxsize=32)
+def _no_scouts(model: Model, config: Config, dtype: np.dtype) -> Any:
+    effort, memory = Effort(model, config), None
+    if effort.minimizer is not None:
+        nowhere: Any = None
+        start = functools.partial(effort.minimizer.start, Landscape(model, None, 0, nowhere))
+        memory = jax.eval_shape(start, np.zeros(model.space.size, dtype), np.zeros((), dtype))
+    count = effort.scouts
+    return scouts.empty(count, model.space.size, model.sizes[0], memory) if count else None
 
 
 def blank_info(model: Model, config: Config, rows: int) -> Info:

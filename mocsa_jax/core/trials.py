@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from mocsa_jax.config import Config
@@ -18,15 +19,20 @@ class Trials(NamedTuple):
         x: (T, n).
         values: (T, r); None until the trials are evaluated.
         given: (T,) the lane holds a start point of the user's.
-        due: the minimizer runs in this generation. A plain bool gives its loops a fixed length.
-        gradients: the points that the minimizer has evaluated.
+        due: the minimizer runs in this generation. Plain True spares the program a branch.
+        parents: (N_s, n) whose children take the lanes in turn.
+        counts: (2,) the evaluations so far, and those of them with gradients.
     """
 
     x: Array
     values: Any
     given: Array
     due: Any
-    gradients: Array
+    parents: Array
+    counts: Array
+
+    def charged(self, evaluations: int, with_gradients: int) -> "Trials":
+        return self._replace(counts=self.counts + np.array([evaluations, with_gradients], np.int32))
 
 
 def typical_sizes(model: Model, values: Array) -> Array:
@@ -40,12 +46,11 @@ def typical_sizes(model: Model, values: Array) -> Array:
     return jnp.where(sizes > 0, sizes, 1)
 
 
-def scored(model: Model, config: Config, trials: Trials, scales: Array) -> Solutions:
-    """A trial with a value that is not finite becomes an empty slot."""
-    values = trials.values
+def scored(model: Model, config: Config, x: Array, values: Array, scales: Array) -> Solutions:
+    """From x (k, n) and values (k, r). A point with a value that is not finite is an empty slot."""
     excess = jax.vmap(lambda row: model.excess(row, config.equality_tolerance))(values)
     violation, penalty = excess.sum(axis=1), (excess / scales[None]).sum(axis=1)
     limits = jnp.finfo(values.dtype)
     penalty = jnp.where(violation > 0, jnp.clip(penalty, limits.tiny, limits.max), 0)
     scores = jnp.column_stack([values[:, : model.sizes[0]], violation, penalty])
-    return Solutions(trials.x, scores).only(jnp.isfinite(values).all(axis=1))
+    return Solutions(x, scores).only(jnp.isfinite(values).all(axis=1))

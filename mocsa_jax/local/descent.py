@@ -1,153 +1,177 @@
-"""The default minimizer, in place of the paper's FSQP.
+"""The default minimizer, in place of the paper's FSQP: quasi-Newton steps in a trust region.
 
-Each iteration lowers a weighted sum of the objectives subject to the box, the linearized
-constraints and a ceiling on every objective. The working point may stray over a curved limit and
-is led back by the next step; the point returned is the best one that kept to all limits.
+An iteration takes one Jacobian and solves one linear system: that of `approach` while the
+constraints are far, and then that of `interior`. The working point may stray outside them; the best
+point that does not is kept.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mocsa_jax.fusion import stored
-from mocsa_jax.local.landscape import Landscape
-from mocsa_jax.local.subproblem import project
+from mocsa_jax.local import approach, interior, newton
+from mocsa_jax.local.curvature import Curvature
+from mocsa_jax.local.goal import Goal
+from mocsa_jax.local.interior import ACCURACY, Duals
+from mocsa_jax.local.landscape import Best, Landscape
+from mocsa_jax.local.linearization import Limits, Point
 
-OVERSHOOT = 0.1  # Aiming a little inside a limit leaves room for its curvature.
-NUDGE = 1e-5
-REPAIR_STEPS = 3  # Newton steps that bring a point back to curved equalities.
+RESTORING_STEPS = 2  # The last of a call mend the constraints, if the working point breaks any.
+NUDGE = 1e-5  # Off a point where no derivative is finite.
+NEAR = 0.03  # To the constraints, in radii.
+JAMMED = 0.01  # So small a share of a step means that the constraints are far after all.
 
 
-class Point(NamedTuple):
-    """A point with its linearization in the unit box.
-
+class Memory(NamedTuple):
+    """
     Attributes:
-        rows, norms: (r, n) gradients of length 1, and (r,) their true lengths. Dividing by these
-            turns every value into a distance, whatever its units.
-        blind: (n,) the variables that are fixed or have a non-finite derivative; 0 in `rows`.
+        radius: the longest step that is trusted, in the unit box.
+        promise: the gain that the last step foresaw.
     """
 
     x: Array
-    values: Array
-    rows: Array
-    norms: Array
-    blind: Array
+    duals: Duals
+    promise: Array
+    radius: Array
+    curvature: Curvature
+
+    @property
+    def far(self) -> Array:
+        return self.duals.barrier == 0
 
 
-class Lane(NamedTuple):
-    point: Point
-    best_x: Array
-    best_values: Array
-    ceiling: Array  # (r,) the values of the first feasible point; infinite until there is one
-    multipliers: Array  # (r,) for a rate of 1
-    rate: Array  # The step for a gradient of length 1.
-    damping: Array  # The share of a restoring step that is taken.
+class Move(NamedTuple):
+    """A `step` (n,) that is a `share` of Newton's, which has `length` and foresees `gain`."""
+
+    step: Array
+    share: Array
+    length: Array
+    gain: Array
+    duals: Duals
+    restoring: Array
 
 
-def descend(
-    landscape: Landscape, x: Array, values: Array, emphasis: Array, iterations: Array
-) -> tuple[Array, Array]:
-    """A `Minimizer`. Its first iteration only takes the Jacobian at the start."""
-    final_steps = REPAIR_STEPS if landscape.model.is_equality.any() else 1
+class Descent:
+    """A `Minimizer`. The first iteration of a call only takes the Jacobian."""
 
-    def iterate(index: Array, lane: Lane) -> Lane:
-        point, infeasible = lane.point, jnp.isinf(lane.ceiling[0])
+    def start(self, landscape: Landscape, x: Array, reach: Array) -> Memory:
+        ones = jnp.ones(sum(landscape.model.sizes) + 2 * len(x), x.dtype)
+        zero = jnp.zeros((), x.dtype)
+        return Memory(x, Duals(ones, 0 * ones, zero), zero + jnp.inf, reach, Curvature.none(x))
 
-        def excess(values: Array) -> Array:
-            return (landscape.excess(values, lane.ceiling) / point.norms).sum()
+    def finished(self, memory: Memory, idle: Array) -> Array:
+        return (memory.promise < ACCURACY) | (idle > 0)
 
-        def gain(weights: Array, new: Array, old: Array) -> Array:
-            return (weights * (old - new) / point.norms).sum()
+    def advance(
+        self, landscape: Landscape, goal: Goal, memory: Memory, best: Best, iterations: Any
+    ) -> tuple[Memory, Best]:
+        limits = Limits(landscape, goal)
 
-        late = index >= iterations - final_steps
-        restoring = infeasible | (late & (excess(point.values) > 0))
-        rate = jnp.where(restoring, 0, lane.rate)
-        step, multipliers = _step(landscape, lane, emphasis, rate)
-        # With no usable derivative at all, a tiny move is the way to find one.
-        nudging = point.blind.all()
-        step = stored(jnp.where(nudging & (index > 0), _inward(landscape, point.x), step))
-        trial = _probe(landscape, point.x + step * landscape.widths)
+        def iterate(index: Array, carry: tuple[Memory, Point, Best]) -> tuple[Memory, Point, Best]:
+            memory, point, best = carry
+            move = _move(limits, memory, point, late=index >= iterations - RESTORING_STEPS)
+            x = jnp.clip(memory.x + move.step * landscape.widths, *landscape.model.space.box())
+            x = jnp.where(index > 0, x, memory.x)
+            values, trial = limits.at(x)
+            after, accepted = _learned(limits, memory, point, move, x, trial)
+            memory = _choose(index > 0, after, memory)
+            point = _choose(accepted | (index == 0), trial, point)
+            return _opened(limits, memory, point), point, landscape.kept(goal, best, x, values)
 
-        weights, finite = emphasis + multipliers, jnp.isfinite(trial.values).all()
-        closer = excess(trial.values) < excess(point.values)
-        lower = ~restoring & (gain(weights, trial.values, point.values) > 0)
-        accept = finite & (nudging | closer | lower)
-        allowed = finite & ~landscape.excess(trial.values, lane.ceiling).any()
-        better = gain(emphasis, trial.values, lane.best_values) > 0
-        keep = jnp.where(infeasible, accept & closer, allowed & better)
-        accept, keep = stored((accept, keep))
-
-        held, next_rate = restoring | nudging, _next_rate(point, trial, step, weights, rate, accept)
-        return Lane(
-            point=jax.tree.map(lambda new, old: jnp.where(accept, new, old), trial, point),
-            best_x=jnp.where(keep, trial.x, lane.best_x),
-            best_values=jnp.where(keep, trial.values, lane.best_values),
-            ceiling=jnp.where(infeasible & keep & allowed, trial.values, lane.ceiling),
-            multipliers=jnp.where(held, lane.multipliers, multipliers),
-            rate=jnp.where(held, lane.rate, next_rate),
-            damping=jnp.where(accept | ~restoring, 1, lane.damping / 4),
-        )
-
-    no_rows = jnp.zeros((len(values), len(x)), x.dtype)
-    start = Lane(
-        point=Point(x, values, no_rows, jnp.ones_like(values), jnp.ones(len(x), bool)),
-        best_x=x,
-        best_values=values,
-        ceiling=jnp.where(landscape.excess(values).any(), jnp.inf, values),
-        multipliers=jnp.zeros_like(values),
-        rate=landscape.reach,
-        damping=jnp.ones((), x.dtype),
-    )
-    end = lax.fori_loop(0, iterations, iterate, start)
-    return end.best_x, end.best_values
+        start = memory, limits.nowhere(memory.x.dtype), best
+        memory, _, best = lax.fori_loop(0, iterations, iterate, start)
+        return memory, best
 
 
-def _probe(landscape: Landscape, x: Array) -> Point:
-    x = stored(jnp.clip(x, *landscape.model.space.box()))
-    values, jacobian = stored(landscape.model.linearize(x, landscape.args))
-    jacobian = jacobian * landscape.widths[None]
-    blind = (landscape.widths == 0) | ~jnp.isfinite(jacobian).all(axis=0)
-    jacobian = stored(jnp.where(blind[None], 0, jacobian))
-    # Dividing by the sum first keeps the squares in range.
-    size = stored(jnp.maximum(abs(jacobian).sum(axis=1), 1e-30))
-    norms = size * jnp.sqrt(stored(((jacobian * (1 / size)[:, None]) ** 2).sum(axis=1)))
-    norms = jnp.where(norms > 0, norms, 1)
-    return Point(x, values, jacobian * (1 / norms)[:, None], norms, blind)
+def _opened(limits: Limits, memory: Memory, point: Point) -> Memory:
+    """Begin the interior method once the constraints are near."""
+    duals, level = interior.opening(limits, point, memory.radius)
+    opens = memory.far & (limits.distance(point) <= NEAR * memory.radius)
+    duals, level = _choose(opens, (duals, level), (memory.duals, memory.curvature.level))
+    return memory._replace(duals=duals, curvature=memory.curvature._replace(level=level))
 
 
-def _inward(landscape: Landscape, x: Array) -> Array:
-    lower, upper = landscape.model.space.box()
-    return jnp.where(x <= lower / 2 + upper / 2, NUDGE, -NUDGE).astype(x.dtype)
+def _move(limits: Limits, memory: Memory, point: Point, late: Array) -> Move:
+    used, paired = limits.in_use(point)
+    duals, curvature = interior.usable(limits, point, memory.duals), memory.curvature
+    restoring = late & limits.broken(point)
+    system = interior.system(limits, point, duals, restoring)
+    if limits.constraint.any():
+        system = _choose(memory.far, approach.system(limits, point, memory.radius), system)
+        curvature = curvature.forgotten(memory.far)
+        curvature = curvature._replace(level=jnp.where(memory.far, 1, curvature.level))
+        paired, restoring = paired & ~memory.far, restoring | memory.far
+
+    step, changes, gain = newton.step(system, point, curvature, limits.most_active)
+    length = jnp.sqrt((step**2).sum())
+    sound = jnp.isfinite(length + gain)
+    changes, most = jnp.where(used & sound, changes, 0), jnp.where(sound, memory.radius / length, 0)
+    share, duals = interior.moved(duals, paired, changes, most, restoring)
+
+    lower, upper = limits.landscape.model.space.box()
+    inward = jnp.where(memory.x <= lower / 2 + upper / 2, NUDGE, -NUDGE).astype(step.dtype)
+    step = jnp.where(point.free.any(), jnp.where(sound, share * step, 0), inward)
+    return Move(step, share, jnp.where(sound, length, 0), gain, duals, restoring)
 
 
-def _step(landscape: Landscape, lane: Lane, emphasis: Array, rate: Array) -> tuple[Array, Array]:
-    """The next step (n,) in the unit box, and its multipliers (r,) for a rate of 1."""
-    point = lane.point
-    lower, upper = landscape.model.space.box()
-    stretch = jnp.where(point.blind, 0, landscape.stretch)
-    box = stored(((lower - point.x) * stretch, (upper - point.x) * stretch))
+def _learned(
+    limits: Limits, memory: Memory, point: Point, move: Move, x: Array, trial: Point
+) -> tuple[Memory, Array]:
+    """The memory after the move to x has been tried, and whether it is taken."""
+    step, length = (x - memory.x) * limits.landscape.stretch, move.share * move.length
+    forces = interior.forces(limits, move.duals)
+    noise = 4 * (abs(forces) * point.noise).sum()
+    error, foreseen = _error(limits, point, move, step, trial), move.share * move.gain + noise
+    before = limits.distance(point, jnp.where(memory.far, 0, memory.duals.slack))
+    slack = jnp.where(memory.far, 0, move.duals.slack)
+    after = limits.distance(trial._replace(slopes=point.slopes), slack)
 
-    slack = (jnp.where(landscape.model.is_objective, lane.ceiling, 0) - point.values) / point.norms
-    # A step below the spacing of floats would leave a limit broken by a rounding error.
-    spacing = stored(abs(point.rows * (point.x * landscape.stretch)[None]).sum(axis=1))
-    rounding = jnp.finfo(slack.dtype).eps * (spacing + abs(point.values) / point.norms)
-    inside = slack * jnp.where(slack > 0, 1 - OVERSHOOT, 1 + OVERSHOOT) - rounding
-    limits = jnp.where(landscape.model.is_equality, slack, inside)
+    closer = after < (1 - jnp.where(memory.far, 0.001, 0.1) * move.share) * before
+    in_reach = closer | (after <= 0.3 * length + before * (1 - 0.1 * move.share))
+    gains = (error <= 0.95 * foreseen) & in_reach & ~memory.far
+    mends = closer & (move.restoring | (before > 0.3 * move.length))
+    finite = jnp.isfinite(trial.limits).all()
+    accepted = finite & (gains | mends | ~point.free.any())
+    jammed = (move.share < JAMMED) & (before > 3 * length) & ~move.restoring
 
-    weights, start = rate * emphasis, rate * lane.multipliers
-    step, multipliers = project(point.rows, weights, limits, landscape.model.sizes[2], box, start)
-    multipliers = multipliers / rate
-    step = jnp.where(jnp.isfinite(step), lane.damping * step, 0)
-    return step, jnp.where(jnp.isfinite(multipliers), multipliers, 0)
+    turn = (forces[:, None] * (trial.rows - point.rows)).sum(axis=0)
+    step, turn = (jnp.where(point.free & trial.free, vector, 0) for vector in (step, turn))
+    instructive = finite & ~move.restoring & (move.gain > noise / 10)
+    curvature = memory.curvature.updated(step, turn, instructive)
+    # A system that could not be solved is made easier for the next time.
+    curvature = curvature._replace(level=curvature.level * jnp.where(move.length == 0, 10, 1))
+    radius = _radius(limits, memory, move, accepted, (error <= 0.6 * foreseen) | mends)
+
+    share = jnp.where(move.restoring, 0, move.share)
+    duals = interior.tightened(limits, trial, move.duals, move.gain, share)
+    promise = move.gain + duals.barrier * len(slack) + jnp.where(after > ACCURACY, 1, 0)
+    promise = jnp.where((after == 0) & (move.gain < noise), 0, promise)
+    promise = jnp.where(move.restoring, memory.promise, promise)
+    x, duals, promise = _choose(accepted, (x, duals, promise), memory[:3])
+    duals = duals._replace(barrier=jnp.where(jammed, 0, duals.barrier))
+    radius = jnp.where(jammed, 3 * before, radius)
+    return Memory(x, duals, promise, radius, curvature.forgotten(jammed)), accepted
 
 
-def _next_rate(
-    point: Point, trial: Point, step: Array, weights: Array, rate: Array, accepted: Array
-) -> Array:
-    """The secant estimate of Barzilai and Borwein on the Lagrangian, within safe factors."""
-    slopes = stored([(each.rows * step[None]).sum(axis=1) for each in (point, trial)])
-    bend = (weights * (slopes[1] * trial.norms / point.norms - slopes[0])).sum()
-    secant = jnp.where(bend > 0, stored((step**2).sum()) / bend, jnp.inf)
-    return jnp.clip(secant, rate / 100, rate * jnp.where(accepted, 30.0, 0.3))
+def _error(limits: Limits, point: Point, move: Move, step: Array, trial: Point) -> Array:
+    """How much higher the Lagrangian and the goal's charge came out than the linearization said."""
+    r, (slack, multipliers, _) = limits.r, move.duals
+    errors = trial.limits[:r] - point.limits[:r] - (point.rows * step[None]).sum(axis=1)
+    give = slack[:r] / multipliers[:r] + jnp.maximum(limits.softness[:r], 0.01)
+    charged = limits.objective[:r] & (limits.goal.stiffness > 0)
+    charge = jnp.where(charged, errors**2 / (2 * give), 0)
+    return (interior.forces(limits, move.duals) * errors + charge).sum()
+
+
+def _radius(limits: Limits, memory: Memory, move: Move, accepted: Array, good: Array) -> Array:
+    length = move.share * move.length
+    grown = jnp.maximum(memory.radius, jnp.where(good, 3, 1) * length)
+    radius = jnp.minimum(jnp.where(accepted, grown, 0.3 * length), 0.3 * limits.n**0.5)
+    no_lesson = (move.length == 0) | (move.restoring & accepted & ~memory.far)
+    return jnp.where(no_lesson, memory.radius, radius)
+
+
+def _choose(condition: Array, chosen: Any, other: Any) -> Any:
+    return jax.tree.map(lambda a, b: lax.select(condition, a, b), chosen, other)

@@ -54,10 +54,10 @@ class Model:
     def is_equality(self) -> np.ndarray:
         return np.repeat([False, False, True], self.sizes)
 
-    def excess(self, values: jax.Array, tolerance: float, ceiling: Any = jnp.inf) -> jax.Array:
-        """(r,) how far each objective is above `ceiling` and each constraint is broken."""
+    def excess(self, values: jax.Array, tolerance: float) -> jax.Array:
+        """(r,) how far each constraint is broken; 0 for the objectives."""
         above = jnp.where(self.is_equality, abs(values) - tolerance, values)
-        return jnp.maximum(jnp.where(self.is_objective, values - ceiling, above), 0)
+        return jnp.where(self.is_objective, 0, jnp.maximum(above, 0))
 
     def mesh(self, args: Any) -> Mesh | None:
         """The user's own mesh, if the functions work on explicitly sharded arrays."""

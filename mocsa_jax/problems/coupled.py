@@ -1,9 +1,5 @@
-"""Problems whose optimal variables depend on one another.
+"""MW3 of Ma and Wang (2019), whose optimal variables depend on one another."""
 
-UF1 and UF2 are from Zhang and others (CEC 2009), MW3 from Ma and Wang (2019).
-"""
-
-from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -12,35 +8,6 @@ from jax import Array
 
 from mocsa_jax.problems import fronts
 from mocsa_jax.problems.known import KnownProblem
-
-
-def _uf(name: str, n: int, optimum: Callable[[Array, np.ndarray], Array]) -> KnownProblem:
-    """`optimum(x1, j)` is the best value of variable j, counted from 1."""
-    if n < 3:
-        raise ValueError(f"n_variables of {name} must be at least 3, got {n}")
-
-    def objectives(x: Array) -> Array:
-        miss = (x[1:] - optimum(x[0], np.arange(2.0, n + 1))) ** 2
-        return jnp.stack([x[0] + 2 * miss[1::2].mean(), 1 - jnp.sqrt(x[0]) + 2 * miss[::2].mean()])
-
-    front = fronts.curve(lambda f1: 1 - np.sqrt(f1))
-    return KnownProblem(name, front, objectives, [0] + [-1] * (n - 1), 1)
-
-
-def uf1(n_variables: int = 30) -> KnownProblem:
-    """The optimal set winds like a sine."""
-    return _uf("uf1", n_variables, lambda x1, j: jnp.sin(np.pi * (6 * x1 + j / n_variables)))
-
-
-def uf2(n_variables: int = 30) -> KnownProblem:
-    """The optimal set is a rippled spiral."""
-
-    def optimum(x1: Array, j: np.ndarray) -> Array:
-        angle = np.pi * (6 * x1 + j / n_variables)
-        radius = 0.3 * x1**2 * jnp.cos(4 * angle) + 0.6 * x1
-        return radius * jnp.where(j % 2 == 1, jnp.cos(angle), jnp.sin(angle))
-
-    return _uf("uf2", n_variables, optimum)
 
 
 def mw3(n_variables: int = 15) -> KnownProblem:

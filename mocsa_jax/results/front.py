@@ -5,12 +5,15 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from mocsa_jax import pareto, plots
+from mocsa_jax import checks, pareto, plots
 from mocsa_jax.model.packing import Packing
-from mocsa_jax.results import picking, storage, tables
+from mocsa_jax.results import picking, storage, subsets, tables
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+
+_SUBSETS = {"spread": subsets.evenly, "igd_plus": subsets.by_igd_plus}
 
 
 class Schema(NamedTuple):
@@ -97,6 +100,20 @@ class Front:
         return Solution(
             self.schema.packing.unflatten(self.flat_x[row].copy()), self.f[row].copy(), row
         )
+
+    def subset(self, k: int, *, by: str = "spread") -> "Front":
+        """A front of at most `k` of these solutions.
+
+        Args:
+            by: "spread" for the most even, with the ends; "igd_plus" for those that best stand
+                for the rest, which favours knees.
+        """
+        checks.whole_number("k", k, 1)
+        choose = _SUBSETS[checks.choice("by", by, list(_SUBSETS))]
+        f, rows = self.schema.minimized(self.f).astype(float), np.arange(len(self))
+        if k < len(self):
+            rows = np.sort(choose((f - f.min(axis=0)) / pareto.ranges(f), k))
+        return Front(self.schema, self.flat_x[rows], self.f[rows], self.violation[rows])
 
     def plot(self, ax: "Axes | None" = None, *, true_front: Any = None) -> "Axes":
         """Draw the front, over the points `true_front` (j, m) if given. See `plots.fronts`."""

@@ -1,15 +1,16 @@
 """A chunk of generations, as one program or in stages. The host acts between chunks."""
 
-import functools
 from collections.abc import Callable, Collection, Iterator
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 from jax import Array, lax
 
 from mocsa_jax.config import Config
-from mocsa_jax.core.generation import absorb, calibrate, evaluate, mocsa, propose
-from mocsa_jax.core.improvement import minimize, stages
+from mocsa_jax.core.effort import Effort
+from mocsa_jax.core.generation import absorb, breed, calibrate, evaluate, propose
+from mocsa_jax.core.improvement import minimize, repair, scout
 from mocsa_jax.core.state import Info, State
 from mocsa_jax.model.evaluation import Model
 
@@ -34,16 +35,16 @@ class Shared(NamedTuple):
 
     Attributes:
         given: (T, n) start points and NaN, or None.
-        number: the generations of a whole chunk; for a stage, its generation's row of Info.
+        count: the generations to run.
     """
 
     args: Any
     given: Any
-    number: Any
+    count: Any
 
 
 class Work(NamedTuple):
-    """One seed's part of a chunk. `rows` is Info with LONGEST rows."""
+    """One seed's part of a chunk. `rows` is Info with LONGEST rows; see `row_of`."""
 
     state: State
     trials: Any
@@ -53,15 +54,28 @@ class Work(NamedTuple):
 Program = Callable[[Shared, Work], Work]
 
 
-def whole_chunk(model: Model, config: Config) -> dict[str, Program]:
-    def chunk(shared: Shared, work: Work) -> Work:
-        def generation(index: Array, work: Work) -> Work:
-            state, info = mocsa(model, shared.args, config, work.state, shared.given)
-            return Work(state, None, _with_row(work.rows, info, index))
+def row_of(generation: Any) -> Any:
+    """No chunk runs past the last row."""
+    return (generation - 1) % LONGEST
 
-        return lax.fori_loop(0, shared.number, generation, work)
 
-    return {"chunk": chunk}
+def in_loops(model: Model, config: Config) -> dict[str, Program]:
+    """The generations between two outings as one loop. The two programs compile side by side."""
+
+    def looping(shared: Shared, work: Work) -> Work:
+        def generation(_: Array, work: Work) -> Work:
+            return _closed(work, *breed(model, shared.args, config, work.state, shared.given))
+
+        return lax.fori_loop(0, shared.count, generation, work)
+
+    return {"loop": looping} | _scouting(model, config, due=np.True_)
+
+
+def _scouting(model: Model, config: Config, due: Any) -> dict[str, Program]:
+    def scouting(shared: Shared, work: Work) -> Work:
+        return work._replace(state=scout(model, shared.args, config, work.state, due))
+
+    return {"scout": scouting} if Effort(model, config).scouts else {}
 
 
 def in_stages(model: Model, config: Config) -> dict[str, Program]:
@@ -76,37 +90,48 @@ def in_stages(model: Model, config: Config) -> dict[str, Program]:
     def calibrating(shared: Shared, work: Work) -> Work:
         return work._replace(state=calibrate(model, work.state, work.trials))
 
-    def minimizing(due: bool, shared: Shared, work: Work) -> Work:
-        trials = minimize(model, shared.args, config, work.state, work.trials._replace(due=due))
+    def repairing(shared: Shared, work: Work) -> Work:
+        return work._replace(trials=repair(model, shared.args, config, work.state, work.trials))
+
+    def minimizing(shared: Shared, work: Work) -> Work:
+        trials = work.trials._replace(due=True)
+        trials = minimize(model, shared.args, config, work.state, trials)
         return work._replace(trials=trials._replace(due=work.trials.due))
 
     def closing(shared: Shared, work: Work) -> Work:
-        state, info = absorb(model, config, work.state, work.trials)
-        return Work(state, work.trials, _with_row(work.rows, info, shared.number))
+        return _closed(work, *absorb(model, config, work.state, work.trials))
 
-    programs: dict[str, Program] = {"propose": opening, "calibrate": calibrating}
-    if stages(model, config):
-        programs["minimize"] = functools.partial(minimizing, True)
-    if any(otherwise for _, _, otherwise in stages(model, config)):
-        programs["repair"] = functools.partial(minimizing, False)
-    return programs | {"absorb": closing}
+    programs: dict[str, Program] = {"propose": opening, "absorb": closing, "calibrate": calibrating}
+    if Effort(model, config).repairs:
+        programs["repair"] = repairing
+    if Effort(model, config).on_every_trial:
+        programs["minimize"] = minimizing
+    return programs | _scouting(model, config, due=True)
 
 
 def schedule(
     names: Collection[str], config: Config, first: int, count: int, starting: bool
 ) -> Iterator[tuple[str, int]]:
-    """The programs that run `count` generations from `first` on, each with its `number`."""
-    if "chunk" in names:
-        yield "chunk", count
-        return
-    for row in range(count):
-        due = (first + row) % config.minimize_every == 0
-        wanted = "propose", "calibrate" * starting, "minimize" if due else "repair", "absorb"
-        yield from ((name, row) for name in wanted if name in names)
+    """The programs that run `count` generations from `first` on, each with its own count."""
+    every, end = config.minimize_every, first + count
+    while first < end:
+        if "scout" in names and first > 0 and (first - 1) % every == 0:
+            yield "scout", 0
+        if "loop" in names:
+            count = min(end - first, 1 + -first % every if "scout" in names else count)
+            yield "loop", count
+        else:
+            count, due = 1, first % every == 0
+            wanted = "propose", "calibrate" * starting, "repair", "minimize" * due, "absorb"
+            yield from ((name, 1) for name in wanted if name in names)
+        first += count
 
 
-def _with_row(rows: Info, info: Info, index: Array) -> Info:
-    return jax.tree.map(lambda a, b: lax.dynamic_update_index_in_dim(a, b, index, 0), rows, info)
+def _closed(work: Work, state: State, info: Info) -> Work:
+    def written(rows: Array, row: Array) -> Array:
+        return lax.dynamic_update_index_in_dim(rows, row, row_of(state.generation), 0)
+
+    return Work(state, work.trials, jax.tree.map(written, work.rows, info))
 
 
 def compile_for(platform: str, lowered: jax.stages.Lowered) -> jax.stages.Compiled:

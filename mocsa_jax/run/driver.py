@@ -11,6 +11,7 @@ import numpy as np
 
 from mocsa_jax import checks
 from mocsa_jax.config import Config
+from mocsa_jax.core.effort import Effort
 from mocsa_jax.model.definition import Problem
 from mocsa_jax.results.result import Result
 from mocsa_jax.run import diagnosis, limits, programs, starts
@@ -142,7 +143,7 @@ class Driver:
         generation = int(ledger.generation[ledger.running[0]])
         if (generation + 1) * config.trials < len(self.initial):
             return 1
-        dearest = limits.dearest_generation(self.plan.model, config)
+        dearest = Effort(self.plan.model, config).dearest_generation
         safe = rules.safe_count(ledger, self.stop, config.generations, dearest)
         return min(LONGEST - generation % LONGEST, safe)
 

@@ -42,7 +42,7 @@ class Engine:
             leaf if kind.sharding else hosts.place(leaf, self.whole)
             for leaf, kind in zip(leaves, plan.args_types, strict=True)
         )
-        self.numbers = hosts.place(list(np.arange(LONGEST + 1, dtype=np.int32)), self.whole)
+        self.counts = hosts.place(list(np.arange(LONGEST + 1, dtype=np.int32)), self.whole)
         rows = blank_info(plan.model, plan.config, LONGEST)
         rows = jax.tree.map(lambda a: np.broadcast_to(a, (plan.group_size, *a.shape)), rows)
         self.no_rows = hosts.place(rows, self.split)
@@ -73,10 +73,10 @@ class Engine:
             # A new thread does not inherit the precision.
             with jax.enable_x64(self.plan.dtype == np.float64), self.team.together():
                 work = Work(state, None, self.no_rows)
-                if self.team.shared or len(steps) > 1:
+                if self.team.shared or self.plan.staged:
                     work = hosts.place(work, self.split)
-                for name, number in steps:
-                    work = self._run(name, Shared(self.args, given, self.numbers[number]), work)
+                for name, length in steps:
+                    work = self._run(name, Shared(self.args, given, self.counts[length]), work)
                 if self.team.shared or len(groups) > 1:  # Else fetching the rows is the one wait.
                     jax.block_until_ready(work.rows.cutoff)
             return work.state if stay else self.team.collect(work.state, self.split), work.rows

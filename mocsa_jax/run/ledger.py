@@ -12,6 +12,7 @@ from mocsa_jax.core.state import Info, State, blank, blank_info
 from mocsa_jax.model.evaluation import Model
 from mocsa_jax.results.front import Front, Schema, best_of
 from mocsa_jax.results.result import Result
+from mocsa_jax.run.chunk import row_of
 
 
 @dataclasses.dataclass(frozen=True)
@@ -63,12 +64,13 @@ class Ledger:
         """After `count` generations of the running seeds, of `most` that the run can have."""
         running, history = self.running, self.history
         start = int(self.generation[running[0]]) + 1
+        written = slice(row_of(start), row_of(start) + count)
         if start + count > history.cutoff.shape[1]:
             room = min(2 * (start + count), most + 1)
             history = jax.tree.map(lambda array: _lengthened(array, room), history)
         for kept, new in zip(jax.tree.leaves(history), jax.tree.leaves(rows), strict=True):
-            kept[running, start : start + count] = new[:, :count]
-        spent = rows.evaluations[:, :count].sum(axis=1, dtype=np.int64)
+            kept[running, start : start + count] = new[:, written]
+        spent = rows.evaluations[:, written].sum(axis=1, dtype=np.int64)
         return dataclasses.replace(
             self,
             generation=with_rows(self.generation, running, start + count - 1),

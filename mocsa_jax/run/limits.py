@@ -8,8 +8,9 @@ from typing import Any, NoReturn
 import jax
 
 from mocsa_jax.config import Config
-from mocsa_jax.core.improvement import stages
-from mocsa_jax.local.descent import descend
+from mocsa_jax.core.effort import Effort
+from mocsa_jax.local.curvature import PAIRS
+from mocsa_jax.local.descent import Descent
 from mocsa_jax.model.evaluation import Model
 from mocsa_jax.model.space import working_dtype
 
@@ -32,13 +33,16 @@ def working_memory(model: Model, config: Config) -> dict[str, int]:
     """Rough bytes for one seed's generation, by what to do about them. The user's own
     intermediate arrays come on top."""
     n, trials, slots = model.space.size, config.trials, config.capacity
-    takes_jacobians = any(stage[0] is descend for stage in stages(model, config))
+    effort = Effort(model, config)
+    jacobians = (
+        effort.lanes * isinstance(effort.minimizer, Descent) + config.parents * effort.repairs
+    )
     entries = {
         f"lower parents, crossovers or mutations ({trials:,} trials of {n:,} variables)": (
             6 * trials * n
         ),
         f"use an optax minimizer or fewer parents (Jacobians of {sum(model.sizes):,} by {n:,})": (
-            3 * trials * n * sum(model.sizes) * takes_jacobians
+            4 * jacobians * n * (sum(model.sizes) + PAIRS)
         ),
         f"lower bank_size or max_bank_size ({slots:,})": 3 * slots * (slots + trials + n),
         f"lower reserve_size ({config.reserve_size:,})": 3 * config.reserve_size * n,
@@ -54,15 +58,10 @@ def refuse_program(config: Config, need: float, memory: float) -> NoReturn:
     )
 
 
-def dearest_generation(model: Model, config: Config) -> int:
-    """The most evaluations in one generation."""
-    return config.trials * (1 + sum(stage[1] for stage in stages(model, config)))
-
-
 def check_memory(model: Model, config: Config, seeds: int) -> None:
-    if dearest_generation(model, config) >= 2**31:
+    if (dearest := Effort(model, config).dearest_generation) >= 2**31:
         raise ValueError(
-            f"a generation would take {dearest_generation(model, config):,} evaluations, more "
+            f"a generation would take {dearest:,} evaluations, more "
             "than can be counted: lower minimizer_steps or parents"
         )
     n, m, size = model.space.size, model.sizes[0], working_dtype().itemsize

@@ -3,7 +3,8 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -12,7 +13,7 @@ import numpy as np
 from mocsa_jax.core.state import blank, blank_info
 from mocsa_jax.model.tracing import tracing
 from mocsa_jax.run import limits
-from mocsa_jax.run.chunk import LONGEST, Program, Shared, Work, compile_for, in_stages, whole_chunk
+from mocsa_jax.run.chunk import LONGEST, Program, Shared, Work, compile_for, in_loops, in_stages
 from mocsa_jax.run.hosts import Team
 from mocsa_jax.run.plan import Plan
 
@@ -62,7 +63,11 @@ def _programs(plan: Plan) -> Programs:
 def _compile(plan: Plan, programs: Programs) -> None:
     platform = plan.devices[0].platform
     try:
-        compiled = {name: compile_for(platform, t.lower()) for name, t in traced(plan).items()}
+        # XLA compiles one program while Python traces the next.
+        with ThreadPoolExecutor() as pool:
+            lowered = ((name, program.lower()) for name, program in traced(plan))
+            jobs = {name: pool.submit(compile_for, platform, each) for name, each in lowered}
+            compiled = {name: job.result() for name, job in jobs.items()}
     except jax.errors.JaxRuntimeError as error:
         # A GPU tries out its kernels while compiling, on arrays of the full size.
         if "RESOURCE_EXHAUSTED" not in str(error) or plan.width == 1:
@@ -78,7 +83,7 @@ def memory_of(compiled: Any) -> int:
     return 1 + sum(getattr(account, f"{part}_size_in_bytes", 0) for part in parts)
 
 
-def traced(plan: Plan) -> dict[str, Any]:
+def traced(plan: Plan) -> Iterator[tuple[str, Any]]:
     """The plan's programs by name, ready to be lowered."""
     model, config = plan.model, plan.config
     whole, split = plan.sharding(by_seed=False), plan.sharding(by_seed=True)
@@ -94,19 +99,16 @@ def traced(plan: Plan) -> dict[str, Any]:
     )
     work = jax.tree.map(lambda array: typed(array, split, plan.group_size), one)
 
-    found = {}
     in_parts = plan.staged or model.on_host is not None
-    for name, program in (in_stages if in_parts else whole_chunk)(model, config).items():
+    for name, program in (in_stages if in_parts else in_loops)(model, config).items():
         with tracing():
-            found[name] = jax.jit(_for_a_group(plan, program), out_shardings=split).trace(
-                shared, work
-            )
+            found = jax.jit(_for_a_group(plan, program), out_shardings=split).trace(shared, work)
+        yield name, found
         if name == "propose":
             shape = (plan.group_size, config.trials, sum(model.sizes))
             values = jax.ShapeDtypeStruct(shape, plan.dtype)
-            trials = found[name].out_info.trials._replace(values=values)
+            trials = found.out_info.trials._replace(values=values)
             work = work._replace(trials=jax.tree.map(lambda array: typed(array, split), trials))
-    return found
 
 
 def merged(work: Work, changes: Work) -> Work:

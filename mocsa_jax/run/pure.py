@@ -15,7 +15,7 @@ _generation = jax.jit(mocsa, static_argnums=(0, 2))
 
 
 def init(problem: Problem, config: Config, key: jax.Array) -> State:
-    """The state with its first, minimized bank. `key` is a JAX key such as `jax.random.key(0)`."""
+    """The state with its first bank. `key` is a JAX key such as `jax.random.key(0)`."""
     checks.instance("problem", problem, Problem)
     checks.instance("config", config, Config)
     check_memory(model_of(problem), config, seeds=1)

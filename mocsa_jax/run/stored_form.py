@@ -8,6 +8,7 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
+import jax
 import numpy as np
 
 from mocsa_jax.core.bank import Bank
@@ -35,25 +36,36 @@ def to_arrays(ledger: Ledger) -> dict[str, Any]:
         "history.front": history.front,
     }
     written = np.arange(history.cutoff.shape[1]) <= ledger.generation[:, None]
-    return {name: rows[written] for name, rows in columns.items() if rows is not None} | {
-        "state.key": state.key,
-        "state.generation": state.generation,
-        "state.bank.members.x": bank.members.x,
-        "state.bank.members.scores": bank.members.scores,
-        "state.bank.used": bank.used,
-        "state.bank.leading": bank.leading,
-        "state.bank.size": bank.size,
-        "state.bank.stalled": bank.stalled,
-        "state.reserve.x": state.reserve.x,
-        "state.reserve.scores": state.reserve.scores,
-        "state.frame.origin": state.frame.origin,
-        "state.frame.unit": state.frame.unit,
-        "state.scales": state.scales,
-        "state.average_distance": state.average_distance,
-        "state.feasible_box": state.feasible_box,
-        "earlier": ledger.earlier,
-        "progress": ledger.progress,
-    }
+    return (
+        {name: rows[written] for name, rows in columns.items() if rows is not None}
+        | {
+            "state.key": state.key,
+            "state.generation": state.generation,
+            "state.bank.members.x": bank.members.x,
+            "state.bank.members.scores": bank.members.scores,
+            "state.bank.used": bank.used,
+            "state.bank.leading": bank.leading,
+            "state.bank.size": bank.size,
+            "state.bank.stalled": bank.stalled,
+            "state.reserve.x": state.reserve.x,
+            "state.reserve.scores": state.reserve.scores,
+            "state.frame.origin": state.frame.origin,
+            "state.frame.unit": state.frame.unit,
+            "state.scales": state.scales,
+            "state.average_distance": state.average_distance,
+            "state.feasible_box": state.feasible_box,
+            "earlier": ledger.earlier,
+            "progress": ledger.progress,
+        }
+        | _scouts(state)
+    )
+
+
+def _scouts(state: State) -> dict[str, Any]:
+    """Work in progress, under the code's own names. The bank has been offered all that it found,
+    so where these do not fit a later release, its scouts set out anew."""
+    leaves = jax.tree.leaves_with_path(state.scouts)
+    return {f"scouts{jax.tree_util.keystr(path)}": leaf for path, leaf in leaves}
 
 
 def from_arrays(stored: Mapping[str, np.ndarray], blank: Ledger) -> Ledger:
@@ -72,6 +84,9 @@ def from_arrays(stored: Mapping[str, np.ndarray], blank: Ledger) -> Ledger:
         rows[written] = stored[name]
         return rows
 
+    scouts, wanted = blank.states.scouts, _scouts(blank.states)
+    if all(name in stored and stored[name].shape == wanted[name].shape for name in wanted):
+        scouts = jax.tree.unflatten(jax.tree.structure(scouts), map(array, wanted))
     bank = Bank(
         members=Solutions(array("state.bank.members.x"), array("state.bank.members.scores")),
         used=array("state.bank.used"),
@@ -88,6 +103,7 @@ def from_arrays(stored: Mapping[str, np.ndarray], blank: Ledger) -> Ledger:
         scales=array("state.scales"),
         average_distance=array("state.average_distance"),
         feasible_box=array("state.feasible_box"),
+        scouts=scouts,
     )
     history = Info(
         cutoff=column("history.cutoff"),

@@ -1,0 +1,87 @@
+"""How a generation's work is shared out. All of it is known before the run."""
+
+import dataclasses
+
+from mocsa_jax.config import Config, uses_optax
+from mocsa_jax.local import repair
+from mocsa_jax.local.descent import Descent
+from mocsa_jax.local.landscape import Minimizer
+from mocsa_jax.local.penalty import Penalized
+from mocsa_jax.model.evaluation import Model
+
+SCOUTS = 32
+DEPTH = 4  # A scout takes this many times `minimizer_steps`.
+PROBING = 1 / 3  # The share of the trials that scouts make.
+APPROACH_STEPS = 6  # More for a trial that must first reach the equalities.
+
+
+@dataclasses.dataclass(frozen=True)
+class Effort:
+    """Each cost is a number of evaluations, and the number of those that have gradients."""
+
+    model: Model
+    config: Config
+
+    @property
+    def minimizer(self) -> Minimizer | None:
+        config, model = self.config, self.model
+        if config.minimizer is None or not model.differentiable or model.space.integer.all():
+            return None
+        return Penalized(config.minimizer) if uses_optax(config) else Descent()
+
+    @property
+    def on_every_trial(self) -> bool:
+        return self.minimizer is not None and not self.config.scouts
+
+    @property
+    def scouts(self) -> int:
+        count = min(SCOUTS, max(self.config.trials // 8, 1))
+        useful = self.minimizer is not None or self._probing_lanes >= count
+        return count if self.config.scouts and useful else 0
+
+    @property
+    def probes(self) -> int:
+        """The trials of each scout in each generation."""
+        return self._probing_lanes // self.scouts if self.scouts else 0
+
+    @property
+    def _probing_lanes(self) -> int:
+        # A move of one variable breaks the equalities, and a scout has no parent to repair it by.
+        lanes = min(int(PROBING * self.config.trials), self.config.parents * self.config.crossovers)
+        return 0 if self.repairs else lanes
+
+    @property
+    def lanes(self) -> int:
+        """Of the minimizer."""
+        return (self.scouts or self.config.trials) * (self.minimizer is not None)
+
+    @property
+    def iterations(self) -> int:
+        """Of the minimizer, each time it is due."""
+        steps = self.config.minimizer_steps
+        return 1 + (DEPTH * steps if self.scouts else steps + APPROACH_STEPS * self.repairs)
+
+    @property
+    def repairs(self) -> bool:
+        """Whether trials are brought back to the equalities in each generation."""
+        return self.minimizer is not None and self.model.sizes[2] > 0
+
+    @property
+    def repairs_lanes(self) -> bool:
+        """A penalty comes near the equalities, but not within their tolerance."""
+        return self.repairs and uses_optax(self.config)
+
+    @property
+    def cost(self) -> tuple[int, int]:
+        """Of the minimizer, each time it is due."""
+        gradients = self.lanes * (self.iterations + self.repairs_lanes)
+        return gradients + self.lanes * self.repairs_lanes * (1 + repair.STEPS), gradients
+
+    @property
+    def repair_cost(self) -> tuple[int, int]:
+        parents = self.repairs * self.config.parents
+        return self.repairs * repair.STEPS * self.config.trials + parents, parents
+
+    @property
+    def dearest_generation(self) -> int:
+        return self.config.trials + self.cost[0] + self.repair_cost[0]
