@@ -91,14 +91,13 @@ def _neighbor_duel(met: Encounter) -> tuple[Verdict, Array]:
 
 def _keeping_the_ends(met: Encounter, verdict: Verdict) -> Verdict:
     """A trial that sets a record in an objective enters, and no record is given up."""
-    leading = met.members.present & (met.standing.fitness.dominators == 0)
-    theirs = jnp.where(leading[:, None], jnp.column_stack(met.members.order), jnp.inf)
-    holders, records = stored((row_of_least(theirs), least(theirs)))
+    holds = met.standing.holds
+    records = least(jnp.where(holds, jnp.column_stack(met.members.order), jnp.inf))
     gains = records[:, None] - jnp.stack(met.trials.order)
     gain = gains.max(axis=0)
     sets = (met.fitness.dominators == 0) & (gain > NEW_RECORD) & (gain < jnp.inf) & ~verdict.wins
     verdict = where(sets, Verdict(met.neighbor, gain, jnp.zeros_like(gain)), verdict)
-    ousts = ((verdict.rival[None] == holders[:, None]) & (gains < 0)).any(axis=0)
+    ousts = (take(holds, verdict.rival).T & (gains < 0)).any(axis=0)
     ousts &= met.trials.penalty == 0
     ousts &= take(met.members.penalty, verdict.rival) == 0
     return verdict._replace(merit=jnp.where(ousts, -jnp.inf, verdict.merit))

@@ -21,13 +21,14 @@ class Fitness(NamedTuple):
 
 
 class Standing(NamedTuple):
-    """How the N members of the bank stand among themselves. All arrays are (N,).
+    """How the N members of the bank stand among themselves. The arrays are (N,).
 
     Attributes:
         nearest, second: the distances to the two nearest other members.
         room: the distance to the nearest better member, so that of a close pair only the worse
             is crowded.
         rank: the number of better members; -1 in an empty slot.
+        holds: (N, m) it is the first of the leading members that are best in an objective.
     """
 
     fitness: Fitness
@@ -35,6 +36,7 @@ class Standing(NamedTuple):
     second: Array
     room: Array
     rank: Array
+    holds: Array
 
 
 def compare(i: Fitness, j: Fitness) -> Array:
@@ -60,8 +62,16 @@ def standing_of(members: Points, refuted: Array, config: Config) -> Standing:
     # Of equals, the one in the earlier slot is the worse.
     better = jnp.where(slots[:, None] > slots[None], ~compare(across, down), compare(down, across))
     better &= members.down.present
+    rank = jnp.where(members.present, count(better), -1)
+
+    leading = members.present & (dominators == 0)
+    holders = row_of_least(jnp.where(leading[:, None], jnp.column_stack(members.order), jnp.inf))
+    holds = leading[:, None] & (slots[:, None] == holders[None])
+    if config.scouts:  # An end of the front is never the crowded one.
+        ends = holds.any(axis=1)
+        better = (better | ends[:, None]) & ~ends[None]
     room = least(jnp.where(better, apart, jnp.inf))
-    return Standing(fitness, nearest, second, room, jnp.where(members.present, count(better), -1))
+    return Standing(fitness, nearest, second, room, rank, holds)
 
 
 def worst_first(standing: Standing, config: Config) -> Array:

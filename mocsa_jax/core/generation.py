@@ -6,12 +6,11 @@ serves the whole run, and the user's functions and the minimizer are compiled on
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from mocsa_jax.config import Config, keeps_schedule
-from mocsa_jax.core import annealing, variation
+from mocsa_jax.core import annealing, probing, variation
 from mocsa_jax.core import bank as banks
 from mocsa_jax.core import scouts as scouting
 from mocsa_jax.core.dominance import dominated_by_any, frame_of, locate
@@ -62,18 +61,9 @@ def propose(
     bank, parents = banks.choose_parents(bank, dice, config)
     points = locate(bank.members, state.frame, config)
     polishing = due & (config.polish_members and effort.on_every_trial)
-    probed = jnp.tile(state.scouts.best.x, (effort.probes, 1)) if effort.probes else None
-    x = variation.offspring(
-        bank.members.x,
-        points,
-        parents,
-        polishing,
-        probed,
-        effort.minimizer is not None,
-        space,
-        dice,
-        config,
-    )
+    probes = probing.probes(state.scouts, effort, dice) if effort.probes else None
+    members = bank.members.x
+    x = variation.offspring(members, points, parents, polishing, probes, space, dice, config)
 
     fresh = (indices(config.trials) < wanted) | state.starting
     x = jnp.where(fresh[:, None], variation.random_points(config.trials, space, dice), x)
@@ -123,11 +113,7 @@ def _hear_scouts(
     """Scouts take up their best probes, and their best points join the trials."""
     effort, scouts = Effort(model, config), state.scouts
     if effort.probes:
-        lanes = variation.probing_lanes(effort.probes * effort.scouts, config)
-        probes = jax.tree.map(
-            lambda a: a[lanes].reshape(effort.probes, effort.scouts, -1), solutions
-        )
-        scouts = scouting.adopt(scouts, probes.only(~state.starting))
+        scouts = probing.adopt_probes(scouts, effort, solutions.only(~state.starting))
     state = state._replace(
         scouts=scouts._replace(age=scouts.age + 1, unreported=jnp.zeros_like(scouts.unreported))
     )

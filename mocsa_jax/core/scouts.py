@@ -28,6 +28,7 @@ class Scouts(NamedTuple):
         best: the best point for the goal; an empty slot at the start point until that is evaluated.
         memory: the minimizer's, or None.
         mark: (S, 2) the penalty and the cost at the last review.
+        stride: (S,) the last leap that paid, as a share of its variable's range; or 0.
         age: (S,) generations with this goal.
         idle: (S,) reviews since it last improved.
         orders: (S,) what to do when next due: GO_ON, RESTART or RETIRE.
@@ -39,6 +40,7 @@ class Scouts(NamedTuple):
     goal: Goal
     memory: Any
     mark: Array
+    stride: Array
     age: Array
     idle: Array
     orders: Array
@@ -59,7 +61,7 @@ def empty(count: int, n: int, m: int, memory: Any) -> Scouts:
     memory = jax.tree.map(lambda leaf: np.zeros((count, *leaf.shape), leaf.dtype), memory)
     mark: Any = np.zeros((count, 2), dtype)
     goal = Goal(ones, ones, ones, ones[:, 0])
-    return Scouts(solutions.empty(count, n, m), goal, memory, mark, *counters)
+    return Scouts(solutions.empty(count, n, m), goal, memory, mark, mark[:, 0], *counters)
 
 
 def costs(goal: Goal, found: Solutions) -> Array:

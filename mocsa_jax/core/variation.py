@@ -6,6 +6,7 @@ from jax import Array, lax
 
 from mocsa_jax.config import Config
 from mocsa_jax.core.dominance import Points, distance
+from mocsa_jax.core.probing import Probes, probing_lanes
 from mocsa_jax.core.randomness import Dice
 from mocsa_jax.core.reductions import count
 from mocsa_jax.core.solutions import indices, take, where
@@ -19,7 +20,6 @@ NEARBY = 6
 # only together with another, and the box may be far wider than the front.
 MUTATED_CHILDREN = 0.1
 FINE_MUTATIONS = 0.3
-LEAPS = 4.0
 
 
 def offspring(
@@ -27,8 +27,7 @@ def offspring(
     points: Points,
     parents: Array,
     polishing: Array,
-    probed: Array | None,
-    leaping: bool,
+    probes: Probes | None,
     space: Space,
     dice: Dice,
     config: Config,
@@ -36,7 +35,7 @@ def offspring(
     """(T, n) trials from the members x (N, n): crossovers first, the parents taking turns.
 
     When `polishing`, the first lanes hold members as they are, for the minimizer to improve. The
-    points `probed` (k, n) are mutated in place of the last crossovers.
+    `probes` take the place of the last crossovers.
     """
     lanes, size = indices(config.trials), jnp.maximum(count(points.present), 1)
     family = np.arange(config.trials, dtype=np.int32) % config.parents
@@ -47,18 +46,14 @@ def offspring(
 
     start, mate, base = (take(x, slots) for slots in stored((parent, mate, base)))
     crosses = lanes < config.parents * config.crossovers
-    leaps = jnp.zeros_like(crosses)
-    if probed is not None:
-        taken = probing_lanes(len(probed), config)
-        start = lax.dynamic_update_slice(start, probed, (taken.start, 0))
-        leaps, crosses = crosses & (lanes >= taken.start) & leaping, lanes < taken.start
+    leaps = jnp.zeros(config.trials, x.dtype)
+    if probes is not None:
+        first = probing_lanes(len(probes.x), config).start
+        start = lax.dynamic_update_slice(start, probes.x, (first, 0))
+        leaps, crosses = lax.dynamic_update_slice(leaps, probes.leaps, (first,)), lanes < first
     child = where(crosses, crossover(start, mate, base, dice), start)
     mutates = ~crosses | (dice.uniform("mutants", config.trials) < MUTATED_CHILDREN)
     return where(copies, start, where(mutates, mutation(child, leaps, space, dice), child))
-
-
-def probing_lanes(count: int, config: Config) -> slice:
-    return slice(config.parents * config.crossovers - count, config.parents * config.crossovers)
 
 
 def _partners(
@@ -105,7 +100,7 @@ def crossover(parent: Array, mate: Array, base: Array, dice: Dice) -> Array:
 
 
 def mutation(parent: Array, leaps: Array, space: Space, dice: Dice) -> Array:
-    """Move one variable in each row of (T, n), by up to its range.
+    """Move one variable in each row of (T, n), by up to its range, or by `leaps` (T,) of it.
 
     Most steps are on scales down to 1e-4 of the range. The fine ones are spread evenly over all
     scales down to the least step that the variable can take.
@@ -118,8 +113,8 @@ def mutation(parent: Array, leaps: Array, space: Space, dice: Dice) -> Array:
     least = jnp.where(whole, 1, eps * abs(value)) / jnp.where(width > 0, width, 1)
     finest = jnp.log(jnp.clip(least, eps**2, 1))
     exponent = jnp.where(kind < FINE_MUTATIONS, finest * scale, -10.0 * scale**3)
-    exponent = jnp.where(leaps, -LEAPS * scale, exponent)
-    step, variable = stored(((2 * length - 1) * jnp.exp(exponent) * width, variable))
+    step = jnp.where(leaps != 0, leaps, (2 * length - 1) * jnp.exp(exponent))
+    step, variable = stored((step * width, variable))
     return jnp.where(indices(space.size)[None] == variable[:, None], parent + step[:, None], parent)
 
 

@@ -5,12 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from mocsa_jax.local.dense import invert_upper, product
+
 PAIRS = 10
-
-
-def product(a: Array, b: Array) -> Array:
-    """`a @ b` with all its digits, whatever precision the user has chosen for their own."""
-    return jnp.matmul(a, b, precision="highest")
 
 
 class Curvature(NamedTuple):
@@ -57,9 +54,7 @@ class Curvature(NamedTuple):
         table = jnp.where(
             jnp.eye(len(steps), dtype=bool), jnp.where(usable, bends, 1)[None], overlaps
         )
-        duals = lax.linalg.triangular_solve(
-            table, jnp.where(usable[:, None], steps, 0), left_side=True, lower=False
-        )
+        duals = product(invert_upper(table), jnp.where(usable[:, None], steps, 0))
         base = jnp.where(free, 1 / (self.level + diagonal), 0)
         return Inverse(base, duals, changes, jnp.where(usable, bends, 0))
 

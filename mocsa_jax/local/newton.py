@@ -5,10 +5,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mocsa_jax.local.curvature import Curvature, product
+from mocsa_jax.local.curvature import Curvature
+from mocsa_jax.local.dense import product, solve_positive
 from mocsa_jax.local.linearization import Point
-
-RIDGE = 4  # In roundings of the diagonal. It lets constraints repeat each other.
 
 
 class System(NamedTuple):
@@ -28,16 +27,6 @@ class System(NamedTuple):
     gradient: Array
     misses: Array
     give: Array
-
-
-def solve_positive(matrix: Array, right: Array) -> Array:
-    """matrix (j, j), positive up to rounding, into right (j, i)."""
-    diagonal = jnp.eye(len(matrix), dtype=bool)
-    ridge = RIDGE * jnp.finfo(matrix.dtype).eps * len(matrix) ** 0.5
-    matrix = jnp.where(diagonal, jnp.where(matrix > 0, matrix * (1 + ridge), 1), matrix)
-    factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
-    half = lax.linalg.triangular_solve(factor, right, left_side=True, lower=True)
-    return lax.linalg.triangular_solve(factor, half, left_side=True, lower=True, transpose_a=True)
 
 
 def step(

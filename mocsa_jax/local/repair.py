@@ -4,8 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mocsa_jax.local import newton
-from mocsa_jax.local.curvature import product
+from mocsa_jax.local.dense import invert_positive, product
 from mocsa_jax.local.landscape import Landscape
 
 STEPS = 3
@@ -24,9 +23,8 @@ def repair(landscape: Landscape, base: Array, x: Array, values: Array) -> tuple[
     rows = model.linearize(base, landscape.args)[1][first:] * widths[None] / scales[:, None]
     rows = jnp.where(jnp.isfinite(rows), rows, 0)
     yielding = rows * (jnp.minimum(base - lower, upper - base) * stretch + AT_BOUND)[None]
-    moves = (
-        newton.solve_positive(product(yielding, rows.T), yielding) * widths[None] / scales[:, None]
-    )
+    moves = product(invert_positive(product(yielding, rows.T)), yielding)
+    moves *= widths[None] / scales[:, None]
 
     def step(_: Array, now: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         moved = now[0] - product(now[1][:, first:], moves)

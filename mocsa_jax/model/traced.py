@@ -1,6 +1,7 @@
 """The user's JAX functions: checked once, then evaluated and differentiated on flat vectors."""
 
 import dataclasses
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -19,6 +20,7 @@ _NOT_TRACEABLE = (
     jax.errors.TracerIntegerConversionError,
     jax.errors.NonConcreteBooleanIndexError,
 )
+_LAPACK = re.compile(r"\b(lu|cholesky|\w+_solve|eigh?|svd|qr|geqr?[fp]3?|schur|hessenberg)\b")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -34,6 +36,7 @@ class TracedFunction:
     size: int = 0
     modes: tuple[str, ...] = ()  # The autodiff modes that work, the cheaper first.
     mesh: Mesh | None = None  # That of the explicitly sharded arrays that it closes over.
+    uses_lapack: bool = False
 
     def __call__(self, x: jax.Array, args: Any) -> jax.Array:
         point = self.space.packing.unflatten(x)
@@ -55,6 +58,7 @@ def inspect(name: str, function: Any, space: Space, args: Any, gradients: str) -
     jaxpr = trace(traced, args)
     mesh = explicit_mesh(list(constants(jaxpr)))
     traced = dataclasses.replace(traced, size=jaxpr.out_avals[0].size, mesh=mesh)
+    traced = dataclasses.replace(traced, uses_lapack=bool(_LAPACK.search(str(jaxpr))))
     if gradients == "none":
         return traced
     with tracing(mesh or explicit_mesh(args)):

@@ -101,4 +101,6 @@ class Engine:
         if len(self.plan.devices) > 1 or self.plan.mesh or self.plan.model.on_host is not None:
             return 1
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-        return max(int(min(cores or 1, groups, SHARE * self.memory / self.programs.memory)), 1)
+        # One thread must stay free for their LAPACK calls; see `dense.MOST_WORK`.
+        cores = (cores or 1) - any(f.uses_lapack for f in self.plan.model.functions)
+        return max(int(min(cores, groups, SHARE * self.memory / self.programs.memory)), 1)
