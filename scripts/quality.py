@@ -55,10 +55,11 @@ def compare(problem: KnownProblem, seeds: int, folder: Path) -> list:
     their_seconds = brief.seconds * peers.GENERATIONS / TIMED_GENERATIONS
     seconds = compiled_seconds(problem, mocsa.Config(), repeats=1)
     gradients = int(np.median([result.gradient_evaluations for result in batch]))
-    ratio = scores[0] / min(scores[1:])
+    chosen = median_igd_plus([r.archive.subset(50, by="igd_plus").f for r in batch], reference)
     return [
         problem.name,
-        ratio,
+        scores[0] / min(scores[1:]),
+        chosen / min(scores[1:]),
         *scores,
         volumes[0],
         max(volumes[1:]),
@@ -80,6 +81,7 @@ def main() -> None:
     header = [
         "problem",
         "ratio",
+        "subset",
         "MOCSA",
         *PEERS,
         "HV",
@@ -89,12 +91,14 @@ def main() -> None:
         "gradients",
     ]
     print(tables.markdown([header, *rows]))
-    ratios = [row[1] for row in rows]
-    print(
-        f"IGD+ over the best peer's: geometric mean {geometric_mean(ratios):.3f}, "
-        f"median {np.median(ratios):.3f}, worst {max(ratios):.3f}; "
-        f"ahead on {sum(ratio < 1 for ratio in ratios)} of {len(ratios)}"
-    )
+    for name, ratios in zip(
+        ("bank", "subset"), np.array([row[1:3] for row in rows]).T, strict=True
+    ):
+        print(
+            f"The {name}'s IGD+ over the best peer's: geometric mean {geometric_mean(ratios):.3f}, "
+            f"median {np.median(ratios):.3f}, worst {max(ratios):.3f}; "
+            f"ahead on {sum(ratios < 1)} of {len(ratios)}"
+        )
 
 
 if __name__ == "__main__":

@@ -81,7 +81,7 @@ def test_init_and_step_under_jit_vmap_and_scan(small):
 
 def traced(config, **changes):
     plan = plan_for(CONSTRAINED, config, 1, True, jax.devices()[:1])
-    return programs.traced(dataclasses.replace(plan, **changes)).values()
+    return dict(programs.traced(dataclasses.replace(plan, **changes))).values()
 
 
 @pytest.mark.parametrize("width", [1, 3])
@@ -114,7 +114,9 @@ def test_a_gpu_need_not_wait_for_the_host_within_a_chunk(name):
     _, calibrating, *others = stages = list(traced(VARIANTS[name], staged=True))
     assert "cond[" in str(calibrating.jaxpr) and len(others) == 3
     for stage in set(stages) - {calibrating}:
-        assert not re.search(r"\b(while|cond)\[", str(stage.jaxpr))
+        assert not re.search(r"\bwhile\[", str(stage.jaxpr))
+        text = stage.lower(lowering_platforms=("cuda",)).as_text()
+        assert not re.search(r"stablehlo\.(case|if)", text)
 
 
 def test_the_parallel_update_has_no_loop_or_branch():

@@ -90,6 +90,11 @@ def test_the_comparison_scripts_at_a_small_size(script, monkeypatch):
     )
 
 
+def test_the_scripts_for_sweeps_and_records(script):
+    assert "Ratio on the median model" in script("against_sweeps.py --seeds 1 --only valleys")
+    assert "Without gradients: 1 beaten" in script("cec2009.py --seeds 1 --only 2")
+
+
 def test_the_gpu_script_times_the_host(script):
     assert re.search(r"dtlz2 +\| [\d.]+ +\| [\d.]+", script("gpu.py host --seeds 3"))
 

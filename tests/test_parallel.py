@@ -9,6 +9,7 @@ from reference import filled
 
 from mocsa_jax import Config
 from mocsa_jax.core import encounter, parallel
+from mocsa_jax.core.challenge import NEW_RECORD
 from mocsa_jax.core.dominance import TRADEOFF_BOUND
 from mocsa_jax.core.encounter import FAR, FAR_PRESSURE, NEAR_MISS, PRESSURE
 
@@ -30,6 +31,12 @@ def apart(a, b):
     return abs(np.subtract(a.f, b.f)).sum()
 
 
+def holders(bank, keys):
+    """The leading member that is best in each objective."""
+    leading = [i for i in keys if keys[i][0] == 0]
+    return [min(leading, key=lambda i: order(bank[i])[j]) for j in range(cases.M) if leading]
+
+
 def standing(bank, reserve):
     """For each member: its fitness as a key (lower is better), two nearest distances and room."""
     keys, nearest = {}, {}
@@ -39,10 +46,10 @@ def standing(bank, reserve):
         refuted = any(dominates(kept, bank[i]) for kept in reserve if kept)
         n = sum(dominates(other, bank[i]) for other in others) + refuted
         keys[i] = n, -sum(dominates(bank[i], other) for other in others), -sum(nearest[i]), -i
-    room = {
-        i: min((apart(bank[i], bank[j]) for j in keys if keys[j] < keys[i]), default=np.inf)
-        for i in keys
-    }
+    ends, room = holders(bank, keys), {}
+    for i in keys:
+        better = [j for j in keys if (keys[j] < keys[i] or j in ends) and i not in ends]
+        room[i] = min((apart(bank[i], bank[j]) for j in better), default=np.inf)
     weak = sorted((i for i in keys if keys[i][0]), key=keys.get, reverse=True)
     return keys, nearest, room, weak + sorted((i for i in keys if i not in weak), key=room.get)
 
@@ -75,6 +82,12 @@ def challenge(t, victim, bank, reserve, cutoff):
     gain = min(claim - nearest[neighbor][0], 1)
     if n == 0 and keys[neighbor][0] == 0 and (dominant or (gain > 0 and not crosses)):
         verdict = neighbor, gain, 0 if dominant else nearest[neighbor][0]
+    gains = [(order(bank[i]) - order(t))[j] for j, i in enumerate(holders(bank, keys))]
+    if verdict is None and n == 0 and max(gains, default=0) > NEW_RECORD:
+        verdict = neighbor, max(gains), 0
+    if verdict and t.penalty == 0 == bank[verdict[0]].penalty:
+        held = [gain for gain, i in zip(gains, holders(bank, keys), strict=True) if i == verdict[0]]
+        return verdict if min(held, default=0) >= 0 else None
     return verdict
 
 

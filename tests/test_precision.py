@@ -36,9 +36,9 @@ def test_products_are_traced_at_the_highest_precision(minimizer, small):
     config = dataclasses.replace(small, minimizer=minimizer)
 
     def precisions():
-        run = programs.traced(plan_for(problem, config, 1, False, jax.devices()[:1]))["chunk"]
+        run = dict(programs.traced(plan_for(problem, config, 1, False, jax.devices()[:1])))
         loop = jax.jit(lambda key: mocsa.init(problem, config, key)).trace(KEY)
-        lines = (run.lower().as_text() + loop.lower().as_text()).splitlines()
+        lines = "".join(each.lower().as_text() for each in (*run.values(), loop)).splitlines()
         products = [line for line in lines if "dot_general" in line and "8x60" in line]
         assert len(products) >= 8
         return {word for line in products for word in re.findall(r"DEFAULT|HIGH\w*", line)}

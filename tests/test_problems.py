@@ -7,7 +7,7 @@ from pymoo.problems import get_problem
 
 from mocsa_jax import indicators, pareto, problems
 
-NOT_IN_PYMOO = {"dtlz8", "dtlz9", "uf1", "uf2"}
+NOT_IN_PYMOO = {"dtlz8", "dtlz9"} | {f"uf{number}" for number in range(1, 11)}
 SIZED = [("dtlz1", 9, 5), ("dtlz2", 17, 8), ("dtlz5", 6, 4), ("dtlz7", 4, 2), ("wfg9", 20, 5)]
 
 
@@ -43,6 +43,15 @@ def test_problems_that_pymoo_lacks_reach_their_fronts_at_the_published_optima():
     for name, rest in (("uf1", np.sin(angle)), ("uf2", spiral)):
         f = problems.get(name).evaluate(np.hstack([t, rest]))[0]
         np.testing.assert_allclose(f, np.hstack([t, 1 - np.sqrt(t)]), atol=1e-12)
+    grid = np.linspace(0, 1, 21)[:, None]
+    a, b = np.random.default_rng(0).uniform(0, [[[0.25]], [[1]]], (2, 9, 1))
+    optima = {3: np.hstack([grid, grid ** (0.5 + 1.5 * (j - 2) / 28)])}
+    for number, u in {4: grid, 5: grid, 6: grid[5:11], 7: grid}.items():
+        optima[number] = np.hstack([u, np.sin(6 * np.pi * u + j * np.pi / 30)])
+    sheet = np.hstack([a, b, 2 * b * np.sin(2 * np.pi * a + j[1:] * np.pi / 30)])
+    for number, x in (optima | dict.fromkeys((8, 9, 10), sheet)).items():
+        problem = problems.get(f"uf{number}")
+        assert problem.distance_to_front(problem.evaluate(x)[0]).max() < 0.01
     for name, to_x in (("dtlz8", lambda f: f), ("dtlz9", lambda f: (f / 10) ** 10)):
         problem = problems.get(name)
         front = problem.true_front(50)
@@ -56,7 +65,7 @@ def test_no_feasible_point_beats_the_true_front(name):
     size = {"n_variables": 5} if name[:3] in ("zdt", "wfg", "mw3") else {}
     problem = problems.get(name, **size)
     front = problem.true_front(300)
-    assert len(pareto.non_dominated(front)) > 0.95 * len(front) > 200
+    assert len(pareto.non_dominated(front)) > 0.95 * len(front) > (19 if name == "uf5" else 200)
     x = np.random.default_rng(0).uniform(problem.lower, problem.upper, (3000, problem.n_variables))
     f, g, _ = problem.evaluate(x)
     margin = 1e-3 * pareto.ranges(front)
