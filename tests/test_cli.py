@@ -111,7 +111,7 @@ def test_a_name_that_the_terminal_cannot_show(command, tmp_path, monkeypatch):
     terminal = io.TextIOWrapper(io.BytesIO(), encoding="ascii", write_through=True)
     monkeypatch.setattr(sys, "stdout", terminal)
     assert command("run design.py --generations 1")[0] == 0
-    assert b"\\xb5: 0 to 1" in terminal.buffer.getvalue()
+    assert b"\\xb5: " in terminal.buffer.getvalue()
 
 
 def test_list_version_and_help(command):

@@ -111,8 +111,8 @@ def test_no_silent_promotion(name, x64, strict):
 
 @pytest.mark.parametrize("name", ["default", "optax"])
 def test_a_gpu_need_not_wait_for_the_host_within_a_chunk(name):
-    _, calibrating, *others = stages = list(traced(VARIANTS[name], staged=True))
-    assert "cond[" in str(calibrating.jaxpr) and len(others) == 3
+    _, _, _, calibrating, *others = stages = list(traced(VARIANTS[name], staged=True))
+    assert "cond[" in str(calibrating.jaxpr) and len(others) == 1
     for stage in set(stages) - {calibrating}:
         assert not re.search(r"\bwhile\[", str(stage.jaxpr))
         text = stage.lower(lowering_platforms=("cuda",)).as_text()

@@ -106,7 +106,7 @@ def in_stages(model: Model, config: Config) -> dict[str, Program]:
         programs["repair"] = repairing
     if Effort(model, config).on_every_trial:
         programs["minimize"] = minimizing
-    return programs | _scouting(model, config, due=True)
+    return _scouting(model, config, due=True) | programs
 
 
 def schedule(

@@ -90,7 +90,7 @@ class Engine:
         return states, list(rows)
 
     def _run(self, name: str, shared: Shared, work: Work) -> Work:
-        work = work._replace(trials=None) if name == "propose" else work
+        work = work._replace(trials=None) if name in ("scout", "propose") else work
         work = merged(work, self.programs.compiled[name](shared, work))
         if name == "propose" and self.plan.model.on_host is not None:
             values = self.evaluate(np.asarray(work.trials.x)[0])[None]
