@@ -5,6 +5,7 @@ from mocsa_jax.config import Config
 from mocsa_jax.model.definition import Problem
 from mocsa_jax.results.result import Batch, Result
 from mocsa_jax.run.pure import init, step
+from mocsa_jax.run.search import Search
 from mocsa_jax.run.solve import minimize, minimize_batch
 from mocsa_jax.run.stop import Stop
 from mocsa_jax.version import __version__
@@ -14,6 +15,7 @@ __all__ = [
     "Config",
     "Problem",
     "Result",
+    "Search",
     "Stop",
     "__version__",
     "indicators",

@@ -75,6 +75,13 @@ class Config:
     polish_members: bool = True
     scouts: bool = True
 
+    def __new__(cls, *_: Any, **settings: Any) -> "Config":
+        config = super().__new__(cls)
+        # `dataclasses.replace` names every setting, which tells nothing.
+        named = settings if len(settings) < len(dataclasses.fields(cls)) else ()
+        object.__setattr__(config, "_named", frozenset(named))
+        return config
+
     @classmethod
     def paper(cls, **overrides: Any) -> "Config":
         """The published algorithm: no refinements, and room for the bank to grow twice."""
@@ -113,6 +120,12 @@ class Config:
                 "minimizer must be 'descent', None or an optax optimizer such as "
                 f"optax.adam(0.01), got {self.minimizer!r}"
             )
+
+
+def is_given(config: Config, *names: str) -> bool:
+    """Whether the user has set any of these, so that no plan may change them."""
+    named = vars(config)["_named"]
+    return any(name in named or getattr(config, name) != getattr(Config, name) for name in names)
 
 
 def keeps_schedule(config: Config) -> bool:

@@ -31,9 +31,9 @@ def reference(number: int) -> np.ndarray:
 
 def scores(number: int, seeds: range, gradients: bool) -> np.ndarray:
     problem = mocsa.problems.get(f"uf{number}")
-    config = mocsa.Config(generations=1000, bank_size=50 * problem.n_objectives)
+    config = mocsa.Config(bank_size=50 * problem.n_objectives)
     config = config if gradients else dataclasses.replace(config, minimizer=None)
-    stop = mocsa.Stop(evaluations=EVALUATIONS - 1300)
+    stop = mocsa.Stop(evaluations=EVALUATIONS)
     batch = mocsa.minimize_batch(problem, config, seeds=seeds, stop=stop, progress=False)
     assert all(result.evaluations <= EVALUATIONS for result in batch)
     return np.array([mocsa.indicators.igd(result.f, reference(number)) for result in batch])

@@ -64,7 +64,7 @@ def test_a_full_bank_takes_minimized_fresh_points_as_trials_at_a_deadlock():
 @pytest.mark.usefixtures("quick_compile")
 def test_a_bank_larger_than_a_generation_fills_up(bowls):
     config = mocsa.Config(bank_size=100, parents=3, crossovers=8, mutations=2, generations=4)
-    assert mocsa.minimize(bowls, config).history["bank_size"].tolist() == [60, 90, 100, 100]
+    assert mocsa.minimize(bowls, config).history["bank_size"].tolist() == [63, 93, 100, 100]
 
 
 @pytest.mark.usefixtures("quick_compile")

@@ -218,7 +218,7 @@ def test_a_function_that_varies_between_calls_resumes(noise, small, tmp_path):
     def objectives(x, scale):
         f = np.column_stack([(x**2).sum(1), scale[0] * ((x - 1) ** 2).sum(1)])
         size = {"last bit": 1e-7, "rough": 0.1, "seldom": 1e-7 * (rng.random() < 0.5)}[noise]
-        return f + size * rng.integers(0, 2, f.shape) * [1, noise != "rough"]
+        return f + size * rng.random(f.shape) * [1, noise != "rough"]
 
     scale, path = [1], tmp_path / "run"
     problem = mocsa.Problem.from_numpy(lambda x: objectives(x, scale), -2, [2, 2], vectorized=True)

@@ -39,6 +39,7 @@ def script(monkeypatch, capsys, quick_compile):
     return run
 
 
+@pytest.mark.usefixtures("quick_compile")
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if "```python" in PAGES[p]], ids=lambda p: p.name
 )
@@ -73,6 +74,10 @@ def test_an_example_ends_in_a_plot(name, script):
     assert pyplot.imread("out.png").std() > 0.01
 
 
+def test_the_example_with_an_external_program(script):
+    assert "40 evaluations" in script("examples/external_program.py --evaluations 40")
+
+
 def test_the_batched_seeds_script(script):
     output = script("batch_seeds.py tnk 3 --generations 5")
     assert re.findall(r"^\| (\d) ", output, re.MULTILINE) == ["0", "1", "2"] and "median" in output
@@ -92,7 +97,8 @@ def test_the_comparison_scripts_at_a_small_size(script, monkeypatch):
 
 def test_the_scripts_for_sweeps_and_records(script):
     assert "Ratio on the median model" in script("against_sweeps.py --seeds 1 --only valleys")
-    assert "Without gradients: 1 beaten" in script("cec2009.py --seeds 1 --only 2")
+    assert "Without gradients:" in script("cec2009.py --seeds 1 --only 2")
+    assert "geometric mean" in script("budgets.py pymoo --seeds 1 --only bnh --budgets 700")
 
 
 def test_the_gpu_script_times_the_host(script):

@@ -84,7 +84,9 @@ def test_a_numpy_function_sees_every_point_in_the_box_and_may_change_it():
         args=np.array([1, 0, 0]),
     )
     result = mocsa.minimize(problem, mocsa.Config(generations=25))
-    assert len(seen) - 1 == result.evaluations == 26 * 700 and result.gradient_evaluations == 0
+    assert (
+        20 * 700 < len(seen) == result.evaluations <= 26 * 700 and result.gradient_evaluations == 0
+    )
     assert all(x[1] % 1 == 0 and x[2] == 0.1 for x in seen)
     assert len(result) >= 45 and result.x[:, 0].min() > 0.98 and result.x[:, 0].max() < 2.02
 
@@ -96,7 +98,7 @@ def test_a_numpy_function_gets_its_args_as_they_are(small):
 
     args, seen = {"table": Table()}, []
     problem = mocsa.Problem.from_numpy(lambda x, a: seen.append(a) or x, 0, [1, 1], args=args)
-    mocsa.minimize(problem, small, stop=mocsa.Stop(evaluations=1))
+    mocsa.minimize(problem, small, stop=mocsa.Stop(evaluations=9))
     assert len(seen) > 1 and all(each is args for each in seen)
 
 

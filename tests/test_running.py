@@ -27,10 +27,10 @@ def test_the_time_rule(bowls):
 
 
 @pytest.mark.parametrize("budget", [5000, 20_000, 1e5])
-def test_the_evaluation_rule_ends_the_generation_that_reaches_it(bowls, budget):
-    result = mocsa.minimize(bowls, ENDLESS, stop=Stop(evaluations=budget, seconds=600))
+def test_the_evaluation_rule_ends_before_the_generation_that_would_pass_it(bowls, budget):
+    result = mocsa.minimize(bowls, mocsa.Config(parents=20), stop=Stop(evaluations=budget))
     assert result.stop_reason == "evaluations"
-    assert result.history["evaluations"][-2] < budget <= result.evaluations
+    assert budget - 1300 < result.evaluations <= budget
 
 
 def test_the_convergence_rule_saves_work_and_keeps_the_front(bowls):

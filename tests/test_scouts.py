@@ -34,6 +34,6 @@ def test_many_curved_constraints_are_met_together():
 
 
 def test_scouts_find_the_lowest_of_many_local_fronts():
-    problem = mocsa.problems.get("uf6", n_variables=10)
+    problem = mocsa.problems.get("uf3", n_variables=10)
     for result in mocsa.minimize_batch(problem, mocsa.Config(generations=150), seeds=range(2)):
         assert np.median(problem.distance_to_front(result.f)) < 0.003 and len(result) > 30

@@ -7,7 +7,8 @@ import pytest
 
 from mocsa_jax import indicators
 from mocsa_jax.model.space import Space
-from mocsa_jax.results.front import Schema, best_of
+from mocsa_jax.results.front import best_of
+from mocsa_jax.results.rows import Rows, Schema
 
 
 def front(count, m, seed=0, maximize=False):
@@ -16,7 +17,7 @@ def front(count, m, seed=0, maximize=False):
     schema = Schema(
         Space(0, [1] * m).packing, tuple("abcd"[:m]), tuple("fghi"[:m]), (maximize,) * m
     )
-    return best_of(schema, 2 * f, f, np.zeros(count))
+    return best_of(Rows(schema, 2 * f, f, np.zeros(count)))
 
 
 @pytest.mark.parametrize("m", [2, 3])

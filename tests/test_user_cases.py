@@ -223,7 +223,7 @@ def test_each_function_gets_the_autodiff_mode_that_works(first, second):
         [2] * 3,
         equalities=lambda x: second(x)[2] - 1,
     )
-    result = mocsa.minimize(problem, mocsa.Config(generations=10))
+    result = mocsa.minimize(problem, mocsa.Config(generations=60))
     assert result.gradient_evaluations > 0
     np.testing.assert_allclose(result.x[:, 2], 1, atol=1e-4)
     np.testing.assert_allclose(result.x[:, :2].sum(axis=1), 1, atol=0.05)

@@ -70,6 +70,8 @@ def _parser() -> Parser:
     solve.add_argument("--variables", type=int, metavar="N", help="size of a built-in problem")
     solve.add_argument("--objectives", type=int, metavar="M", help="size of a built-in problem")
     solve.add_argument("--checkpoint", metavar="FILE", help="save progress here; resume from it")
+    solve.add_argument("--evaluations", type=int, metavar="N", help="the budget of each seed")
+    solve.add_argument("--workers", type=int, metavar="N", help="processes for a black box")
 
     table = commands.add_parser(
         "benchmark",
@@ -83,14 +85,8 @@ def _parser() -> Parser:
         add = command.add_argument
         add("--out", type=Path, default="results", metavar="FOLDER", help="(default: results)")
         add("--force", action="store_true", help="replace results that the folder already holds")
-        add(
-            "--generations",
-            type=int,
-            default=Config.generations,
-            metavar="N",
-            help="(default: 300)",
-        )
-        add("--bank-size", type=int, default=Config.bank_size, metavar="N", help="(default: 50)")
+        add("--generations", type=int, metavar="N", help="(default: 300)")
+        add("--bank-size", type=int, metavar="N", help="(default: 50)")
         add("--paper", action="store_true", help="the published algorithm, without refinements")
         add("--x64", action="store_true", help="compute in float64")
         add("--no-cache", action="store_true", help="do not keep compiled code between runs")
@@ -100,8 +96,9 @@ def _parser() -> Parser:
 
 def _config(options: argparse.Namespace) -> Config:
     settings = {"generations": options.generations, "bank_size": options.bank_size}
+    settings = {name: value for name, value in settings.items() if value is not None}
     if options.command == "benchmark":  # The paper's table is for a bank that does not grow.
-        settings["max_bank_size"] = options.bank_size
+        settings["max_bank_size"] = settings.get("bank_size", Config.bank_size)
     return Config.paper(**settings) if options.paper else Config(**settings)
 
 

@@ -11,6 +11,7 @@ from mocsa_jax.config import Config
 from mocsa_jax.problems import KnownProblem
 from mocsa_jax.results import tables
 from mocsa_jax.run.solve import LARGEST_SEED, MOST_SEEDS, minimize_batch
+from mocsa_jax.run.stop import Stop
 
 _FILES = r"front\.(csv|png)|seeds\.csv|result(-seed\d+)?\.npz"
 
@@ -25,7 +26,9 @@ def execute(options: argparse.Namespace, config: Config) -> int:
 
     start = time.perf_counter()
     seeds = range(first, first + count)
-    batch = minimize_batch(problem, config, seeds=seeds, checkpoint=options.checkpoint)
+    call = {"checkpoint": options.checkpoint, "workers": options.workers}
+    stop = Stop(evaluations=options.evaluations)
+    batch = minimize_batch(problem, config, seeds=seeds, stop=stop, **call)
     print(f"{options.problem}: done in {time.perf_counter() - start:.1f} s, compiling included")
 
     front = batch[0] if count == 1 else batch.merge()

@@ -2,7 +2,7 @@
 
 import dataclasses
 
-from mocsa_jax.config import Config, uses_optax
+from mocsa_jax.config import Config, keeps_schedule, uses_optax
 from mocsa_jax.local import repair
 from mocsa_jax.local.descent import Descent
 from mocsa_jax.local.landscape import Minimizer
@@ -37,7 +37,8 @@ class Effort:
     def scouts(self) -> int:
         count = min(SCOUTS, max(self.config.trials // 8, 1))
         useful = self.minimizer is not None or self._probing_lanes >= count
-        return count if self.config.scouts and useful else 0
+        # A black box has its local search on the host.
+        return count if self.config.scouts and useful and self.model.on_host is None else 0
 
     @property
     def probes(self) -> int:
@@ -85,3 +86,11 @@ class Effort:
     @property
     def dearest_generation(self) -> int:
         return self.config.trials + self.cost[0] + self.repair_cost[0]
+
+    def most_evaluations(self, generation: int) -> int:
+        """In that generation."""
+        if not (self.scouts or keeps_schedule(self.config)):
+            return self.dearest_generation
+        due = (generation - bool(self.scouts)) % self.config.minimize_every == 0
+        due &= generation > 0 or not self.scouts
+        return self.dearest_generation - self.cost[0] * (not due)

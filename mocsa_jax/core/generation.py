@@ -89,8 +89,13 @@ def calibrate(model: Model, state: State, trials: Trials) -> State:
     return state._replace(scales=scales)
 
 
-def absorb(model: Model, config: Config, state: State, trials: Trials) -> tuple[State, Info]:
-    """Close a generation: fill the empty slots, reduce D_cut, and update bank and reserve."""
+def absorb(
+    model: Model, config: Config, state: State, trials: Trials, age: Array | None = None
+) -> tuple[State, Info]:
+    """Close a generation: fill the empty slots, reduce D_cut, and update bank and reserve.
+
+    D_cut goes by the generation, unless a plan gives the run another `age`.
+    """
     solutions = scored(model, config, trials.x, trials.values, state.scales)
     counts = trials.counts
     if Effort(model, config).scouts:
@@ -99,7 +104,8 @@ def absorb(model: Model, config: Config, state: State, trials: Trials) -> tuple[
     state = _note_feasible(model, state, solutions)
     given = jnp.pad(trials.given, (len(solutions.x) - config.trials, 0))
     state, solutions = _fill(model, config, state, solutions, given)
-    cutoff = annealing.cutoff(state.average_distance, state.generation, config)
+    age = state.generation if age is None else age
+    cutoff = annealing.cutoff(state.average_distance, age, config)
     rules = Rules(state.frame, cutoff, model.space.unit_box())
     run_update = parallel_update if config.parallel_update else update
     outcome = run_update(state.bank.members, solutions, state.reserve, rules, config)

@@ -11,7 +11,7 @@ import numpy as np
 from mocsa_jax import checks
 from mocsa_jax.model import black_box, data, labels, pymoo_problems, traced
 from mocsa_jax.model.evaluation import Model
-from mocsa_jax.model.outputs import KINDS
+from mocsa_jax.model.outputs import KINDS, Layout
 from mocsa_jax.model.space import Space
 from mocsa_jax.model.tracing import on_mesh, tracing
 
@@ -22,7 +22,8 @@ class Problem:
     """Objectives and constraints over a box, written as pure JAX functions of one solution.
 
     Args:
-        objectives: `x -> (m,)`, minimized unless `maximize` says otherwise.
+        objectives: `x -> (m,)`, minimized unless `maximize` says otherwise. Or `x ->` a dict of
+            "objectives" and any of "inequalities", "equalities" and "extras", itself a dict.
         lower, upper: finite bounds: arrays, or pytrees of arrays, which give `x` its shape.
             One of them may be a single number.
         inequalities: `x -> (p,)` or a scalar, satisfied at `<= 0`.
@@ -57,14 +58,13 @@ class Problem:
         checks.choice("gradients", gradients, ("auto", "forward", "reverse", "none"))
         space = Space(lower, upper, integer, variable_names)
         self._args = data.traceable(args)
-        functions = {
-            name: traced.inspect(name, function, space, self._args, gradients)
-            for name, function in zip(KINDS, (objectives, inequalities, equalities), strict=True)
-            if function is not None or name == "objectives"
-        }
-        sizes = [functions[name].size if name in functions else 0 for name in KINDS]
-        model = _model(space, sizes, maximize, objective_names)
-        self._model = dataclasses.replace(model, functions=tuple(functions.values()))
+        given = zip(KINDS, (objectives, inequalities, equalities), strict=True)
+        stated = {name: each for name, each in given if each is not None or name == "objectives"}
+        functions = tuple(traced.inspect(k, stated, space, self._args, gradients) for k in stated)
+        sizes = tuple(map(sum, zip(*(each.layout.sizes for each in functions), strict=True)))
+        layout = Layout(sizes, functions[0].layout.extras)
+        model = _model(space, layout, maximize, objective_names)
+        self._model = dataclasses.replace(model, functions=functions)
 
     @staticmethod
     def from_numpy(
@@ -78,31 +78,28 @@ class Problem:
         maximize: Any = None,
         args: Any = None,
         vectorized: bool = False,
+        on_error: str = "raise",
         objective_names: Any = None,
         variable_names: Any = None,
     ) -> "Problem":
         """A problem of ordinary Python functions, solved without gradients.
 
         The functions get float64 arrays: one solution, or with `vectorized=True` a stack (k, n)
-        for which they return (k, m). They are called once now, at the centre of the box, to
-        count their outputs.
+        for which they return (k, m). None or a single NaN is a failed point, and with
+        `on_error="skip"` so is an exception. They are called now to count their outputs, at the
+        centre of the box or further points if that fails; the first run uses those values.
         """
         space = Space(lower, upper, integer, variable_names)
         functions = dict(zip(KINDS, (objectives, inequalities, equalities), strict=True))
         vectorized = checks.flag("vectorized", vectorized)
-        evaluator = black_box.NumpyFunctions(functions, space, vectorized, args is not None)
-        centre = space.lower / 2 + space.upper / 2
-        centre = np.where(space.integer, np.floor(centre), centre)
-        sizes = [part.shape[1] for part in evaluator(centre[None], args)]
-        model = _model(space, sizes, maximize, objective_names)
-        return _assemble(dataclasses.replace(model, on_host=evaluator), [args])
+        skips = checks.choice("on_error", on_error, ("raise", "skip")) == "skip"
+        box = black_box.NumpyFunctions(functions, space, args, vectorized, skips)
+        return around(box, args, maximize, objective_names)
 
     @staticmethod
     def from_pymoo(problem: Any) -> "Problem":
         """A pymoo problem with its bounds and constraints, solved without gradients."""
-        model = _model(pymoo_problems.space_of(problem), pymoo_problems.sizes_of(problem))
-        on_host = pymoo_problems.PymooFunctions(problem)
-        return _assemble(dataclasses.replace(model, on_host=on_host), [None])
+        return around(pymoo_problems.PymooFunctions(problem))
 
     def with_args(self, args: Any) -> "Problem":
         """The same problem for other data. Data of the same shapes reuses the compiled code."""
@@ -113,11 +110,11 @@ class Problem:
         if self._model.on_host is None:
             args = data.traceable(args)
             for function in self._model.functions:
-                size = traced.trace(function, args).out_avals[0].size
-                if size != function.size:
+                layout = traced.trace(function, args)[1]
+                if layout != function.layout:
                     raise ValueError(
-                        f"args changes the size of {function.name} from {function.size} to "
-                        f"{size}; build a new Problem"
+                        f"args changes the size of {function.name} from {function.layout.width} "
+                        f"to {layout.width}; build a new Problem"
                     )
         return _assemble(self._model, [args])
 
@@ -182,12 +179,36 @@ def model_of(problem: Problem) -> Model:
 _evaluate = jax.jit(Model.as_returned, static_argnums=0)
 
 
-def _model(space: Space, sizes: list[int], maximize: Any = None, names: Any = None) -> Model:
+def around(
+    box: black_box.BlackBox, args: Any = None, maximize: Any = None, names: Any = None
+) -> Problem:
+    model = _model(box.space, box.layout, maximize, names)
+    return _assemble(dataclasses.replace(model, on_host=box), [args])
+
+
+def extras_at(problem: Problem, x: np.ndarray) -> dict[str, np.ndarray]:
+    """The extras of a JAX problem at x (k, n)."""
+    model = problem._model
+    rows = np.resize(
+        x, (2 ** max(len(x) - 1, 63).bit_length(), x.shape[1])
+    )  # Few shapes to compile.
+    with tracing(mesh := model.mesh(problem._args)):
+        found = _extras(model, on_mesh(rows, mesh), problem._args)
+    return {name: np.array(array)[: len(x)] for name, array in found.items()}
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _extras(model: Model, x: jax.Array, args: Any) -> dict[str, jax.Array]:
+    return jax.vmap(lambda row: model.functions[0].parts(row, args)[1])(x)
+
+
+def _model(space: Space, layout: Layout, maximize: Any, names: Any) -> Model:
+    sizes = layout.sizes
     if sizes[0] == 0:
         raise ValueError("objectives must return at least one value, got none")
     names = checks.names("objective_names", names, [f"f{i + 1}" for i in range(sizes[0])])
     flipped = checks.mask("maximize", labels.aligned(maximize, names), (sizes[0],))
-    return Model(space, tuple(sizes), tuple(flipped.tolist()), names)
+    return Model(space, tuple(sizes), tuple(flipped.tolist()), names, extras=layout.extras)
 
 
 def _assemble(model: Model, leaves: Any, kind: type[Problem] = Problem) -> Problem:

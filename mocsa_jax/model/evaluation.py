@@ -11,7 +11,7 @@ from jax.sharding import Mesh
 from mocsa_jax import checks
 from mocsa_jax.model import black_box, traced
 from mocsa_jax.model.data import Parcel
-from mocsa_jax.model.outputs import KINDS
+from mocsa_jax.model.outputs import Extras
 from mocsa_jax.model.space import Space, working_dtype
 from mocsa_jax.model.tracing import explicit_mesh
 
@@ -29,7 +29,8 @@ class Model:
     maximize: tuple[bool, ...]
     objective_names: tuple[str, ...]
     functions: tuple[traced.TracedFunction, ...] = ()
-    on_host: black_box.Evaluator | None = None
+    on_host: black_box.BlackBox | None = None
+    extras: Extras = ()
 
     @property
     def differentiable(self) -> bool:
@@ -69,40 +70,43 @@ class Model:
     def as_returned(self, x: Any, args: Any) -> Any:
         """(k, r) what the functions return for x (k, n), in the user's own signs."""
         if self.on_host is None:
-            return jax.vmap(lambda row: jnp.concatenate([f(row, args) for f in self.functions]))(x)
-        parts = self.on_host(x, args)
-        for name, part, size in zip(KINDS, parts, self.sizes, strict=True):
-            if part.shape[1] != size:
-                raise ValueError(f"{name} returned {size} values at first, now {part.shape[1]}")
-        return np.concatenate(parts, axis=1)
+            return jax.vmap(lambda row: self._by_kind(*(f(row, args) for f in self.functions)))(x)
+        return self.on_host.readings(x, args)[:, : sum(self.sizes)]
 
     def evaluate(self, x: jax.Array, args: Any) -> jax.Array:
         """Values (k, r) of x (k, n)."""
         if self.on_host is None:
-            return self._as_values(self.as_returned(x, args), jnp)
+            return self.as_values(self.as_returned(x, args), jnp)
 
         def on_host(x: Any, parcel: Parcel) -> np.ndarray:
-            exact = self.evaluate_on_host(x, jax.device_get(parcel).open())
+            returned = self.as_returned(self.inside(x), jax.device_get(parcel).open())
+            exact = self.as_values(returned, np)
             return _rounded(exact, shape.dtype, self.objective_names)
 
         shape = jax.ShapeDtypeStruct((len(x), sum(self.sizes)), x.dtype)
         return jax.pure_callback(on_host, shape, x, Parcel.of(args), vmap_method="sequential")
 
-    def evaluate_on_host(self, x: Any, args: Any) -> np.ndarray:
-        """Values (k, r) of x (k, n) in float64, for functions that JAX cannot trace."""
-        # The clip returns a fixed variable to its exact float64 value.
-        rows = np.clip(np.asarray(x, dtype=float), self.space.lower, self.space.upper)
-        return self._as_values(self.as_returned(rows, args), np)
+    def inside(self, x: Any) -> np.ndarray:
+        """x (k, n) for a black box: in float64, with each fixed variable at its exact value."""
+        return np.clip(np.asarray(x, dtype=float), self.space.lower, self.space.upper) + 0.0
 
     def linearize(self, x: jax.Array, args: Any) -> tuple[jax.Array, jax.Array]:
         """Values (r,) and Jacobian (r, n) at x (n,)."""
         parts = zip(*(f.linearize(x, args) for f in self.functions), strict=True)
-        values, jacobian = map(jnp.concatenate, parts)
+        values, jacobian = (self._by_kind(*part) for part in parts)
         if self.sizes[1]:
             jacobian = jnp.where(self._unlimited(values[None]).T, 0, jacobian)
-        return self._as_values(values[None], jnp)[0], jacobian * self.signs[:, None]
+        return self.as_values(values[None], jnp)[0], jacobian * self.signs[:, None]
 
-    def _as_values(self, returned: Any, xp: Any) -> Any:
+    def _by_kind(self, *parts: jax.Array) -> jax.Array:
+        """The rows of all functions. Equalities in the objectives' dict must still come last."""
+        m, _, q = self.functions[0].layout.sizes
+        if q and len(parts) > 1:
+            parts = (parts[0][:m], parts[1], parts[0][m:])
+        return jnp.concatenate(parts)
+
+    def as_values(self, returned: Any, xp: Any) -> Any:
+        """(k, r) from what the functions returned; `xp` is numpy or jax.numpy."""
         if self.sizes[1]:
             returned = xp.where(self._unlimited(returned), 0, returned)
         return returned * self.signs[None]

@@ -1,14 +1,68 @@
 """What the user's functions return, checked alike however the problem was stated."""
 
 import contextlib
-from typing import Any
+import math
+from collections.abc import Collection, Mapping
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
+from mocsa_jax import checks
 from mocsa_jax.model.space import working_dtype
 
 KINDS = ("objectives", "inequalities", "equalities")
+Extras = tuple[tuple[str, tuple[int, ...]], ...]  # Each name, with its shape at one point.
+
+
+class Layout(NamedTuple):
+    """The count of each of KINDS, and the extras."""
+
+    sizes: tuple[int, ...]
+    extras: Extras = ()
+
+    @property
+    def width(self) -> int:
+        return sum(self.sizes) + sum(math.prod(shape) for _, shape in self.extras)
+
+
+def by_kind(name: str, output: Any, stated: Collection[str]) -> dict[str, Any]:
+    """What the function `name` returned, under its keys. `stated` are all the functions."""
+    if name != "objectives" or not isinstance(output, Mapping):
+        return {name: output}
+    keys = (*KINDS, "extras")
+    for key in output:
+        if key not in keys:
+            raise TypeError(
+                f"objectives must return a vector of numbers, or a dict with keys from {keys}, "
+                f"got the key {key!r}.{checks.suggestion(str(key), keys)}"
+            )
+        if key != name and key in stated:
+            raise ValueError(
+                f"{key} is both an argument and a key that objectives returns; drop one"
+            )
+    if name not in output:
+        raise TypeError(f"objectives returned a dict without the key 'objectives': {list(output)}")
+    extras = output.get("extras", {})
+    if not isinstance(extras, Mapping) or not all(isinstance(key, str) for key in extras):
+        raise TypeError(f"extras must be a dict of numbers or arrays by name, got {extras!r}")
+    return dict(output)
+
+
+def extras_of(found: Mapping[str, Any], xp: Any = np) -> dict[str, Any]:
+    """As floats, in the order of their names. Unlike in a constraint, True may stand for 1."""
+    arrays = {name: xp.asarray(value) for name, value in sorted(found.get("extras", {}).items())}
+    return {
+        name: numbers(f"extras[{name!r}]", array * 1 if array.dtype == bool else array, xp)
+        for name, array in arrays.items()
+    }
+
+
+def named(extras: Extras, columns: np.ndarray) -> dict[str, np.ndarray]:
+    """The extras by name, from their columns (k, e)."""
+    ends = np.cumsum([math.prod(shape) for _, shape in extras], dtype=int)
+    parts = zip(extras, np.split(columns, ends, axis=1), strict=False)
+    return {name: part.reshape(len(part), *shape) for (name, shape), part in parts}
 
 
 def numbers(name: str, output: Any, xp: Any = np) -> Any:

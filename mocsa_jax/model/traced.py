@@ -2,7 +2,7 @@
 
 import dataclasses
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -27,21 +27,35 @@ _LAPACK = re.compile(r"\b(lu|cholesky|\w+_solve|eigh?|svd|qr|geqr?[fp]3?|schur|h
 class TracedFunction:
     """One of `objectives`, `inequalities` and `equalities`, from (n,) to (size,).
 
+    `objectives` may return constraints too, which then follow its own values.
     Compared by identity: a new Problem must compile anew, as its closures may hold other data.
     """
 
     name: str
     function: Callable[..., Any]
     space: Space
-    size: int = 0
+    stated: tuple[str, ...] = ()  # The names of all the problem's functions.
+    layout: outputs.Layout = outputs.Layout((0, 0, 0))  # noqa: RUF009
     modes: tuple[str, ...] = ()  # The autodiff modes that work, the cheaper first.
     mesh: Mesh | None = None  # That of the explicitly sharded arrays that it closes over.
     uses_lapack: bool = False
 
-    def __call__(self, x: jax.Array, args: Any) -> jax.Array:
+    @property
+    def size(self) -> int:
+        return sum(self.layout.sizes)
+
+    def parts(self, x: jax.Array, args: Any) -> tuple[list[jax.Array], dict[str, jax.Array]]:
+        """A vector for each kind of value, and the extras."""
         point = self.space.packing.unflatten(x)
         output = self.function(point) if args is None else self.function(point, args)
-        return outputs.vector(self.name, jax.tree.map(_whole, output), jnp)
+        found = outputs.by_kind(self.name, jax.tree.map(_whole, output), self.stated)
+        given = {k: part for k, part in found.items() if part is not None or k == self.name}
+        values = [outputs.vector(kind, given.get(kind, ()), jnp) for kind in outputs.KINDS]
+        return values, outputs.extras_of(found, jnp)
+
+    def __call__(self, x: jax.Array, args: Any) -> jax.Array:
+        values = self.parts(x, args)[0]
+        return jnp.concatenate([part for part in values if part.size] or values)
 
     def linearize(self, x: jax.Array, args: Any) -> tuple[jax.Array, jax.Array]:
         """Values (size,) and Jacobian (size, n) at x (n,)."""
@@ -50,15 +64,16 @@ class TracedFunction:
         return values, jacobian
 
 
-def inspect(name: str, function: Any, space: Space, args: Any, gradients: str) -> TracedFunction:
-    """Trace a function without running it, to learn its size and its autodiff mode."""
-    checks.function(name, function)
-    checks.arity(name, function, with_args=args is not None)
-    traced = TracedFunction(name, function, space)
-    jaxpr = trace(traced, args)
-    mesh = explicit_mesh(list(constants(jaxpr)))
-    traced = dataclasses.replace(traced, size=jaxpr.out_avals[0].size, mesh=mesh)
-    traced = dataclasses.replace(traced, uses_lapack=bool(_LAPACK.search(str(jaxpr))))
+def inspect(
+    name: str, functions: Mapping[str, Any], space: Space, args: Any, gradients: str
+) -> TracedFunction:
+    """Trace one of the functions without running it, to learn its sizes and its autodiff mode."""
+    checks.function(name, functions[name])
+    checks.arity(name, functions[name], with_args=args is not None)
+    traced = TracedFunction(name, functions[name], space, tuple(functions))
+    jaxpr, layout = trace(traced, args)
+    mesh, uses_lapack = explicit_mesh(list(constants(jaxpr))), bool(_LAPACK.search(str(jaxpr)))
+    traced = dataclasses.replace(traced, layout=layout, mesh=mesh, uses_lapack=uses_lapack)
     if gradients == "none":
         return traced
     with tracing(mesh or explicit_mesh(args)):
@@ -93,11 +108,12 @@ def _working_modes(traced: TracedFunction, args: Any, gradients: str) -> tuple[s
     return tuple(modes)
 
 
-def trace(traced: TracedFunction, args: Any) -> Any:
-    """The function's jaxpr."""
+def trace(traced: TracedFunction, args: Any) -> tuple[Any, outputs.Layout]:
+    """The function's jaxpr, and what it returns."""
     try:
         with tracing(traced.mesh or explicit_mesh(args)):
-            return jax.make_jaxpr(traced.__call__)(_point(traced.space), args)
+            shaped = jax.make_jaxpr(traced.parts, return_shape=True)
+            jaxpr, (values, extras) = shaped(_point(traced.space), args)
     except (TypeError, ValueError, IndexError) as error:
         # NumPy wraps JAX's error when a traced value is assigned into an array.
         if not any(isinstance(e, _NOT_TRACEABLE) for e in (error, error.__cause__)):
@@ -107,6 +123,8 @@ def trace(traced: TracedFunction, args: Any) -> Any:
             "`if` or a boolean index, on a value that depends on x. Use jax.numpy and jnp.where, "
             f"or build the problem with Problem.from_numpy. JAX said: {_first_line(error)}"
         ) from error
+    shapes = tuple((name, extra.shape) for name, extra in extras.items())
+    return jaxpr, outputs.Layout(tuple(part.size for part in values), shapes)
 
 
 def _whole(part: Any) -> Any:

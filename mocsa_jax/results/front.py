@@ -1,32 +1,20 @@
 """A set of solutions, as users read it."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from mocsa_jax import checks, pareto, plots
-from mocsa_jax.model.packing import Packing
-from mocsa_jax.results import picking, storage, subsets, tables
+from mocsa_jax.results import picking, subsets
+from mocsa_jax.results.rows import Rows
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
 _SUBSETS = {"spread": subsets.evenly, "igd_plus": subsets.by_igd_plus}
-
-
-class Schema(NamedTuple):
-    """What the columns of x and f mean."""
-
-    packing: Packing
-    variable_names: tuple[str, ...]
-    objective_names: tuple[str, ...]
-    maximize: tuple[bool, ...]
-
-    def minimized(self, f: np.ndarray) -> np.ndarray:
-        """Negate the maximized objectives of f (..., m)."""
-        return np.where(self.maximize, -f, f)
 
 
 class Solution(NamedTuple):
@@ -38,25 +26,8 @@ class Solution(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Front:
-    """k distinct, non-dominated solutions, sorted by the first objective.
-
-    `schema` and `flat_x` (k, n) are for the package's own use.
-
-    Attributes:
-        f: (k, m) in the user's own units and signs.
-        violation: (k,) the summed constraint violation; 0 if feasible.
-    """
-
-    schema: Schema
-    flat_x: np.ndarray
-    f: np.ndarray
-    violation: np.ndarray
-
-    @property
-    def x(self) -> Any:
-        """(k, n), or the pytree of the bounds with a leading axis of k on every array."""
-        return self.schema.packing.unflatten(self.flat_x)
+class Front(Rows):
+    """k distinct, non-dominated solutions, sorted by the first objective."""
 
     @property
     def feasible(self) -> bool:
@@ -70,9 +41,6 @@ class Front:
     @property
     def variable_names(self) -> tuple[str, ...]:
         return self.schema.variable_names
-
-    def __len__(self) -> int:
-        return len(self.f)
 
     def pick(self, *, weights: Any = None, limits: Any = None) -> Solution:
         """One solution: the knee, unless `weights` are given, of those within `limits`.
@@ -113,35 +81,34 @@ class Front:
         f, rows = self.schema.minimized(self.f).astype(float), np.arange(len(self))
         if k < len(self):
             rows = np.sort(choose((f - f.min(axis=0)) / pareto.ranges(f), k))
-        return Front(self.schema, self.flat_x[rows], self.f[rows], self.violation[rows])
+        return part_of(self, rows)
 
     def plot(self, ax: "Axes | None" = None, *, true_front: Any = None) -> "Axes":
         """Draw the front, over the points `true_front` (j, m) if given. See `plots.fronts`."""
         return plots.fronts([self], ax, true_front=true_front)
 
-    def to_csv(self, path: storage.PathLike, *, overwrite: bool = False) -> None:
-        """A row for each solution: objectives, variables, and the violation if infeasible."""
-        header, columns = [*self.objective_names, *self.variable_names], [self.f, self.flat_x]
-        if not self.feasible:
-            header, columns = [*header, "violation"], [*columns, self.violation]
-        rows = [header, *np.column_stack(columns).tolist()]
-        tables.write_csv(storage.as_path("path", path), rows, overwrite)
-
     def __repr__(self) -> str:
         return f"Front: {count_in_words(self)}\n  " + ranges_in_words(self, "\n  ")
 
 
-def best_of(schema: Schema, x: np.ndarray, f: np.ndarray, violation: np.ndarray) -> Front:
-    """The front of any solutions: the feasible ones, or else the least-violating."""
-    rows = np.flatnonzero(violation <= violation.min() * (1 + 8 * np.finfo(violation.dtype).eps))
-    rows = rows[pareto.non_dominated(schema.minimized(f[rows]))]
-    rows = rows[np.argsort(f[rows, 0], kind="stable")]
-    return Front(schema, x[rows], f[rows], violation[rows])
+def part_of(points: Rows, rows: np.ndarray) -> Front:
+    arrays = (array[rows] for array in (points.flat_x, points.f, points.violation))
+    return Front(points.schema, *arrays, extras={k: a[rows] for k, a in points.extras.items()})
 
 
-def merged(fronts: list[Front]) -> Front:
-    parts = zip(*((front.flat_x, front.f, front.violation) for front in fronts), strict=True)
-    return best_of(fronts[0].schema, *map(np.concatenate, parts))
+def best_of(points: Rows) -> Front:
+    """The front of any points: the feasible ones, or else the least-violating."""
+    f, violation = points.f, points.violation
+    least = np.fmin.reduce(violation, initial=np.inf)
+    rows = np.flatnonzero(violation <= least * (1 + 8 * np.finfo(violation.dtype).eps))
+    rows = rows[pareto.non_dominated(points.schema.minimized(f[rows]))]
+    return part_of(points, rows[np.argsort(f[rows, 0], kind="stable")])
+
+
+def merged(sets: Sequence[Rows]) -> Front:
+    parts = zip(*((each.flat_x, each.f, each.violation) for each in sets), strict=True)
+    extras = {name: np.concatenate([each.extras[name] for each in sets]) for name in sets[0].extras}
+    return best_of(Rows(sets[0].schema, *map(np.concatenate, parts), extras=extras))
 
 
 def count_in_words(front: Front) -> str:

@@ -10,7 +10,8 @@ import numpy as np
 from mocsa_jax import indicators, plots
 from mocsa_jax.model.packing import Packing
 from mocsa_jax.results import storage, tables
-from mocsa_jax.results.front import Front, Schema, count_in_words, merged, ranges_in_words
+from mocsa_jax.results.front import Front, count_in_words, merged, ranges_in_words
+from mocsa_jax.results.rows import Evaluated, Rows, Schema
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -26,9 +27,10 @@ class Result(Front):
     Attributes:
         evaluations: all points evaluated, those of the minimizer included.
         gradient_evaluations: those of them at which derivatives were taken too.
-        stop_reason: "generations", "seconds", "evaluations", "converged", "callback" or
-            "interrupted"; "running" in a callback.
+        stop_reason: "generations", "seconds", "evaluations", "converged", "exhausted",
+            "callback" or "interrupted"; "running" in a callback.
         history: arrays with a row for each generation, by name; see docs/running.md.
+        evaluated: for a black box, every evaluation; otherwise None.
     """
 
     seed: int
@@ -38,6 +40,7 @@ class Result(Front):
     stop_reason: str
     history: dict[str, np.ndarray]
     reserve: Front
+    evaluated: Evaluated | None = None
 
     @functools.cached_property
     def archive(self) -> Front:
@@ -50,8 +53,17 @@ class Result(Front):
         header |= {name: getattr(self.schema, name) for name in _LABELS}
         header["layout"] = self.schema.packing.to_json()
         arrays = {f"history.{name}": array for name, array in self.history.items()}
-        for prefix, front in (("", self), ("reserve.", self.reserve)):
-            parts = {"x": front.flat_x, "f": front.f, "violation": front.violation}
+        header["extras"] = list(self.extras)
+        sets: dict[str, Rows | None] = {
+            "": self,
+            "reserve.": self.reserve,
+            "evaluated.": self.evaluated,
+        }
+        for prefix, rows in sets.items():
+            if rows is None:
+                continue
+            parts = {"x": rows.flat_x, "f": rows.f, "violation": rows.violation}
+            parts |= {f"extras.{i}": rows.extras[name] for i, name in enumerate(self.extras)}
             arrays |= {prefix + name: array for name, array in parts.items()}
         storage.write(storage.as_path("path", path), "result", header, arrays, overwrite)
 
@@ -70,18 +82,24 @@ class Result(Front):
 
         def parts(prefix: str) -> dict[str, Any]:
             x, f, violation = (arrays[prefix + name] for name in ("x", "f", "violation"))
-            return {"schema": schema, "flat_x": x, "f": f, "violation": violation}
+            names = enumerate(header.get("extras", ()))
+            extras = {name: arrays[f"{prefix}extras.{i}"] for i, name in names}
+            return {"schema": schema, "flat_x": x, "f": f, "violation": violation, "extras": extras}
 
         history = {k.partition(".")[2]: v for k, v in arrays.items() if k.startswith("history.")}
         facts = {name: header[name] for name in _FACTS}
+        facts["evaluated"] = Evaluated(**parts("evaluated.")) if "evaluated.x" in arrays else None
         return cls(**parts(""), **facts, history=history, reserve=Front(**parts("reserve.")))
 
     def __repr__(self) -> str:
+        account = f"{self.gradient_evaluations:,} with gradients"
+        if self.evaluated is not None:
+            account = f"{self.evaluated.failed.sum():,} failed"
         return (
             f"Result: {count_in_words(self)} after {self.generations} generations "
             f"(seed {self.seed}, stop reason: {self.stop_reason})\n  "
             + ranges_in_words(self, "\n  ")
-            + f"\n  {self.evaluations:,} evaluations, {self.gradient_evaluations:,} with gradients"
+            + f"\n  {self.evaluations:,} evaluations, {account}"
         )
 
 
@@ -113,6 +131,8 @@ class Batch(Sequence[Result]):
 
         columns = {"solutions": list(map(len, self)), "igd_plus": list(map(shortfall, self))}
         facts = {name: [getattr(result, name) for result in self] for name in (*_FACTS, "feasible")}
+        logs = [result.evaluated for result in self if result.evaluated is not None]
+        facts |= {"failed": [log.failed.sum() for log in logs]} if logs else {}
         return {name: np.array(values) for name, values in {"seed": [], **columns, **facts}.items()}
 
     def plot(self, ax: "Axes | None" = None, *, true_front: Any = None) -> "Axes":

@@ -83,9 +83,7 @@ def in_stages(model: Model, config: Config) -> dict[str, Program]:
 
     def opening(shared: Shared, work: Work) -> Work:
         state, trials = propose(model, config, work.state, shared.given)
-        if model.on_host is None:
-            trials = evaluate(model, shared.args, trials)
-        return Work(state, trials, work.rows)
+        return Work(state, evaluate(model, shared.args, trials), work.rows)
 
     def calibrating(shared: Shared, work: Work) -> Work:
         return work._replace(state=calibrate(model, work.state, work.trials))

@@ -19,8 +19,16 @@ def check_finite(ledger: Ledger) -> None:
         count = ledger.evaluations[ledger.has_members.argmin()]
         raise ValueError(
             f"objectives and constraints were never all finite: each of {count:,} "
-            "evaluations gave NaN or infinity. Check them with problem.evaluate(x), narrow the "
-            "bounds to where they are defined, or pass a valid point as `initial`."
+            "evaluations failed, or gave NaN or infinity. Check them with problem.evaluate(x), "
+            "narrow the bounds to where they are defined, or pass a valid point as `initial`."
+        )
+
+
+def warn_if_past(reached: int, generations: int) -> None:
+    if reached > generations:
+        checks.warn(
+            f"the checkpoint is at generation {reached}, past generations={generations}; "
+            "returning its front"
         )
 
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import time
 import zlib
 from collections.abc import Callable
@@ -12,9 +13,9 @@ import numpy as np
 from mocsa_jax import checks
 from mocsa_jax.config import Config
 from mocsa_jax.core.effort import Effort
-from mocsa_jax.model.definition import Problem
+from mocsa_jax.model.definition import Problem, extras_at
 from mocsa_jax.results.result import Result
-from mocsa_jax.run import diagnosis, limits, programs, starts
+from mocsa_jax.run import diagnosis, limits, programs, starts, stored_form
 from mocsa_jax.run import stop as rules
 from mocsa_jax.run.checkpoint import Checkpoint
 from mocsa_jax.run.chunk import LONGEST
@@ -35,7 +36,6 @@ class Driver:
 
     Attributes:
         initial: (k, n) start points, k >= 0. They enter as trials, a generation's worth at a time.
-        as_user: calls a function under the user's own settings of JAX.
     """
 
     problem: Problem
@@ -46,9 +46,8 @@ class Driver:
     initial: np.ndarray
     stop: rules.Stop
     checkpoint: Checkpoint | None
-    callback: Callable[[list[Result]], object] | None
+    callback: Callable[[list[Result]], bool] | None
     progress: bool | None
-    as_user: Callable[..., Any]
     started: float
 
     def run(self) -> list[Result]:
@@ -83,17 +82,13 @@ class Driver:
                 "the processes disagree: give all of them the same seeds, and a checkpoint path "
                 "on a file system that they share"
             )
-        if reached > self.config.generations:
-            checks.warn(
-                f"the checkpoint is at generation {reached}, past generations="
-                f"{self.config.generations}; returning its front"
-            )
+        diagnosis.warn_if_past(reached, self.config.generations)
 
     def _run_chunks(self) -> str | None:
         """Returns why all seeds were halted, or None if each came to its own end."""
         deadline = np.inf if self.stop.seconds is None else self.started + self.stop.seconds
         done = max(int(self.ledger.generation.min()), 0)
-        with contextlib.closing(Progress(self.progress, self.config.generations, done)) as bar:
+        with contextlib.closing(Progress(self.progress, self._length(), done)) as bar:
             self._make_engine(bar.compiling)
             bar.running()
             affordable, halt = 1, 0
@@ -115,20 +110,28 @@ class Driver:
                 affordable, halt = int(views[:, 0].min()), int(views[:, 1].max())
         return _HALTS[halt]
 
+    def _length(self) -> int:
+        """The most generations that the run can have."""
+        affordable = (self.stop.evaluations or 10**18) // self.config.trials
+        return min(self.config.generations, affordable)
+
     def _make_engine(self, on_compile: Callable[[], None]) -> None:
-        model, args = self.plan.model, self.problem.args
-
-        def evaluate(x: np.ndarray) -> np.ndarray:
-            return self.as_user(model.evaluate_on_host, x, args)
-
         memory = self.team.gather(limits.device_memory(self.plan.devices)).min()
         plan, compiled = programs.fitted(self.plan, memory, self.team, on_compile)
         with self.team.together():
-            self.engine = Engine(plan, compiled, args, memory, self.team, evaluate)
+            self.engine = Engine(plan, compiled, self.problem.args, memory, self.team)
+
+    def _reasons(self) -> np.ndarray:
+        needed: Any = 1
+        if self.stop.evaluations is not None:
+            coming, seeds = np.unique(self.ledger.generation + 1, return_inverse=True)
+            effort = Effort(self.plan.model, self.config)
+            needed = np.array([effort.most_evaluations(each) for each in coming.tolist()])[seeds]
+        return rules.reasons(self.ledger, self.stop, self.config.generations, needed)
 
     def _unfinished(self) -> np.ndarray:
         """The indices of the unfinished seeds that are furthest behind."""
-        going = rules.reasons(self.ledger, self.stop, self.config.generations) == ""
+        going = self._reasons() == ""
         least = self.ledger.generation.min(where=going, initial=np.iinfo(np.int32).max)
         return np.flatnonzero(going & (self.ledger.generation == least))
 
@@ -173,23 +176,21 @@ class Driver:
         if not self.team.gather(saves or self.callback is not None).any():
             return False
         self._settle()
-        answer = None
+        enough = False
         with self.team.together():
             if saves:
                 self._save()
             if self.callback is not None and self.ledger.has_members.all():
-                answer = self.callback(self._results("running"))
-        # Only a bool counts, be it Python's, NumPy's or JAX's.
-        in_array = getattr(answer, "dtype", None) == np.bool_ and getattr(answer, "shape", 1) == ()
-        return (in_array or answer is True) and bool(answer)
+                enough = self.callback(self._results("running"))
+        return enough
 
     def _save(self) -> None:
         if self.checkpoint is not None and self.team.leads and self.ledger.has_members.all():
-            self.checkpoint.save(self.ledger)
+            self.checkpoint.save(stored_form.to_arrays(self.ledger))
 
     def _results(self, otherwise: str) -> list[Result]:
-        reasons = rules.reasons(self.ledger, self.stop, self.config.generations).tolist()
+        reasons, extras = self._reasons().tolist(), functools.partial(extras_at, self.problem)
         return [
-            self.ledger.result(self.plan.model, index, reason or otherwise)
+            self.ledger.result(self.plan.model, index, reason or otherwise, extras)
             for index, reason in enumerate(reasons)
         ]

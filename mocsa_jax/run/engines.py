@@ -2,7 +2,7 @@
 
 import operator
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -21,8 +21,6 @@ class Engine:
 
     Args:
         memory: the bytes of one device.
-        evaluate: for a black box, x (T, n) to values (T, r). It runs between two programs, so
-            that the user's exceptions pass intact.
     """
 
     def __init__(
@@ -32,12 +30,10 @@ class Engine:
         args: Any,
         memory: float,
         team: hosts.Team,
-        evaluate: Callable[[Any], np.ndarray],
     ) -> None:
         self.plan, self.programs, self.memory, self.team = plan, programs, memory, team
-        self.evaluate = evaluate
         self.whole, self.split = plan.sharding(by_seed=False), plan.sharding(by_seed=True)
-        leaves = [] if plan.model.on_host else jax.tree.leaves(args)
+        leaves = jax.tree.leaves(args)
         self.args = plan.args_tree.unflatten(
             leaf if kind.sharding else hosts.place(leaf, self.whole)
             for leaf, kind in zip(leaves, plan.args_types, strict=True)
@@ -91,14 +87,10 @@ class Engine:
 
     def _run(self, name: str, shared: Shared, work: Work) -> Work:
         work = work._replace(trials=None) if name in ("scout", "propose") else work
-        work = merged(work, self.programs.compiled[name](shared, work))
-        if name == "propose" and self.plan.model.on_host is not None:
-            values = self.evaluate(np.asarray(work.trials.x)[0])[None]
-            work = work._replace(trials=work.trials._replace(values=values))
-        return work
+        return merged(work, self.programs.compiled[name](shared, work))
 
     def _threads(self, groups: int) -> int:
-        if len(self.plan.devices) > 1 or self.plan.mesh or self.plan.model.on_host is not None:
+        if len(self.plan.devices) > 1 or self.plan.mesh:
             return 1
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
         # One thread must stay free for their LAPACK calls; see `dense.MOST_WORK`.

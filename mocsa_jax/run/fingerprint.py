@@ -2,7 +2,7 @@
 
 import dataclasses
 import hashlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -12,6 +12,7 @@ import optax
 
 from mocsa_jax.config import Config, uses_optax
 from mocsa_jax.model.definition import Problem, model_of
+from mocsa_jax.model.space import Space
 
 PRECISION = "dtype (set by jax_enable_x64)"
 ROUNDING = 2e-5  # What another machine, compiler or order of summation may change.
@@ -48,7 +49,8 @@ def with_former_defaults(config: Config, header: Mapping[str, Any]) -> Config:
         if name in now.keys() - {"max_bank_size"}
         and (header["call"].get(name), ours[name]) == (value, now[name])
     }
-    return dataclasses.replace(config, **kept)
+    changes = {name: value for name, value in kept.items() if value != ours[name]}
+    return dataclasses.replace(config, **changes) if changes else config
 
 
 def describe(problem: Problem, seeds: list[int], initial: np.ndarray, dtype: Any) -> dict[str, Any]:
@@ -61,6 +63,8 @@ def describe(problem: Problem, seeds: list[int], initial: np.ndarray, dtype: Any
         "count of objectives, inequalities and equalities": list(model.sizes),
         "maximize": list(model.maximize),
         "use of gradients": model.differentiable,
+        "kind of function": "black box" if model.on_host else "JAX",
+        "extras": str(dict(model.extras if model.on_host else ())),
         "bounds": _digest([model.space.lower, model.space.upper]),
         "integer": _digest(model.space.integer),
         "args": _digest(problem.args),
@@ -78,12 +82,42 @@ def _digest(tree: Any) -> str:
     return "#" + digest.hexdigest()[:16]
 
 
+def probed_points(space: Space) -> np.ndarray:
+    """(8, n)."""
+    shares = np.sqrt(np.arange(2, 2 + 8 * space.size) + 0.1).reshape(8, -1) * 97 % 1
+    x = space.lower + shares * (space.upper - space.lower)
+    return np.where(space.integer, np.round(x), x)
+
+
+def is_another(
+    evaluate: Callable[[np.ndarray], np.ndarray], x: np.ndarray, known: np.ndarray
+) -> bool:
+    """Whether a black box no longer has the `known` (k, r) values at x (k, n), by two evaluations.
+
+    If the first differs, the second repeats it: a value that is noisy says nothing.
+    """
+    usable = ~np.isnan(known).all(axis=1)
+    x, known = x[usable], known[usable]
+    if not len(x):
+        return False
+
+    def close(row: np.ndarray, other: np.ndarray, share: float) -> np.ndarray:
+        size = np.median(np.where(np.isfinite(known), abs(known), 0), axis=0)
+        return (
+            np.isclose(row, other, rtol=share, atol=share * size) | np.isnan(row) | np.isnan(other)
+        )
+
+    first = evaluate(x[:1])
+    same = close(first, known[0], ROUNDING)
+    if same.all():
+        return not close(evaluate(x[-1:]), known[-1], 100 * ROUNDING).all()
+    return bool((close(first, evaluate(x[:1]), ROUNDING / 4) & ~same).any())
+
+
 def probe(problem: Problem, config: Config) -> dict[str, np.ndarray]:
     """Code cannot be compared across processes and versions, but what it computes can."""
     space = model_of(problem).space
-    shares = np.sqrt(np.arange(2, 2 + 8 * space.size) + 0.1).reshape(8, -1) * 97 % 1
-    x = space.lower + shares * (space.upper - space.lower)
-    x = space.packing.unflatten(np.where(space.integer, np.round(x), x))
+    x = space.packing.unflatten(probed_points(space))
     first, again = (np.hstack(problem.evaluate(x)).astype(float) for _ in range(2))
     # A value that is noisy beyond rounding says nothing, even where it happens to repeat.
     steady = _close(first, again, ROUNDING / 4).all(axis=0)

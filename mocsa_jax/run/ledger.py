@@ -1,6 +1,7 @@
 """What the host knows of a run, in arrays with a row for each of its S seeds."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -10,8 +11,9 @@ from mocsa_jax.config import Config
 from mocsa_jax.core.solutions import Solutions
 from mocsa_jax.core.state import Info, State, blank, blank_info
 from mocsa_jax.model.evaluation import Model
-from mocsa_jax.results.front import Front, Schema, best_of
+from mocsa_jax.results.front import Front, best_of
 from mocsa_jax.results.result import Result
+from mocsa_jax.results.rows import Schema
 from mocsa_jax.run.chunk import row_of
 
 
@@ -86,14 +88,17 @@ class Ledger:
             fetched = jax.tree.map(lambda a, b: with_rows(a, self.running, b), self.states, fetched)
         return dataclasses.replace(self, states=fetched, settled=True)
 
-    def result(self, model: Model, index: int, stop_reason: str) -> Result:
+    def result(
+        self, model: Model, index: int, stop_reason: str, extras_at: Callable[[np.ndarray], Any]
+    ) -> Result:
         space, generation = model.space, int(self.generation[index])
         schema = Schema(space.packing, space.names, model.objective_names, model.maximize)
 
-        def parts(stacked: Solutions) -> list[np.ndarray]:
+        def parts(stacked: Solutions) -> Front:
             present = stacked.scores[index, :, -1] < np.inf
             kept: Any = Solutions(stacked.x[index, present], stacked.scores[index, present])
-            return [kept.x, schema.minimized(kept.f), kept.violation]
+            extras = extras_at(kept.x) if model.extras else {}
+            return Front(schema, kept.x, schema.minimized(kept.f), kept.violation, extras=extras)
 
         columns = self.history._asdict().items()
         rows = {name: a[index, : generation + 1].copy() for name, a in columns if a is not None}
@@ -101,14 +106,14 @@ class Ledger:
             rows[name] = rows[name].cumsum(dtype=np.int64)
         rows["generation"] = np.arange(generation + 1)
         return Result(
-            **vars(best_of(schema, *parts(self.states.bank.members))),
+            **vars(best_of(parts(self.states.bank.members))),
             seed=self.seeds[index],
-            generations=generation,
+            generations=max(generation, 0),
             evaluations=int(self.evaluations[index]),
-            gradient_evaluations=int(rows["gradient_evaluations"][-1]),
+            gradient_evaluations=int(rows["gradient_evaluations"][-1:].sum()),
             stop_reason=stop_reason,
             history={name: array[1:] for name, array in rows.items()},
-            reserve=Front(schema, *parts(self.states.reserve)),
+            reserve=parts(self.states.reserve),
         )
 
 

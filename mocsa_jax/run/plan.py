@@ -73,13 +73,13 @@ def users_mesh(problem: Problem) -> Mesh | None:
     return mesh
 
 
-def devices_for(model: Model, seeds: int, batch: bool, mesh: Mesh | None) -> tuple[Any, ...]:
+def devices_for(seeds: int, batch: bool, mesh: Mesh | None) -> tuple[Any, ...]:
     default = jax.config.values["jax_default_device"]
     if mesh is not None:
         return tuple(mesh.devices.flat)
     if default is not None and not isinstance(default, str):
         return (default,)
-    if not batch or model.on_host is not None:
+    if not batch:
         return tuple(jax.local_devices(backend=default)[:1])
     return tuple(jax.devices(default)[: seeds if jax.process_count() == 1 else None])
 
@@ -95,8 +95,8 @@ def plan_for(
     """With all seeds in one group on an accelerator; `programs.fitted` narrows that."""
     model = model_of(problem)
     # vmap keeps an accelerator busy. On a CPU it is slower than a seed to each core.
-    accelerated = devices[0].platform != "cpu" and model.on_host is None
-    leaves, tree = jax.tree.flatten(None if model.on_host else problem.args)
+    accelerated = devices[0].platform != "cpu"
+    leaves, tree = jax.tree.flatten(problem.args)
     return Plan(
         model,
         dataclasses.replace(config, generations=0),  # The host counts generations.

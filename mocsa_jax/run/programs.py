@@ -99,15 +99,12 @@ def traced(plan: Plan) -> Iterator[tuple[str, Any]]:
     )
     work = jax.tree.map(lambda array: typed(array, split, plan.group_size), one)
 
-    in_parts = plan.staged or model.on_host is not None
-    for name, program in (in_stages if in_parts else in_loops)(model, config).items():
+    for name, program in (in_stages if plan.staged else in_loops)(model, config).items():
         with tracing():
             found = jax.jit(_for_a_group(plan, program), out_shardings=split).trace(shared, work)
         yield name, found
         if name == "propose":
-            shape = (plan.group_size, config.trials, sum(model.sizes))
-            values = jax.ShapeDtypeStruct(shape, plan.dtype)
-            trials = found.out_info.trials._replace(values=values)
+            trials = found.out_info.trials
             work = work._replace(trials=jax.tree.map(lambda array: typed(array, split), trials))
 
 

@@ -12,15 +12,15 @@ def _watched() -> bool:
 
 
 class Progress:
-    """Counts generations. With `wanted=None` it shows in a terminal or notebook only."""
+    """With `wanted=None` it shows in a terminal or notebook only."""
 
-    def __init__(self, wanted: bool | None, total: int, done: int) -> None:
+    def __init__(self, wanted: bool | None, total: int, done: int, unit: str = "gen") -> None:
         self.bar: Any = None
         if wanted or (wanted is None and _watched()):
             from tqdm import tqdm
 
             delay = 0 if wanted else LONG_RUN
-            self.bar = tqdm(total=total, initial=done, unit="gen", leave=False, delay=delay)
+            self.bar = tqdm(total=total, initial=done, unit=unit, leave=False, delay=delay)
             if self.bar.disable:  # By TQDM_DISABLE. Such a bar lacks most attributes.
                 self.bar = None
 
@@ -34,9 +34,9 @@ class Progress:
             self.bar.set_description("optimizing", refresh=not self.bar.delay)
             self.bar.unpause()  # Keeps the time spent compiling out of the rate.
 
-    def reach(self, generation: int) -> None:
+    def reach(self, count: int) -> None:
         if self.bar is not None:
-            self.bar.update(max(generation - self.bar.n, 0))
+            self.bar.update(max(count - self.bar.n, 0))
 
     def close(self) -> None:
         if self.bar is not None:

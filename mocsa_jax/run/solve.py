@@ -1,12 +1,16 @@
 """`minimize` and `minimize_batch`: check the call, then drive the run."""
 
 import contextlib
+import dataclasses
+import functools
 import itertools
 import time
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Executor
 from typing import Any
 
 import jax
+import numpy as np
 from jax.sharding import Mesh
 
 from mocsa_jax import checks
@@ -15,8 +19,12 @@ from mocsa_jax.model import data
 from mocsa_jax.model.definition import Problem, model_of
 from mocsa_jax.results.result import Batch, Result
 from mocsa_jax.results.storage import PathLike
+from mocsa_jax.run import budget
 from mocsa_jax.run.checkpoint import Checkpoint
 from mocsa_jax.run.driver import Driver
+from mocsa_jax.run.hosted import loop
+from mocsa_jax.run.hosted.course import Course
+from mocsa_jax.run.hosted.workers import width_of
 from mocsa_jax.run.hosts import Team
 from mocsa_jax.run.ledger import Ledger
 from mocsa_jax.run.limits import check_memory
@@ -38,6 +46,7 @@ def minimize(
     checkpoint: PathLike | None = None,
     callback: Callable[[Result], object] | None = None,
     progress: bool | None = None,
+    workers: int | Executor | None = None,
 ) -> Result:
     """Find an evenly spread Pareto front. Ctrl-C returns the front found so far.
 
@@ -52,9 +61,11 @@ def minimize(
         callback: called with the `Result` so far, at least every 10 generations. Returning True
             ends the run.
         progress: whether to show a bar; by default for long runs in a terminal or notebook.
+        workers: for a black box, a number of processes or an `Executor` to evaluate it.
     """
     seeds = [checks.whole_number("seed", seed, 0, LARGEST_SEED)]
-    return _solve(problem, config, seeds, initial, stop, checkpoint, callback, progress, False)[0]
+    call = problem, config, seeds, initial, stop, checkpoint, callback, progress, workers
+    return _solve(*call, batch=False)[0]
 
 
 def minimize_batch(
@@ -67,6 +78,7 @@ def minimize_batch(
     checkpoint: PathLike | None = None,
     callback: Callable[[Batch], object] | None = None,
     progress: bool | None = None,
+    workers: int | Executor | None = None,
 ) -> Batch:
     """`minimize` for each of `seeds`, such as `range(16)`, on all cores, devices and hosts.
 
@@ -77,9 +89,8 @@ def minimize_batch(
     given = seeds.tolist() if hasattr(seeds, "tolist") else itertools.islice(seeds, MOST_SEEDS + 1)
     listed = [checks.whole_number("each of seeds", seed, 0, LARGEST_SEED) for seed in given]
     checks.whole_number("the number of seeds", len(listed), 1, MOST_SEEDS)
-    return Batch(
-        _solve(problem, config, listed, initial, stop, checkpoint, callback, progress, True)
-    )
+    call = problem, config, listed, initial, stop, checkpoint, callback, progress, workers
+    return Batch(_solve(*call, batch=True))
 
 
 def _solve(
@@ -91,6 +102,7 @@ def _solve(
     checkpoint: PathLike | None,
     callback: Any,
     progress: bool | None,
+    workers: int | Executor | None,
     batch: bool,
 ) -> list[Result]:
     started = time.monotonic()
@@ -102,23 +114,36 @@ def _solve(
         checks.function("callback", callback)
     if progress is not None:
         checks.flag("progress", progress)
-    model, mesh = model_of(problem), users_mesh(problem)
+    model = model_of(problem)
 
-    def report(results: list[Result]) -> object:
-        return as_user(callback, Batch(results) if batch else results[0])
+    def report(results: list[Result]) -> bool:
+        answer = callback(Batch(results) if batch else results[0])
+        # Only a bool counts, be it Python's, NumPy's or JAX's.
+        in_array = getattr(answer, "dtype", None) == np.bool_ and getattr(answer, "shape", 1) == ()
+        return (in_array or answer is True) and bool(answer)
 
-    with _own_settings(mesh, float64=model.on_host is not None) as as_user:
+    if model.on_host is not None:
+        course = Course(problem, config, stop, seeds, initial, checkpoint, width_of(workers))
+        return loop.run(course, workers, None if callback is None else report, progress, started)
+    if workers is not None:
+        raise ValueError(
+            f"workers={workers!r} is for Problem.from_numpy and from_pymoo. JAX functions run on "
+            "all devices already: leave it out"
+        )
+
+    with _own_mesh(mesh := users_mesh(problem)) as as_user:
         model.space.box()  # Refuses bounds that the working dtype cannot hold.
-        if model.on_host is None:
-            data.check_precision(problem.args)
-        check_memory(model, config, len(seeds))
+        data.check_precision(problem.args)
+        plan = budget.plan(model, config, stop.evaluations)
+        planned = dataclasses.replace(config, **plan)
+        check_memory(model, planned, len(seeds))
         points = start_points(model.space, initial)
-        devices = devices_for(model, len(seeds), batch, mesh)
+        devices = devices_for(len(seeds), batch, mesh)
         team, saver = Team(devices), None
         with team.together():
             if checkpoint is not None:
-                saver = Checkpoint(checkpoint, problem, config, seeds, points, as_user)
-        config = saver.config if saver else config
+                saver = Checkpoint(checkpoint, problem, config, plan, seeds, points, as_user)
+        config = budget.lasting(saver.config if saver else planned, config, stop)
         return Driver(
             problem=problem,
             config=config,
@@ -128,21 +153,20 @@ def _solve(
             initial=points,
             stop=stop,
             checkpoint=saver,
-            callback=None if callback is None else report,
+            callback=None if callback is None else functools.partial(as_user, report),
             progress=progress,
-            as_user=as_user,
             started=started,
         ).run()
 
 
 @contextlib.contextmanager
-def _own_settings(mesh: Mesh | None, float64: bool) -> Iterator[Callable[..., Any]]:
-    """The mesh and precision that the run needs. Yields a way to call code under the user's."""
-    their_mesh, their_x64 = jax.sharding.get_mesh(), jax.config.values["jax_enable_x64"]
+def _own_mesh(mesh: Mesh | None) -> Iterator[Callable[..., Any]]:
+    """The mesh that the run needs. Yields a way to call code under the user's."""
+    their_mesh = jax.sharding.get_mesh()
 
     def as_user(function: Callable[..., Any], *args: Any) -> Any:
-        with jax.set_mesh(None if their_mesh.empty else their_mesh), jax.enable_x64(their_x64):
+        with jax.set_mesh(None if their_mesh.empty else their_mesh):
             return function(*args)
 
-    with jax.set_mesh(mesh), jax.enable_x64(their_x64 or float64):
+    with jax.set_mesh(mesh):
         yield as_user

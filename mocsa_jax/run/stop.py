@@ -1,6 +1,7 @@
 """Rules that end a run before its last generation."""
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 
@@ -14,7 +15,7 @@ class Stop:
 
     Attributes:
         seconds: wall time from the start of the call, compiling included.
-        evaluations: ends the generation that reaches this count. It holds for each seed.
+        evaluations: a budget for each seed. The run is planned for it, and never passes it.
         tolerance: the run has converged when `patience` generations improve its front by less
             than this share; 0.01 is a good value.
         patience: the generations between two checks of convergence.
@@ -37,11 +38,11 @@ class Stop:
         checks.whole_number("patience", self.patience, 1)
 
 
-def reasons(ledger: Ledger, stop: Stop, generations: int) -> np.ndarray:
-    """(S,) why each seed is finished, or "". The first bank is always made."""
+def reasons(ledger: Ledger, stop: Stop, generations: int, needed: Any = 1) -> np.ndarray:
+    """(S,) why each seed is finished, or "", if going on takes `needed` (S,) evaluations."""
     fired = {
         "generations": ledger.generation >= generations,
-        "evaluations": ledger.evaluations >= (stop.evaluations or np.inf),
+        "evaluations": ledger.evaluations + needed > (stop.evaluations or np.inf),
         "converged": ledger.progress < (stop.tolerance or -np.inf),
     }
     return np.select(list(fired.values()), list(fired), "")
@@ -53,7 +54,7 @@ def safe_count(ledger: Ledger, stop: Stop, generations: int, dearest: int) -> in
     count = generations - generation
     if stop.evaluations is not None:
         spent = int(ledger.evaluations[ledger.running].max())
-        count = min(count, -((spent - stop.evaluations) // dearest))
+        count = min(count, max((stop.evaluations - spent) // dearest, 1))
     if stop.tolerance is not None:
         count = min(count, stop.patience - generation % stop.patience)
     return count

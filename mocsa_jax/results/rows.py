@@ -1,0 +1,93 @@
+"""Points with their objectives, as users read and export them."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mocsa_jax.model.packing import Packing
+from mocsa_jax.results import storage, tables
+
+
+class Schema(NamedTuple):
+    """What the columns of x and f mean."""
+
+    packing: Packing
+    variable_names: tuple[str, ...]
+    objective_names: tuple[str, ...]
+    maximize: tuple[bool, ...]
+
+    def minimized(self, f: np.ndarray) -> np.ndarray:
+        """Negate the maximized objectives of f (..., m)."""
+        return np.where(self.maximize, -f, f)
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Rows:
+    """k points. `schema` and `flat_x` (k, n) are for the package's own use.
+
+    Attributes:
+        f: (k, m) in the user's own units and signs.
+        violation: (k,) the summed constraint violation; 0 if feasible.
+        extras: by name, each with a leading axis of k.
+    """
+
+    schema: Schema
+    flat_x: np.ndarray
+    f: np.ndarray
+    violation: np.ndarray
+    extras: dict[str, np.ndarray] = dataclasses.field(default_factory=dict, kw_only=True)
+
+    @property
+    def x(self) -> Any:
+        """(k, n), or the pytree of the bounds with a leading axis of k on every array."""
+        return self.schema.packing.unflatten(self.flat_x)
+
+    def __len__(self) -> int:
+        return len(self.f)
+
+    def to_csv(self, path: storage.PathLike, *, overwrite: bool = False) -> None:
+        """A row for each point: objectives, variables, extras, and the violation if it matters."""
+        tables.write_csv(storage.as_path("path", path), tables.rows(self._columns()), overwrite)
+
+    def to_dataframe(self) -> Any:
+        """The columns of `to_csv`, in a DataFrame."""
+        try:
+            import pandas
+        except ImportError as error:
+            raise ImportError(
+                "to_dataframe needs pandas: pip install pandas, or use to_csv"
+            ) from error
+        return pandas.DataFrame(self._columns())
+
+    def _columns(self) -> dict[str, np.ndarray]:
+        names = *self.schema.objective_names, *self.schema.variable_names
+        pairs = list(zip(names, [*self.f.T, *self.flat_x.T], strict=True))
+        for name, array in self.extras.items():
+            for index in np.ndindex(array.shape[1:]):
+                pairs.append((name + "".join(f"[{i}]" for i in index), array[:, *index]))
+        columns: dict[str, np.ndarray] = {}
+        for name, column in pairs + self._remarks():
+            while name in columns:  # One must not hide another.
+                name += "_"
+            columns[name] = column
+        return columns
+
+    def _remarks(self) -> list[tuple[str, np.ndarray]]:
+        return [("violation", self.violation)] if self.violation.any() else []
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Evaluated(Rows):
+    """Every evaluation of a black box, in order."""
+
+    @property
+    def failed(self) -> np.ndarray:
+        """(k,) no value came, or one that is not finite. The violation is then NaN."""
+        return np.isnan(self.violation)
+
+    def _remarks(self) -> list[tuple[str, np.ndarray]]:
+        return [("violation", self.violation), ("failed", self.failed)]
+
+    def __repr__(self) -> str:
+        return f"Evaluated: {len(self):,} points, {self.failed.sum():,} failed"
