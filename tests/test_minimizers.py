@@ -10,16 +10,17 @@ import optax
 import pytest
 
 import mocsa_jax as mocsa
-from mocsa_jax.local import dense, newton
+from mocsa_jax.local import dense, newton, subproblem
 from mocsa_jax.local.curvature import Curvature
 from mocsa_jax.local.descent import Descent
 from mocsa_jax.local.goal import Goal
 from mocsa_jax.local.landscape import Landscape
 from mocsa_jax.local.linearization import Point
 from mocsa_jax.local.penalty import Penalized
+from mocsa_jax.local.projected import Projected
 from mocsa_jax.model.definition import model_of
 
-MINIMIZERS = {"descent": Descent(), "adam": Penalized(optax.adam(0.02))}
+MINIMIZERS = {"descent": Descent(), "projected": Projected(), "adam": Penalized(optax.adam(0.02))}
 LOWER, UPPER = np.array([0, 0, -1, -1, 0.5, 0]), np.array([1, 4, 1, 1, 0.5, 3])
 
 
@@ -84,7 +85,7 @@ def test_the_contract(name, equality):
         assert (after[start, 3:5] <= 0).all() and (abs(after[start, 5:]) <= 1e-4).all()
         checked += start.sum()
         improved += (after[start, :3] < before[start, :3]).any(axis=1).sum()
-    assert checked > 500 and improved > (0.3 if name == "descent" else 0.03) * checked
+    assert checked > 500 and improved > (0.03 if name == "adam" else 0.3) * checked
 
 
 def test_the_descent_leaves_a_point_where_every_derivative_is_nan():
@@ -104,6 +105,33 @@ def test_the_descent_converges_in_a_curved_valley_against_a_constraint():
     starts = np.array([[-0.5, 0.5], [1.5, -1.5], [0, 0]], np.float32)
     moved = make(problem, Descent(), 60, 0)(problem, starts, jnp.ones((3, 1)))[1]
     np.testing.assert_allclose(moved, [[0.7864, 0.6177]] * 3, atol=2e-3)
+
+
+@pytest.mark.parametrize("equalities", [0, 1, 3])
+def test_the_subproblem_agrees_with_alternating_projections(equalities, monkeypatch):
+    monkeypatch.setattr(subproblem, "SWEEPS", 200)
+    two_sided, box = np.arange(4) >= 4 - equalities, (np.full(6, -0.4), np.full(6, 0.4))
+    project = jax.jit(
+        lambda a, w, b: subproblem.project(a, w, b, equalities, box, jnp.full(4, 0.1))
+    )
+    for seed in range(10):
+        rng = np.random.default_rng(seed)
+        rows, weights = rng.normal(size=(4, 6)), rng.normal(0, 0.4, 4)
+        rows /= np.linalg.norm(rows, axis=1, keepdims=True)
+        limits = rng.uniform(0, 0.05, 4)
+        step, corrections = -weights @ rows, np.zeros((5, 6))
+        for turn in range(5000):  # Dykstra's method.
+            index = turn % 5
+            moved = step + corrections[index]
+            if index == 4:
+                step = np.clip(moved, *box)
+            else:
+                over = rows[index] @ moved - limits[index]
+                step = moved - rows[index] * (over if two_sided[index] else max(over, 0))
+            corrections[index] = moved - step
+        found, multipliers = project(rows, weights, limits)
+        np.testing.assert_allclose(found, step, atol=1e-4)
+        np.testing.assert_allclose(np.clip(-(weights + multipliers) @ rows, *box), step, atol=1e-4)
 
 
 def learned(rng, n):

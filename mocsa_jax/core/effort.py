@@ -7,6 +7,7 @@ from mocsa_jax.local import repair
 from mocsa_jax.local.descent import Descent
 from mocsa_jax.local.landscape import Minimizer
 from mocsa_jax.local.penalty import Penalized
+from mocsa_jax.local.projected import Projected
 from mocsa_jax.model.evaluation import Model
 
 SCOUTS = 32
@@ -27,7 +28,9 @@ class Effort:
         config, model = self.config, self.model
         if config.minimizer is None or not model.differentiable or model.space.integer.all():
             return None
-        return Penalized(config.minimizer) if uses_optax(config) else Descent()
+        if uses_optax(config):
+            return Penalized(config.minimizer)
+        return Descent() if config.scouts else Projected()
 
     @property
     def on_every_trial(self) -> bool:

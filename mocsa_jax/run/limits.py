@@ -7,10 +7,9 @@ from typing import Any, NoReturn
 
 import jax
 
-from mocsa_jax.config import Config
+from mocsa_jax.config import Config, uses_optax
 from mocsa_jax.core.effort import Effort
 from mocsa_jax.local.curvature import PAIRS
-from mocsa_jax.local.descent import Descent
 from mocsa_jax.model.evaluation import Model
 from mocsa_jax.model.space import working_dtype
 
@@ -34,9 +33,7 @@ def working_memory(model: Model, config: Config) -> dict[str, int]:
     intermediate arrays come on top."""
     n, trials, slots = model.space.size, config.trials, config.capacity
     effort = Effort(model, config)
-    jacobians = (
-        effort.lanes * isinstance(effort.minimizer, Descent) + config.parents * effort.repairs
-    )
+    jacobians = effort.lanes * (not uses_optax(config)) + config.parents * effort.repairs
     entries = {
         f"lower parents, crossovers or mutations ({trials:,} trials of {n:,} variables)": (
             6 * trials * n
