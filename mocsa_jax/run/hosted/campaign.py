@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from mocsa_jax.config import Config
+from mocsa_jax.core.probing import SHORTEST_LEAP
 from mocsa_jax.core.state import State
 from mocsa_jax.model.evaluation import Model
 from mocsa_jax.run import budget
@@ -20,8 +21,11 @@ from mocsa_jax.run.ledger import Ledger
 
 RECENT = 1000  # The evaluations that models are fitted to.
 LISTABLE = 200_000  # A discrete space up to this size is searched for its last unseen points.
-MEMORY = 0.85  # Of each source's record, from one generation to the next.
-GIVEN, TRIAL, STEP = range(3)
+MEMORY = 0.9  # Of each source's record, from one generation to the next.
+GIVEN, TRIAL, SCREENED, STEP, LEAP = range(5)
+# Trials and leaps are credited with so much gain that they take over once the models gain little.
+PROMISE = np.array([1e-3, 0, 0, 2e-3])
+LEAST_SHARE = 0.12
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,9 +62,10 @@ class Campaign:
     """
     Attributes:
         pending: (k, n + width) the rows of the open generation, of which `told` (k,) are complete.
-        sources: (k,) GIVEN, TRIAL or STEP.
+        sources: (k,) GIVEN, or one of the four sources after it.
         age: the generations of a usual run that the annealing has covered.
-        record: (2, 2) the recent successes and attempts, of trials and of steps.
+        record: (2, 4) the recent gains and attempts of each source.
+        strides: (8,) the last leaps that paid, as shares of a range; or 0.
         started: how many of the initial points have had their turn.
     """
 
@@ -70,7 +75,8 @@ class Campaign:
         self.log = Log(self.n, terms.model.on_host.layout.width)
         self.state: State = jax.tree.map(lambda array: array[0], ledger.states)
         self.opened: State | None = None
-        self.age, self.record = float(ledger.generation[0]), np.ones((2, 2)) * [[0.3], [1]]
+        self.age, self.record = float(ledger.generation[0]), np.ones((2, 4))
+        self.strides = np.zeros(8)
         self.started = max(int(ledger.generation[0]) + 1, 0) * terms.config.trials
         self.expect(np.zeros((0, self.n)), np.zeros(0, int))
 
@@ -117,7 +123,7 @@ class Campaign:
         padded = np.full((lanes, values.shape[1]), np.nan)
         x[:count], padded[:count] = self.pending[:, : self.n], values
         given[:count] = self.sources == GIVEN
-        record = self._new_record(values)
+        self._learn(values)
         spending = terms.stop.evaluations if budget.is_open(terms.config) else None
         age = self.age + max(1, Config.generations * count / (spending or math.inf))
         with stages.own_settings():
@@ -132,13 +138,7 @@ class Campaign:
             scores = (np.asarray(each.scores)[None] for each in (state.bank.members, state.reserve))
             ledger = rules.checked(ledger, *scores)
         self.log.extend(self.pending)
-        self.ledger, self.state, self.opened, self.age, self.record = (
-            ledger,
-            state,
-            None,
-            age,
-            record,
-        )
+        self.ledger, self.state, self.opened, self.age = ledger, state, None, age
         self.expect(x[:0], self.sources[:0])
         self.log.trim(np.vstack([state.bank.members.x, state.reserve.x]))
 
@@ -161,13 +161,14 @@ class Campaign:
         rng, size = np.random.default_rng([self.ledger.seeds[0], generation]), self._size()
         left = (terms.stop.evaluations or 2**62) - self.spent
         given = terms.initial[self.started :][: min(config.trials, left)]
-        trials, steps = terms.model.inside(trials), given[:0]
         if size < config.trials:
-            trials = trials[rng.permutation(len(trials))[: 2 * choice.TOURNAMENT * size]]
+            trials = np.asarray(trials)[rng.permutation(config.trials)[: choice.TOURNAMENT * size]]
+        parts = {TRIAL: terms.model.inside(trials)}
         if size > len(given) and (known := self._known(size)):
-            steps, trials = self._by_models(known, trials, size - len(given), rng)
-        x = np.vstack([given, steps, trials])
-        sources = np.repeat([GIVEN, STEP, TRIAL], [len(given), len(steps), len(trials)])
+            parts = self._by_models(known, parts[TRIAL], size - len(given), rng)
+        parts = {GIVEN: given} | parts
+        x = np.vstack(list(parts.values()))
+        sources = np.repeat(list(parts), list(map(len, parts.values())))
         rows = self.log.unseen(x)[: max(size, len(given))]
         x, sources = x[rows], sources[rows]
         if len(x) < (size if size < config.trials else 1):
@@ -183,17 +184,17 @@ class Campaign:
         size = min(terms.width * math.ceil(size / terms.width), terms.config.trials)
         return min(size, (terms.stop.evaluations or 2**62) - spent)
 
-    def _known(self, size: int) -> choice.Known | None:
+    def _known(self, size: int, recent: int = RECENT) -> choice.Known | None:
         """None if no model is wanted for a generation of that size, or none can be fitted."""
         model, config, bank = self.terms.model, self.terms.config, self.state.bank
         if not config.scouts or config.minimizer is None or size > choice.LARGEST_GENERATION:
             return None
         x = np.asarray(bank.members.x)[np.asarray(bank.leading)][: choice.MOST_POINTS]
-        rows = np.vstack([np.hstack([x, self.log.readings(x)]), self.log.rows[-RECENT:]])
+        rows = np.vstack([np.hstack([x, self.log.readings(x)]), self.log.rows[::-1][:recent][::-1]])
         values = self._scaled(self.values(rows[:, self.n :]))
         usable: Any = (abs(values) < 1e30).all(axis=1)
         members = int(usable[: len(x)].sum())
-        if not members or usable.sum() < members + 4:
+        if not members or (recent and usable.sum() < members + 4):
             return None
         space = model.space
         u = (rows[usable, : self.n] - space.lower) / self._widths
@@ -214,32 +215,42 @@ class Campaign:
 
     def _by_models(
         self, known: choice.Known, trials: np.ndarray, size: int, rng: Any
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Steps in proportion to their recent success, and the trials with the best first."""
-        space, rates = self.terms.model.space, (self.record[0] / self.record[1]) ** 2
-        share = np.clip(rates[1] / (rates.sum() + 1e-9), 0.15, 0.6)
-        count = round(share * size)
-        steps = trials[:0]
-        if count:
-            steps = space.lower + self._widths * choice.stepped(known, count, rng)
-            steps = self.terms.model.inside(np.where(space.integer, np.round(steps), steps))
-            steps = steps[np.isfinite(steps).all(axis=1)]
-        trials = trials[self.log.unseen(trials)]
-        if len(trials) >= 2 * (size - count) > 0:
-            best = choice.screened(known, (trials - space.lower) / self._widths, size - count)
-            trials = np.vstack([trials[best], trials[-size:]])
-        return steps, trials
+    ) -> dict[int, np.ndarray]:
+        """Points by source, in proportion to its recent gains. Plain trials take what is left."""
+        model, rates = self.terms.model, self.record[0] / self.record[1] + PROMISE
+        space, shares = model.space, LEAST_SHARE + (1 - 4 * LEAST_SHARE) * rates / rates.sum()
+        _, screened, steps, leaps = np.diff(
+            (shares.cumsum() * size + rng.random()).astype(int), prepend=0
+        )
+        moves = {LEAP: choice.leapt(known, leaps, self.strides, rng)}
+        if steps:
+            moves[STEP] = choice.stepped(known, steps, rng)
+        parts = {}
+        for source, u in moves.items():
+            x = space.lower + self._widths * u[np.isfinite(u).all(axis=1)]
+            parts[source] = model.inside(np.where(space.integer, np.round(x), x))
+        plain, others = np.split(trials[self.log.unseen(trials)], [size])
+        if len(others) >= 2 * screened > 0:
+            parts[SCREENED] = others[
+                choice.screened(known, (others - space.lower) / self._widths, screened)
+            ]
+        return parts | {TRIAL: plain}
 
-    def _new_record(self, values: np.ndarray) -> np.ndarray:
-        """A success is a gain that is among the generation's best quarter."""
-        known = self._known(len(values)) if (self.sources == STEP).any() else None
+    def _learn(self, values: np.ndarray) -> None:
+        """Credit each source with how far its points came out ahead of the front."""
+        known = self._known(len(values), recent=0) if (self.sources > TRIAL).any() else None
         if known is None:
-            return self.record
+            return
         with np.errstate(all="ignore"):
-            gains = np.nan_to_num(known.gains(self._scaled(values)), nan=-1)
-        success = gains > max(np.sort(gains)[-1 - len(gains) // 4], 0)
-        counts = [np.bincount(self.sources, each, 3)[1:] for each in (success, None)]
-        return MEMORY * self.record + counts
+            gains = np.nan_to_num(known.gains(self._scaled(values))).clip(0, choice.GREAT_GAIN)
+        counts = [np.bincount(self.sources, each, 5)[1:] for each in (gains, None)]
+        self.record = MEMORY * self.record + counts + 1e-9
+        paid = self.pending[(self.sources == LEAP) & (gains > choice.GREAT_GAIN / 20), : self.n]
+        u = (paid - self.terms.model.space.lower) / self._widths
+        lengths = abs(u[:, None] - known.u[None]).sum(axis=2).min(axis=1)
+        self.strides = np.append(lengths[lengths > SHORTEST_LEAP], self.strides)[
+            : len(self.strides)
+        ]
 
     def _topped_up(self, x: np.ndarray, size: int, rng: Any) -> np.ndarray:
         """With random points, where the trials repeat what is known."""

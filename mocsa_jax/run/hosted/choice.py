@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mocsa_jax.core.dominance import TRADEOFF_BOUND
+from mocsa_jax.core.probing import REPEATED_LEAPS
 from mocsa_jax.local import model_steps, surrogate
 from mocsa_jax.model.evaluation import Model
 
@@ -12,6 +13,7 @@ LARGEST_GENERATION = 400  # Beyond it evaluations are taken to be cheap, and mod
 MOST_POINTS = 128  # In one fit.
 STEPS_PER_FIT = 4
 TOURNAMENT = 12
+GREAT_GAIN = 0.2  # In spreads of the front. One lucky point counts for no more.
 ENDS = 0.25  # The share of fits at an end of the front.
 
 
@@ -73,6 +75,20 @@ def stepped(known: Known, count: int, rng: np.random.Generator) -> np.ndarray:
         variables = rng.permutation(movable)[: model_steps.MOST_VARIABLES]
         found.append(model_steps.steps(model, aims, known.model.is_equality, variables))
     return np.concatenate(found)
+
+
+def leapt(known: Known, count: int, strides: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """(count, n) members with one variable moved far, which no smooth model would advise."""
+    u, lanes = known.u[rng.integers(known.members, size=count)], np.arange(count)
+    variables, stride = rng.integers(u.shape[1], size=count), rng.choice(strides, count)
+    kind, length, scale, anywhere = rng.random((4, count))
+    length = 2 * length - 1
+    again = stride * (0.98 * np.sign(length) + 0.04 * length)
+    moved = u[lanes, variables] + np.where(
+        (kind < REPEATED_LEAPS) & (stride > 0), again, length * np.exp(-2 * scale)
+    )
+    u[lanes, variables] = np.where((moved < 0) | (moved > 1), anywhere, moved)
+    return u
 
 
 def _aims(known: Known, count: int, rng: np.random.Generator) -> tuple[int, model_steps.Aims]:

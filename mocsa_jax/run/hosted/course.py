@@ -113,6 +113,7 @@ def _stored(campaign: Campaign) -> dict[str, Any]:
         "sources": campaign.sources,
         "age": campaign.age,
         "record": campaign.record,
+        "strides": campaign.strides,
         "started": campaign.started,
     }
 
@@ -123,7 +124,7 @@ def _restore(campaign: Campaign, arrays: dict[str, np.ndarray], prefix: str) -> 
     campaign.expect(stored["pending"][:, : campaign.n], stored["sources"])
     campaign.tell(stored["pending"][stored["told"]])
     campaign.age, campaign.started = float(stored["age"]), int(stored["started"])
-    campaign.record = stored["record"]
+    campaign.record, campaign.strides = stored["record"], stored["strides"]
 
 
 def _replay(campaign: Campaign, rows: np.ndarray) -> None:
