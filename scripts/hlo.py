@@ -52,12 +52,12 @@ def launches(text: str) -> Counter:
 
 
 def rounded_products(text: str) -> int:
-    """The float32 matrix products and convolutions that are free to use TF32."""
+    """The float32 matrix products and convolutions, but not solves, that are free to use TF32."""
     products = [
         line
         for body in computations(text).values()
         for operation, line in body
-        if operation in ("dot", "convolution") or re.search(r"__cublas\$|__cudnn\$conv", line)
+        if operation in ("dot", "convolution") or re.search(r"__cublas\$(?!tri)|__cudnn\$conv", line)
     ]
     exact = r"highest\W+highest|dot_f32_f32_f32"
     return sum("f32[" in line and not re.search(exact, line, re.I) for line in products)
