@@ -57,7 +57,8 @@ def rounded_products(text: str) -> int:
         line
         for body in computations(text).values()
         for operation, line in body
-        if operation in ("dot", "convolution") or re.search(r"__cublas\$(?!tri)|__cudnn\$conv", line)
+        if operation in ("dot", "convolution")
+        or re.search(r"__cublas\$(?!tri)|__cudnn\$conv", line)
     ]
     exact = r"highest\W+highest|dot_f32_f32_f32"
     return sum("f32[" in line and not re.search(exact, line, re.I) for line in products)

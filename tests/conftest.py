@@ -17,13 +17,14 @@ def strict():
         yield
 
 
-@pytest.fixture
-def quick_compile(monkeypatch):
+@pytest.fixture(autouse=True)
+def quick_compile(request, monkeypatch):
     """Skip machine-code optimization, which is most of the time of a short run."""
-    monkeypatch.setitem(chunk._CPU_OPTIONS, "xla_backend_optimization_level", 0)
-    jax.config.update("jax_disable_most_optimizations", True)
-    yield
-    jax.config.update("jax_disable_most_optimizations", False)
+    quick = request.node.get_closest_marker("optimized") is None
+    if quick:
+        monkeypatch.setitem(chunk._CPU_OPTIONS, "xla_backend_optimization_level", 0)
+    monkeypatch.setitem(chunk._CPU_OPTIONS, "xla_cpu_parallel_codegen_split_count", 1)
+    jax.config.update("jax_disable_most_optimizations", quick)
 
 
 def two_bowls(x):

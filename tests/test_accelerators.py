@@ -11,7 +11,6 @@ from comparing import assert_identical
 import mocsa_jax as mocsa
 from mocsa_jax.run import hosts, limits, plan, programs, solve
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
 SEEDS = [7, 1, 4, 9, 7]
 
 

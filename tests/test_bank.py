@@ -42,7 +42,6 @@ def test_the_cutoff_anneals_from_a_half_to_a_fifth_of_the_average_distance(state
     np.testing.assert_allclose([info.cutoff for _, info in states[1:]], expected, rtol=1e-5)
 
 
-@pytest.mark.usefixtures("quick_compile")
 def test_a_replaced_member_is_unused_again(bowls):
     config = mocsa.Config(parents=50, crossovers=5, minimizer=None)
     before = mocsa.init(bowls, config, jax.random.key(0))
@@ -51,7 +50,6 @@ def test_a_replaced_member_is_unused_again(bowls):
     assert 0 < info.accepted == (~after.bank.used).sum()
 
 
-@pytest.mark.usefixtures("quick_compile")
 def test_a_full_bank_takes_minimized_fresh_points_as_trials_at_a_deadlock():
     config = mocsa.Config.paper(
         bank_size=8, max_bank_size=8, parents=4, generations=9, minimize_every=100
@@ -61,13 +59,11 @@ def test_a_full_bank_takes_minimized_fresh_points_as_trials_at_a_deadlock():
     assert minimized.tolist() == [5, 9] and (history["bank_size"] == 8).all()
 
 
-@pytest.mark.usefixtures("quick_compile")
 def test_a_bank_larger_than_a_generation_fills_up(bowls):
     config = mocsa.Config(bank_size=100, parents=3, crossovers=8, mutations=2, generations=4)
     assert mocsa.minimize(bowls, config).history["bank_size"].tolist() == [63, 93, 100, 100]
 
 
-@pytest.mark.usefixtures("quick_compile")
 @pytest.mark.parametrize("preset", [mocsa.Config, mocsa.Config.paper])
 def test_the_smallest_settings_run(bowls, preset):
     """XLA compiles loops over so little data in another way."""

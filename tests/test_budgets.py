@@ -12,7 +12,6 @@ from mocsa_jax.core.effort import Effort
 from mocsa_jax.model.definition import model_of
 from mocsa_jax.run import budget
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
 CURVED = mocsa.Problem(two_bowls, -3, [3] * 4, equalities=lambda x: x[0] - x[1] ** 3)
 
 

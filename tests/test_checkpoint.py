@@ -18,8 +18,6 @@ from mocsa_jax.results import storage
 from mocsa_jax.run import stored_form
 from mocsa_jax.run.ledger import Ledger
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
-
 JOB = """
 import sys, time
 import mocsa_jax as mocsa

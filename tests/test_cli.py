@@ -10,8 +10,6 @@ import pytest
 import mocsa_jax as mocsa
 from mocsa_jax import cli
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
-
 SOURCE = """# Größe
 import mocsa_jax as mocsa
 beam = mocsa.Problem(lambda x: [x[0], 1 - x[0] + x[1]], 0, [1, 1], objective_names=["=a", "$b$"])

@@ -37,7 +37,6 @@ VARIANTS = {
 }
 
 
-@pytest.mark.usefixtures("quick_compile")
 def test_new_seeds_generations_and_data_do_not_trace_again(small):
     traces = []
 

@@ -30,7 +30,7 @@ def elsewhere(tmp_path, monkeypatch):
 
 
 @pytest.fixture
-def script(monkeypatch, capsys, quick_compile):
+def script(monkeypatch, capsys):
     def run(line):
         monkeypatch.setattr(sys, "argv", line.split())
         runpy.run_path(str(ROOT / "scripts" / sys.argv[0]), run_name="__main__")
@@ -39,7 +39,6 @@ def script(monkeypatch, capsys, quick_compile):
     return run
 
 
-@pytest.mark.usefixtures("quick_compile")
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if "```python" in PAGES[p]], ids=lambda p: p.name
 )

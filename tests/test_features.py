@@ -14,7 +14,6 @@ from pymoo.problems import get_problem
 import mocsa_jax as mocsa
 from mocsa_jax import indicators, pareto
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
 BRIEF = mocsa.Config(generations=40)
 
 

@@ -45,6 +45,7 @@ def test_biased_and_many_objective_fronts_are_covered(name, m, most):
     assert indicators.igd_plus(mocsa.minimize(problem).f, problem.true_front()) < most
 
 
+@pytest.mark.optimized
 @pytest.mark.parametrize("width", [6, 5e6, 5e9])
 def test_no_seed_collapses_in_a_wide_box(width):
     problem = mocsa.Problem(
@@ -58,6 +59,7 @@ def test_no_seed_collapses_in_a_wide_box(width):
         assert np.diff(edges).max() < 0.3 and result.x[:, 0].max() > 5.99, result.seed
 
 
+@pytest.mark.optimized
 @pytest.mark.parametrize("width", [5e9, 5e14])
 def test_no_seed_collapses_among_wide_integers(width):
     targets = np.array([3_000_000_001, 3_000_000_011])

@@ -40,7 +40,6 @@ def test_a_missing_name_is_refused(columns, message):
         mocsa.minimize(NAMED, initial=pd.DataFrame([[1] * len(columns)], columns=columns))
 
 
-@pytest.mark.usefixtures("quick_compile")
 def test_a_written_front_starts_another_run(small, tmp_path):
     needle = mocsa.Problem.from_numpy(
         lambda x: [-1.0 * (x.tolist() == [1, 20]), 0], 0, [9, 99], variable_names=["-a", "b"]

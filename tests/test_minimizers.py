@@ -53,7 +53,6 @@ def make(problem, minimizer, iterations, stiffness=np.inf):
     return run
 
 
-@pytest.mark.usefixtures("quick_compile")
 @pytest.mark.parametrize("name", MINIMIZERS)
 @pytest.mark.parametrize("equality", [None, lambda x, a: x[2] ** 3 - x[3]])
 def test_the_contract(name, equality):
@@ -94,7 +93,6 @@ def test_the_descent_leaves_a_point_where_every_derivative_is_nan():
     np.testing.assert_allclose(moved, 0.5, atol=1e-4)
 
 
-@pytest.mark.usefixtures("quick_compile")
 def test_the_descent_converges_in_a_curved_valley_against_a_constraint():
     problem = mocsa.Problem(
         lambda x: 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2,
@@ -153,7 +151,6 @@ def plain_bfgs(pairs, level, diagonal):
     return inverse
 
 
-@pytest.mark.usefixtures("quick_compile")
 @pytest.mark.parametrize("seed", range(3))
 def test_a_step_agrees_with_dense_bfgs_and_the_whole_system(seed):
     rng, (r, n) = np.random.default_rng(seed), (4, 7)
@@ -186,7 +183,6 @@ def test_no_call_of_lapack_is_large_enough_to_wait_for_other_threads():
         assert np.prod(batch) * j * j * i <= dense.MOST_WORK and j * i <= dense.MOST_ENTRIES
 
 
-@pytest.mark.usefixtures("quick_compile")
 @pytest.mark.parametrize(
     "optimizer",
     [optax.adam(optax.linear_schedule(0, 0.02, 40, transition_begin=20)), optax.polyak_sgd()],

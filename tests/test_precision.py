@@ -17,7 +17,6 @@ from mocsa_jax import Problem
 from mocsa_jax.run import programs
 from mocsa_jax.run.plan import plan_for
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
 KEY = jax.random.key(0)
 A = np.random.default_rng(0).normal(size=(8, 60)).astype(np.float32)
 

@@ -17,8 +17,6 @@ from released_calls import CALLS, GENERATIONS
 import mocsa_jax as mocsa
 from mocsa_jax import indicators, plots, problems
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
-
 STORED = Path(__file__).parent / "stored" / "release-0.1.0"
 SETTINGS = {
     "generations": 20,

@@ -6,8 +6,6 @@ import pytest
 
 import mocsa_jax as mocsa
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
-
 
 def test_the_ends_of_ill_conditioned_least_squares_are_exact():
     rng = np.random.default_rng(0)

@@ -15,8 +15,6 @@ from mocsa_jax import Problem, Stop
 from mocsa_jax.local import surrogate
 from mocsa_jax.run.hosted import log
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
-
 
 def bowls(x):
     return [(x**2).sum(), ((x - 1) ** 2).sum()]

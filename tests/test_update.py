@@ -32,6 +32,7 @@ def run(bank, trials, reserve, cutoff):
     return cases.lists(outcome.bank), cases.lists(outcome.reserve)
 
 
+@pytest.mark.optimized
 def test_agrees_with_the_paper_after_every_trial():
     seen = Counter()
     for seed in range(90):

@@ -66,7 +66,6 @@ def test_only_feasible_points_are_returned():
     assert_covers(x, 0, 5)
 
 
-@pytest.mark.usefixtures("quick_compile")
 def test_nothing_is_feasible():
     problem = mocsa.Problem(
         lambda x: x, -2, [3, 3], inequalities=lambda x: jnp.stack([1 - x[0], x[0]])
@@ -89,7 +88,6 @@ def test_little_is_feasible():
     assert_covers(np.arctan2(-result.f[:, 1], -result.f[:, 0]), 0, np.pi / 2)
 
 
-@pytest.mark.usefixtures("quick_compile")
 def test_a_region_too_small_for_float32_gets_a_warning():
     problem = mocsa.Problem(
         lambda x: [x[0], -x[0] + x[1]], 0, [2000, 1], inequalities=lambda x: abs(x[0] - 1000) - 3e-4
@@ -156,7 +154,6 @@ def bowl(x):
     return ((x - 0.3) ** 2).sum()
 
 
-@pytest.mark.usefixtures("quick_compile")
 @pytest.mark.parametrize("second", [(1, -400), (0, 7), (0, 0)])
 def test_no_conflict_gives_the_single_best_point(second):
     problem = mocsa.Problem(pair_without_conflict, -1, [1] * 3, args=np.array(second, float))
@@ -168,7 +165,6 @@ def pair_without_conflict(x, second):
     return [bowl(x), second[0] * bowl(x) + second[1]]
 
 
-@pytest.mark.usefixtures("quick_compile")
 def test_one_objective():
     result = mocsa.minimize(mocsa.Problem(bowl, -1, [1] * 3), mocsa.Config(generations=30))
     assert result.f.shape == (1, 1)
@@ -190,7 +186,6 @@ def test_awkward_start_points(bowls):
         mocsa.minimize(bowls, initial=np.zeros((4, 3)))
 
 
-@pytest.mark.usefixtures("quick_compile")
 def test_a_start_point_in_any_row_is_used():
     needle = np.array([0.125, 0.75])
     problem = mocsa.Problem(lambda x: jnp.where((x == needle).all(), -1, x.sum()), 0, [1, 1])
@@ -212,7 +207,6 @@ def forward_only(x):
     return jax.lax.while_loop(lambda c: c[0] < 2, lambda c: (c[0] + 1, -c[1]), (0, x))[1]
 
 
-@pytest.mark.usefixtures("quick_compile")
 @pytest.mark.parametrize(
     ("first", "second"), [(forward_only, reverse_only), (reverse_only, forward_only)]
 )
@@ -237,7 +231,6 @@ def test_an_autodiff_mode_that_cannot_work_is_refused(mode, function):
         mocsa.Problem(function, 0, [1, 1], gradients=mode)
 
 
-@pytest.mark.usefixtures("quick_compile")
 def test_an_objective_that_is_never_finite_is_an_error():
     problem = mocsa.Problem(lambda x: jnp.log(-1 - x), 0, [1, 1])
     for generations in (0, 300):

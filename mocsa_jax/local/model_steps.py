@@ -7,7 +7,7 @@ import numpy as np
 from mocsa_jax.local.surrogate import Surrogate
 
 MOST_VARIABLES = 60  # In one step, whose time goes by their cube.
-ROUNDS = 4  # Of finding which bounds and limits hold.
+ROUNDS = 3  # Of finding which bounds and limits hold.
 FIRMNESS = 1e3  # Of a constraint, beside the damping.
 MARGIN = 0.01  # Inside an inequality, as a share of the step.
 

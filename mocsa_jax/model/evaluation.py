@@ -88,7 +88,9 @@ class Model:
 
     def inside(self, x: Any) -> np.ndarray:
         """x (k, n) for a black box: in float64, with each fixed variable at its exact value."""
-        return np.clip(np.asarray(x, dtype=float), self.space.lower, self.space.upper) + 0.0
+        rows = np.maximum(np.asarray(x, dtype=float), self.space.lower)
+        np.minimum(rows, self.space.upper, out=rows)
+        return np.add(rows, 0.0, out=rows)  # -0.0 must be no other point than 0.0.
 
     def linearize(self, x: jax.Array, args: Any) -> tuple[jax.Array, jax.Array]:
         """Values (r,) and Jacobian (r, n) at x (n,)."""

@@ -66,7 +66,7 @@ def generation_size(config: Config, n: int, budget: int | None, spent: int) -> i
     """
     if not is_open(config) or (is_given(config, "generations") and budget is None):
         return config.trials
-    size = max(spent / 16, 16) if budget is None else budget**0.5 / 2
+    size = max(spent / 8, 16) if budget is None else 0.8 * budget**0.5
     if budget is not None and is_given(config, "generations"):
         size = max(size, budget / max(config.generations, 1))
     if not spent:

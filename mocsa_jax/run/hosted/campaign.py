@@ -19,7 +19,7 @@ from mocsa_jax.run.hosted import choice, stages
 from mocsa_jax.run.hosted.log import Log
 from mocsa_jax.run.ledger import Ledger
 
-RECENT = 1000  # The evaluations that models are fitted to.
+RECENT = 600  # The evaluations that models are fitted to.
 LISTABLE = 200_000  # A discrete space up to this size is searched for its last unseen points.
 MEMORY = 0.9  # Of each source's record, from one generation to the next.
 GIVEN, TRIAL, SCREENED, STEP, LEAP = range(5)
@@ -98,7 +98,7 @@ class Campaign:
 
     def ask(self) -> np.ndarray:
         """(k, n) the points of the generation that are still to be told; none at the end."""
-        while not self.reason and not len(self.pending):
+        while not len(self.pending) and not self.reason:
             self._open()
             if not len(self.pending):
                 self.close()
@@ -108,11 +108,18 @@ class Campaign:
     def expect(self, x: np.ndarray, sources: np.ndarray) -> None:
         self.pending = np.hstack([x, np.full((len(x), self.log.buffer.shape[1] - self.n), np.nan)])
         self.told, self.sources = np.zeros(len(x), bool), sources
-        self.places = {key: place for place, key in enumerate(self.log.keys(x))}
+        vars(self).pop("places", None)
+
+    @functools.cached_property
+    def places(self) -> dict[int, int]:
+        """Of the pending points, by their keys."""
+        return {key: place for place, key in enumerate(self.log.keys(self.pending[:, : self.n]))}
 
     def tell(self, rows: np.ndarray) -> None:
         """Pending points with their readings, (k, n + width)."""
-        places = [self.places[key] for key in self.log.keys(rows[:, : self.n])]
+        x, places = rows[:, : self.n], list(range(len(rows)))
+        if not np.array_equal(x, self.pending[:, : self.n]):
+            places = [self.places[key] for key in self.log.keys(x)]
         self.pending[places], self.told[places] = rows, True
 
     def close(self) -> None:

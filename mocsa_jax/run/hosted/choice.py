@@ -10,8 +10,8 @@ from mocsa_jax.local import model_steps, surrogate
 from mocsa_jax.model.evaluation import Model
 
 LARGEST_GENERATION = 400  # Beyond it evaluations are taken to be cheap, and models too slow.
-MOST_POINTS = 128  # In one fit.
-STEPS_PER_FIT = 4
+MOST_POINTS = 100  # In one fit.
+STEPS_PER_FIT = 24
 TOURNAMENT = 12
 GREAT_GAIN = 0.2  # In spreads of the front. One lucky point counts for no more.
 ENDS = 0.25  # The share of fits at an end of the front.
@@ -66,7 +66,7 @@ def stepped(known: Known, count: int, rng: np.random.Generator) -> np.ndarray:
     movable = np.flatnonzero(space.upper > space.lower)
     enough = min((n + 1) * (n + 2) * 2 // 3 + 2, MOST_POINTS, len(known.u))
     found, squares = [], (known.u**2).sum(axis=1)
-    for lanes in np.array_split(np.arange(count), -(-count // max(STEPS_PER_FIT, count // 8))):
+    for lanes in np.array_split(np.arange(count), -(-count // STEPS_PER_FIT)):
         member, aims = _aims(known, len(lanes), rng)
         apart = squares - 2 * known.u @ known.u[member]
         apart[member] = -np.inf

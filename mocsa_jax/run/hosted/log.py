@@ -26,8 +26,11 @@ class Log:
     def keys(self, x: np.ndarray) -> list[int]:
         """A hash of 64 bits for each of x (k, n)."""
         bits = np.ascontiguousarray(x).view(np.uint64)
-        bits = (bits ^ (bits >> 33)) * self.factors
-        return ((bits ^ (bits >> 29)) @ self.factors).tolist()
+        mixed = bits >> 33
+        mixed ^= bits
+        mixed *= self.factors
+        mixed ^= mixed >> 29
+        return mixed.sum(axis=1).tolist()
 
     def unseen(self, x: np.ndarray) -> np.ndarray:
         """The rows of x (k, n) that are neither in the log nor earlier in x."""
@@ -44,7 +47,7 @@ class Log:
     def extend(self, rows: np.ndarray) -> None:
         end = self.length + len(rows)
         if end > len(self.buffer):
-            longer = np.empty((2 * end, self.buffer.shape[1]))
+            longer = np.empty((3 * end, self.buffer.shape[1]))
             longer[: self.length], self.buffer = self.rows, longer
         self.buffer[self.length : end] = rows
         self.index.update(zip(self.keys(rows[:, : self.n]), range(self.length, end), strict=True))
