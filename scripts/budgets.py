@@ -7,6 +7,7 @@ import argparse
 import contextlib
 import re
 import tempfile
+import time
 import warnings
 from collections.abc import Callable
 from pathlib import Path
@@ -204,6 +205,15 @@ def overhead(options: argparse.Namespace) -> None:
         print(f"{budget:,} evaluations: {1000 * seconds / budget:.2f} ms for each")
     runs = [timed(mocsa.minimize, stacked, progress=False)[0] for _ in range(2)]
     print(f"A vectorized default run: {runs[1]:.2f} s, or {runs[0]:.2f} s with compiling")
+    slow = mocsa.Problem.from_numpy(
+        lambda x, s: time.sleep(s) or [x[0], 1 - x[0]], 0, [1] * 5, args=0
+    )
+    mocsa.minimize(slow, stop=mocsa.Stop(evaluations=9))
+    stop = mocsa.Stop(evaluations=320)
+    seconds = timed(mocsa.minimize, slow.with_args(0.25), stop=stop, workers=8)[0]
+    print(
+        f"8 workers, their start included: {320 * 0.25 / seconds:.1f} times faster than the sleeps"
+    )
 
 
 def main() -> None:

@@ -104,6 +104,16 @@ def test_a_fault_in_the_users_file_keeps_its_traceback(command, tmp_path):
         command("run design.py:p")
 
 
+def test_a_budget_and_workers_for_a_black_box(command, tmp_path):
+    (tmp_path / "box.py").write_text(
+        "import mocsa_jax as mocsa\n"
+        "def simulate(x):\n    return [x[0], (x[0] - 1) ** 2]\n"
+        "problem = mocsa.Problem.from_numpy(simulate, 0, [1])\n"
+    )
+    status, out, _ = command("run box.py:problem --evaluations 40 --workers 2")
+    assert status == 0 and "40 evaluations, 0 failed" in out
+
+
 def test_a_name_that_the_terminal_cannot_show(command, tmp_path, monkeypatch):
     (tmp_path / "design.py").write_text(SOURCE.replace("=a", "µ"), encoding="utf-8")
     terminal = io.TextIOWrapper(io.BytesIO(), encoding="ascii", write_through=True)

@@ -116,7 +116,7 @@ def test_a_square_list_is_read_as_any_other(function):
 def test_black_boxes_get_the_checks_of_jax_functions():
     with pytest.raises(TypeError, match=r"objectives must be callable as f\(x, args\)"):
         Problem.from_numpy(lambda x: x, 0, [1], args=1)
-    with pytest.raises(ValueError, match="objectives returned 2 values at first, now 1"):
+    with pytest.raises(ValueError, match=r"objectives must return .*: 2 at first, now 1"):
         Problem.from_numpy(lambda x: x[x > 0], 0, [1, 1]).evaluate([0, 1])
     whole = Compares(n_var=2, n_obj=2, xl=0, xu=9, vtype=int)
     with pytest.raises(ValueError, match=r"x must be whole .* got 1\.5"):

@@ -6,6 +6,8 @@ import types
 from pathlib import Path
 from typing import Any
 
+import cloudpickle
+
 from mocsa_jax import checks, problems
 from mocsa_jax.model.definition import Problem
 
@@ -52,5 +54,6 @@ def _execute(path: Path) -> dict[str, Any]:
     module = types.ModuleType("mocsa_problem_file")
     module.__file__, sys.modules[module.__name__] = str(path), module
     sys.path.insert(0, str(path.resolve().parent))  # It imports its neighbours, as a script would.
+    cloudpickle.register_pickle_by_value(module)  # Workers could not import it by this name.
     exec(code, vars(module))
     return vars(module)

@@ -193,9 +193,10 @@ class NumpyFunctions(BlackBox):
 
 
 def _failed(output: Any) -> bool:
-    """None or a single NaN, also as the objectives in a dict."""
+    """None or a single NaN, also in a dict, where None may stand for no constraints."""
     if isinstance(output, Mapping):
-        return _failed(output.get("objectives", 0))
+        limits = (output[name] for name in KINDS[1:] if output.get(name) is not None)
+        return _failed(output.get("objectives", 0)) or any(map(_failed, limits))
     if isinstance(output, list | tuple):
         return len(output) == 1 and _failed(output[0])
     single = isinstance(output, float) or getattr(output, "size", 0) == 1

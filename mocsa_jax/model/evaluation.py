@@ -109,6 +109,7 @@ class Model:
 
     def as_values(self, returned: Any, xp: Any) -> Any:
         """(k, r) from what the functions returned; `xp` is numpy or jax.numpy."""
+        returned = returned[:, : sum(self.sizes)]  # A black box's extras come last.
         if self.sizes[1]:
             returned = xp.where(self._unlimited(returned), 0, returned)
         return returned * self.signs[None]

@@ -24,11 +24,8 @@ def plan(model: Model, config: Config, budget: int | None) -> dict[str, Any]:
     if budget is None or model.on_host is not None:
         return {}
     chosen: dict[str, Any] = {}
-    trials = (
-        budget / config.generations / _cost_of_a_trial(model, config)
-        if config.generations
-        else math.inf
-    )
+    generations = min(config.generations, Config.generations)  # More is taken for "no limit".
+    trials = budget / generations / _cost_of_a_trial(model, config) if generations else math.inf
     if is_open(config) and trials < config.trials:
         chosen = _sizes(max(round(trials), FEWEST_TRIALS))
         members = max(budget // EVALUATIONS_PER_MEMBER, FEWEST_TRIALS)

@@ -12,7 +12,7 @@ from mocsa_jax.results.result import Result
 from mocsa_jax.results.rows import Evaluated, Schema
 from mocsa_jax.run.hosted.campaign import Campaign
 
-SETTLED = 200  # Generations of full size, in evaluations, after which the bank is the most even.
+SETTLED = 150  # With the evaluations of so many full generations, the bank is the most even.
 
 
 def result(campaign: Campaign, otherwise: str) -> Result:
@@ -24,7 +24,7 @@ def result(campaign: Campaign, otherwise: str) -> Result:
     found = campaign.settled().result(model, 0, campaign.reason or otherwise, extras_at)
     evaluated = _evaluated(campaign, found.schema)
     changes = {"evaluated": evaluated, "evaluations": campaign.spent}
-    if campaign.told.any() or (config.scouts and campaign.spent < SETTLED * config.trials):
+    if campaign.told.any() or (config.scouts and 0 < len(evaluated) < SETTLED * config.trials):
         best = merged([found, found.reserve, evaluated])
         changes |= vars(_without_stragglers(best, campaign).subset(config.bank_size))
         changes["reserve"] = part_of(
@@ -38,7 +38,7 @@ def _evaluated(campaign: Campaign, schema: Schema) -> Evaluated:
     if campaign.told.any():
         rows = np.vstack([rows, campaign.pending[campaign.told]])
     (m, p, q), (x, readings) = model.sizes, np.hsplit(rows, [campaign.n])
-    values, tolerance = campaign.values(readings), campaign.terms.config.equality_tolerance
+    values, tolerance = model.as_values(readings, np), campaign.terms.config.equality_tolerance
     excess = np.hstack([values[:, m : m + p], abs(values[:, m + p :]) - tolerance]).clip(0)
     violation = np.where(np.isfinite(values).all(axis=1), excess.sum(axis=1), np.nan)
     extras = outputs.named(model.extras, readings[:, m + p + q :])

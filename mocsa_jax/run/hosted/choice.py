@@ -1,4 +1,4 @@
-"""Spending a small generation well, by models of the points that are already evaluated."""
+"""Points worth evaluating, by what is already evaluated: screened trials, steps and leaps."""
 
 from typing import NamedTuple
 
@@ -9,11 +9,9 @@ from mocsa_jax.core.probing import REPEATED_LEAPS
 from mocsa_jax.local import model_steps, surrogate
 from mocsa_jax.model.evaluation import Model
 
-LARGEST_GENERATION = 400  # Beyond it evaluations are taken to be cheap, and models too slow.
 MOST_POINTS = 100  # In one fit.
 STEPS_PER_FIT = 24
-TOURNAMENT = 12
-GREAT_GAIN = 0.2  # In spreads of the front. One lucky point counts for no more.
+TOURNAMENT = 10
 ENDS = 0.25  # The share of fits at an end of the front.
 
 
@@ -65,10 +63,10 @@ def stepped(known: Known, count: int, rng: np.random.Generator) -> np.ndarray:
     space, n = known.model.space, known.u.shape[1]
     movable = np.flatnonzero(space.upper > space.lower)
     enough = min((n + 1) * (n + 2) * 2 // 3 + 2, MOST_POINTS, len(known.u))
-    found, squares = [], (known.u**2).sum(axis=1)
+    found = []
     for lanes in np.array_split(np.arange(count), -(-count // STEPS_PER_FIT)):
         member, aims = _aims(known, len(lanes), rng)
-        apart = squares - 2 * known.u @ known.u[member]
+        apart = ((known.u - known.u[member]) ** 2).sum(axis=1)
         apart[member] = -np.inf
         near = np.argpartition(apart, [0, enough - 1])[:enough]
         model = surrogate.fit(known.u[near], known.values[near])

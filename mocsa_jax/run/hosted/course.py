@@ -112,8 +112,8 @@ def _stored(campaign: Campaign) -> dict[str, Any]:
         "told": campaign.told,
         "sources": campaign.sources,
         "age": campaign.age,
-        "record": campaign.record,
-        "strides": campaign.strides,
+        "record": campaign.mixer.record,
+        "strides": campaign.mixer.strides,
         "started": campaign.started,
     }
 
@@ -124,7 +124,7 @@ def _restore(campaign: Campaign, arrays: dict[str, np.ndarray], prefix: str) -> 
     campaign.expect(stored["pending"][:, : campaign.n], stored["sources"])
     campaign.tell(stored["pending"][stored["told"]])
     campaign.age, campaign.started = float(stored["age"]), int(stored["started"])
-    campaign.record, campaign.strides = stored["record"], stored["strides"]
+    campaign.mixer.record, campaign.mixer.strides = stored["record"], stored["strides"]
 
 
 def _replay(campaign: Campaign, rows: np.ndarray) -> None:

@@ -35,7 +35,9 @@ class Log:
     def unseen(self, x: np.ndarray) -> np.ndarray:
         """The rows of x (k, n) that are neither in the log nor earlier in x."""
         first = dict(zip(self.keys(x)[::-1], range(len(x) - 1, -1, -1), strict=True))
-        return np.sort(np.array([i for key, i in first.items() if key not in self.index], int))
+        for key in self.index.keys() & first.keys():
+            del first[key]
+        return np.sort(np.fromiter(first.values(), int, len(first)))
 
     def readings(self, x: np.ndarray) -> np.ndarray:
         """(k, width) for x (k, n); NaN where it is not in the log."""
@@ -53,15 +55,18 @@ class Log:
         self.index.update(zip(self.keys(rows[:, : self.n]), range(self.length, end), strict=True))
         self.length = end
 
+    @property
+    def is_full(self) -> bool:
+        return self.length * (8 * self.buffer.shape[1] + INDEX_BYTES) > MOST_BYTES
+
     def trim(self, kept: np.ndarray) -> None:
-        """If the log is full, forget its older half, but for the points `kept` (k, n)."""
-        if self.length * (8 * self.buffer.shape[1] + INDEX_BYTES) > MOST_BYTES:
-            stays = np.arange(self.length) >= self.length // 2
-            stays[[self.index.get(key, -1) for key in self.keys(kept)]] = True
-            rows = self.rows[stays]
-            self.buffer, self.index, self.length = rows[:0], {}, 0
-            self.extend(rows)
-            checks.warn(
-                "the log of evaluations is full, so its older half is dropped from "
-                "result.evaluated; those points may be evaluated again"
-            )
+        """Forget the older half, but for the points `kept` (k, n)."""
+        stays = np.arange(self.length) >= self.length // 2
+        stays[[self.index.get(key, -1) for key in self.keys(kept)]] = True
+        rows = self.rows[stays]
+        self.buffer, self.index, self.length = rows[:0], {}, 0
+        self.extend(rows)
+        checks.warn(
+            "the log of evaluations is full, so its older half is dropped from "
+            "result.evaluated; those points may be evaluated again"
+        )
