@@ -3,6 +3,7 @@
 from mocsa_jax import indicators, plots, problems
 from mocsa_jax.config import Config
 from mocsa_jax.model.definition import Problem
+from mocsa_jax.model.kinds import Binary, Choice, Integer, Permutation, Real
 from mocsa_jax.results.result import Batch, Result
 from mocsa_jax.run.pure import init, step
 from mocsa_jax.run.search import Search
@@ -12,8 +13,13 @@ from mocsa_jax.version import __version__
 
 __all__ = [
     "Batch",
+    "Binary",
+    "Choice",
     "Config",
+    "Integer",
+    "Permutation",
     "Problem",
+    "Real",
     "Result",
     "Search",
     "Stop",

@@ -15,7 +15,15 @@ from typing import Any
 
 import numpy as np
 import peers
-from measuring import fronts_of, geometric_mean, machine, median_igd_plus, reference_front, timed
+from measuring import (
+    fronts_of,
+    geometric_mean,
+    kept,
+    machine,
+    median_igd_plus,
+    reference_front,
+    timed,
+)
 from pymoo.algorithms.moo.nsga2 import NSGA2
 from pymoo.algorithms.moo.nsga3 import NSGA3
 from pymoo.algorithms.moo.sms import SMSEMOA
@@ -31,15 +39,6 @@ COCO_BUDGETS = (2100, 21000)
 FREE = "zdt1 zdt2 zdt3 zdt4 zdt6 dtlz1 dtlz2 dtlz7 wfg4 osy tnk bnh"
 HARD = "mw1 mw2 mw3 mw4 mw6 mw12"  # Hard constraints, and fronts that need no download.
 PEERS = ("NSGA-II", "SMS-EMOA")
-
-
-def kept(path: Path, make: Callable[[], list[np.ndarray]]) -> list[np.ndarray]:
-    """So that the slow peers need to run only once."""
-    if not path.exists():
-        path.parent.mkdir(parents=True, exist_ok=True)
-        np.savez(path, *make(), format_version=1)
-    with np.load(path) as stored:
-        return [stored[f"arr_{i}"] for i in range(len(stored) - 1)]
 
 
 def peer_fronts(

@@ -5,6 +5,7 @@ import platform
 import time
 import warnings
 from collections.abc import Callable, Iterable
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -68,3 +69,12 @@ def median_igd_plus(fronts: Iterable[np.ndarray], reference: np.ndarray) -> floa
 
 def fronts_of(batch: Iterable[mocsa.Result]) -> list[np.ndarray]:
     return [result.f[result.violation == 0] for result in batch]
+
+
+def kept(path: Path, make: Callable[[], list[np.ndarray]]) -> list[np.ndarray]:
+    """So that the slow peers need to run only once."""
+    if not path.exists():
+        path.parent.mkdir(parents=True, exist_ok=True)
+        np.savez(path, *make(), format_version=1)
+    with np.load(path) as stored:
+        return [stored[f"arr_{i}"] for i in range(len(stored) - 1)]

@@ -6,7 +6,7 @@ from reference import Solution, dominates
 from mocsa_jax.core.dominance import Frame
 from mocsa_jax.core.solutions import Solutions
 from mocsa_jax.core.update import Rules
-from mocsa_jax.model.space import UnitBox
+from mocsa_jax.model.space import Space
 
 SLOTS, RESERVE, TRIALS, N, M = 9, 5, 70, 2, 3
 
@@ -50,6 +50,4 @@ def lists(solutions):
 
 
 def rules(cutoff):
-    return Rules(
-        Frame(np.zeros(M), np.ones(M)), np.float64(cutoff), UnitBox(np.zeros(N), np.ones(N))
-    )
+    return Rules(Frame(np.zeros(M), np.ones(M)), np.float64(cutoff), Space(0, np.ones(N)).moves)

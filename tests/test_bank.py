@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import mocsa_jax as mocsa
-from mocsa_jax.core.randomness import Dice
+from mocsa_jax.randomness import Dice
 
 # No trial can beat a member here, so every round of parents ends in a deadlock.
 FLAT = mocsa.Problem(lambda x: jnp.zeros(2), 0, [1, 1])

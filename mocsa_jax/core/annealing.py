@@ -14,13 +14,12 @@ def average_distance(
 ) -> Array:
     """D_ave: between random points of the box, or between the members of the `first` bank."""
     if config.cutoff_from_box:
-        free = int((space.upper > space.lower).sum())
-        expected = max(free / 6 - 7 / 120, 0) ** 0.5  # Within 2% for any number of variables.
+        expected = max(space.moves.mean_square - 7 / 120, 0) ** 0.5  # Within 2% for any reals.
         return jnp.where(first, expected, known)
 
     def between_members() -> Array:
-        x, size = space.unit_box().of(bank.x), bank.present.sum(dtype=bank.x.dtype)
-        lengths = jnp.sqrt(((x[:, None] - x[None]) ** 2).sum(axis=2))
+        size = bank.present.sum(dtype=bank.x.dtype)
+        lengths = jnp.sqrt(space.moves.squared_distances(bank.x, bank.x))
         pairs = bank.present[:, None] & bank.present[None]
         return jnp.where(pairs, lengths, 0).sum() / jnp.maximum(size * (size - 1), 1)
 

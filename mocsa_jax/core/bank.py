@@ -6,11 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from mocsa_jax.arrays import indices, take, where
 from mocsa_jax.config import Config
 from mocsa_jax.core import solutions
-from mocsa_jax.core.randomness import Dice
 from mocsa_jax.core.reductions import count
-from mocsa_jax.core.solutions import Solutions, indices, take, where
+from mocsa_jax.core.solutions import Solutions
+from mocsa_jax.randomness import Dice
 
 
 class Bank(NamedTuple):

@@ -3,23 +3,20 @@
 import jax.numpy as jnp
 from jax import Array
 
+from mocsa_jax.arrays import take, where
 from mocsa_jax.config import Config
 from mocsa_jax.core.dominance import distance, dominates
 from mocsa_jax.core.encounter import PRESSURE, Encounter, Verdict
 from mocsa_jax.core.fitness import compare
 from mocsa_jax.core.reductions import least, row_of_least
-from mocsa_jax.core.solutions import take, where
 from mocsa_jax.fusion import stored
 
-FEW_VARIABLES = 40
 NEW_RECORD = 1e-4  # The least that counts, in spreads of the front.
 
 
-def judge(
-    met: Encounter, member_x: Array, trial_x: Array, cutoff: Array, config: Config
-) -> Verdict:
-    """The verdict on each trial. member_x (N, n) and trial_x (T, n) are in the unit box."""
-    verdict = _paper_challenge(met, member_x, trial_x, cutoff, config)
+def judge(met: Encounter, squared: Array, cutoff: Array, config: Config) -> Verdict:
+    """The verdict on each trial. `squared` (N, T) are the distances in decision space."""
+    verdict = _paper_challenge(met, squared, cutoff, config)
     crosses = jnp.zeros_like(verdict.wins)
     if config.cross_gaps:
         crossing = _gap_crossing(met)
@@ -33,14 +30,11 @@ def judge(
     return stored(verdict._replace(merit=jnp.where(met.trials.present, verdict.merit, -jnp.inf)))
 
 
-def _paper_challenge(
-    met: Encounter, member_x: Array, trial_x: Array, cutoff: Array, config: Config
-) -> Verdict:
+def _paper_challenge(met: Encounter, squared: Array, cutoff: Array, config: Config) -> Verdict:
     """The body of Algorithm 3's loop."""
     members, trials = met.members, met.trials
     weak = members.present & (met.standing.fitness.dominators > 0)
     eligible = jnp.where(weak.any(), weak, members.present)
-    squared = _squared_distances(member_x, trial_x)
     squared = jnp.where(eligible[:, None], squared, jnp.inf)
     rival = jnp.where(least(squared) > cutoff**2, met.victim, row_of_least(squared))
 
@@ -54,18 +48,8 @@ def _paper_challenge(
     # Algorithm 2 as one number, with the room that the trial has once its rival is gone.
     room = jnp.where(rival == met.neighbor, jnp.maximum(_claim(met), met.room), met.room)
     dominators, dominated = (number.astype(room.dtype) for number in met.fitness[:2])
-    merit = (dominated + jnp.minimum(room, 1)) / (len(member_x) + 1) - dominators
+    merit = (dominated + jnp.minimum(room, 1)) / (len(squared) + 1) - dominators
     return Verdict(rival, jnp.where(wins, merit, -jnp.inf), jnp.zeros_like(merit))
-
-
-def _squared_distances(member_x: Array, trial_x: Array) -> Array:
-    """(N, T), by differences: expanding into a matrix product would lose the small distances."""
-    if member_x.shape[1] > FEW_VARIABLES:
-        return stored(((member_x[:, None] - trial_x[None]) ** 2).sum(axis=2))
-    # Too few variables to vectorize over, so the trials go last. Only a flat array is sure to be
-    # stored in that order.
-    theirs, ours = (stored(x.T.ravel()).reshape(x.T.shape) for x in (member_x, trial_x))
-    return stored(((theirs[:, :, None] - ours[:, None]) ** 2).sum(axis=0))
 
 
 def _gap_crossing(met: Encounter) -> Verdict:

@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from mocsa_jax.arrays import take
 from mocsa_jax.config import Config
 from mocsa_jax.core.reductions import any_of
-from mocsa_jax.core.solutions import Solutions, take
+from mocsa_jax.core.solutions import Solutions
 from mocsa_jax.fusion import stored
 
 TRADEOFF_BOUND = 1e-3

@@ -12,6 +12,8 @@ from mocsa_jax.model.evaluation import Model
 
 SCOUTS = 32
 DEPTH = 4  # A scout takes this many times `minimizer_steps`.
+CLIMB = 4
+PAIRS, MOVES_PER_PAIR = 3, 4
 PROBING = 1 / 3  # The share of the trials that scouts make.
 APPROACH_STEPS = 6  # More for a trial that must first reach the equalities.
 
@@ -33,13 +35,35 @@ class Effort:
         return Descent() if config.scouts else Projected()
 
     @property
+    def climbs(self) -> bool:
+        """Whether scouts search the discrete variables. Integers beside reals have the probes."""
+        space, config = self.model.space, self.config
+        discrete = space.integer.all() or not space.ordered.all()
+        wanted = config.scouts and config.minimizer is not None
+        return bool(wanted and discrete and self.model.on_host is None)
+
+    @property
+    def pairs(self) -> int:
+        """Of moves, that a scout tries in each step of a climb."""
+        return PAIRS if self.config.trials >= 16 * self.scouts else 1
+
+    @property
+    def neighbors(self) -> int:
+        """In each such step, the scout's own point included."""
+        return 2 * MOVES_PER_PAIR * self.pairs + 1
+
+    @property
+    def climbing_steps(self) -> int:
+        return CLIMB * self.config.minimizer_steps
+
+    @property
     def on_every_trial(self) -> bool:
         return self.minimizer is not None and not self.config.scouts
 
     @property
     def scouts(self) -> int:
         count = min(SCOUTS, max(self.config.trials // 8, 1))
-        useful = self.minimizer is not None or self._probing_lanes >= count
+        useful = self.minimizer is not None or self.climbs or self._probing_lanes >= count
         # A black box has its local search on the host.
         return count if self.config.scouts and useful and self.model.on_host is None else 0
 
@@ -52,7 +76,7 @@ class Effort:
     def _probing_lanes(self) -> int:
         # A move of one variable breaks the equalities, and a scout has no parent to repair it by.
         lanes = min(int(PROBING * self.config.trials), self.config.parents * self.config.crossovers)
-        return 0 if self.repairs else lanes
+        return 0 if self.repairs or (self.climbs and self.model.space.integer.all()) else lanes
 
     @property
     def lanes(self) -> int:
@@ -77,9 +101,12 @@ class Effort:
 
     @property
     def cost(self) -> tuple[int, int]:
-        """Of the minimizer, each time it is due."""
+        """Of the minimizer and the climb, each time they are due."""
         gradients = self.lanes * (self.iterations + self.repairs_lanes)
-        return gradients + self.lanes * self.repairs_lanes * (1 + repair.STEPS), gradients
+        climbing = self.climbs * self.scouts * self.climbing_steps * (self.neighbors + self.pairs)
+        return gradients + self.lanes * self.repairs_lanes * (
+            1 + repair.STEPS
+        ) + climbing, gradients
 
     @property
     def repair_cost(self) -> tuple[int, int]:

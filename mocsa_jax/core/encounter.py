@@ -7,11 +7,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from mocsa_jax.arrays import indices, take
 from mocsa_jax.config import Config
 from mocsa_jax.core.dominance import Frame, Points, distance, dominates, locate
 from mocsa_jax.core.fitness import Fitness, Standing, standing_of, worst_first
 from mocsa_jax.core.reductions import any_of, count, least, least_without, row_of_least
-from mocsa_jax.core.solutions import Solutions, indices, take
+from mocsa_jax.core.solutions import Solutions
 from mocsa_jax.fusion import stored
 
 # What a step back from the front costs, for each unit of room it gains. Below 1, or members

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from mocsa_jax.arrays import indices
 from mocsa_jax.config import Config
 from mocsa_jax.core.dominance import Points, distance, dominates
 from mocsa_jax.core.reductions import count, least, least_without, row_of_least
-from mocsa_jax.core.solutions import indices
 
 
 class Fitness(NamedTuple):

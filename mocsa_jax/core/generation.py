@@ -9,6 +9,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from mocsa_jax.arrays import indices, join, take
 from mocsa_jax.config import Config, keeps_schedule
 from mocsa_jax.core import annealing, probing, variation
 from mocsa_jax.core import bank as banks
@@ -17,14 +18,14 @@ from mocsa_jax.core.dominance import dominated_by_any, frame_of, locate
 from mocsa_jax.core.effort import Effort
 from mocsa_jax.core.improvement import minimize, repair, scout
 from mocsa_jax.core.parallel import parallel_update
-from mocsa_jax.core.randomness import Dice
 from mocsa_jax.core.reductions import least
-from mocsa_jax.core.solutions import Solutions, indices, join, take
+from mocsa_jax.core.solutions import Solutions, unlike
 from mocsa_jax.core.state import Info, State, report
 from mocsa_jax.core.trials import Trials, scored, typical_sizes
 from mocsa_jax.core.update import Outcome, Rules, update
 from mocsa_jax.fusion import stored
 from mocsa_jax.model.evaluation import Model
+from mocsa_jax.randomness import Dice
 
 
 def mocsa(
@@ -66,8 +67,8 @@ def propose(
     x = variation.offspring(members, points, parents, polishing, probes, space, dice, config)
 
     fresh = (indices(config.trials) < wanted) | state.starting
-    x = jnp.where(fresh[:, None], variation.random_points(config.trials, space, dice), x)
-    x, is_given = variation.into_space(x, space, dice), jnp.zeros_like(fresh)
+    x = jnp.where(fresh[:, None], space.moves.sample(config.trials, dice), x)
+    x, is_given = space.moves.settled(x, dice), jnp.zeros_like(fresh)
     if given is not None:
         is_given = ~jnp.isnan(given[:, 0])
         x = jnp.where(is_given[:, None], given, x)
@@ -106,7 +107,7 @@ def absorb(
     state, solutions = _fill(model, config, state, solutions, given)
     age = state.generation if age is None else age
     cutoff = annealing.cutoff(state.average_distance, age, config)
-    rules = Rules(state.frame, cutoff, model.space.unit_box())
+    rules = Rules(state.frame, cutoff, model.space.moves, bool(model.space.integer.any()))
     run_update = parallel_update if config.parallel_update else update
     outcome = run_update(state.bank.members, solutions, state.reserve, rules, config)
     state = _adopt(config, state, outcome)
@@ -138,6 +139,8 @@ def _fill(
     model: Model, config: Config, state: State, solutions: Solutions, given: Array
 ) -> tuple[State, Solutions]:
     """Fill the bank's empty slots and measure it. Also returns the solutions that are left."""
+    if model.space.integer.any():
+        solutions = unlike(state.bank.members, solutions)
     bank, solutions = banks.fill(state.bank, solutions)
     if not config.wide_start:
         solutions = solutions.only(~state.starting | given)

@@ -8,19 +8,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from mocsa_jax.arrays import indices, take
 from mocsa_jax.config import Config
 from mocsa_jax.core import missions
+from mocsa_jax.core.climbing import climb
 from mocsa_jax.core.effort import Effort
-from mocsa_jax.core.randomness import Dice
 from mocsa_jax.core.review import review
 from mocsa_jax.core.scouts import Scouts, adopt
-from mocsa_jax.core.solutions import indices, take
 from mocsa_jax.core.state import State
 from mocsa_jax.core.trials import Trials, scored
 from mocsa_jax.local import repair as repairs
 from mocsa_jax.local.goal import Goal
 from mocsa_jax.local.landscape import Landscape
 from mocsa_jax.model.evaluation import Model
+from mocsa_jax.randomness import Dice
 
 
 def repair(model: Model, args: Any, config: Config, state: State, trials: Trials) -> Trials:
@@ -37,18 +38,21 @@ def repair(model: Model, args: Any, config: Config, state: State, trials: Trials
 def scout(model: Model, args: Any, config: Config, state: State, due: Any) -> State:
     """An outing, between two generations. Plain True for `due` also rules out a rest."""
     landscape = Landscape(model, args, config.equality_tolerance, state.scales)
-    minimizer, scouts = Effort(model, config).minimizer, state.scouts
+    effort, scouts = Effort(model, config), state.scouts
+    minimizer = effort.minimizer
 
     def outing(scouts: Scouts) -> Scouts:
         scouts = missions.assign(landscape, minimizer, config, state._replace(scouts=scouts))
+        scouts = scouts._replace(unreported=jnp.array(effort.cost, jnp.int32))
         if minimizer is not None:
             x = scouts.best.x
             unknown = jnp.full((len(x), sum(model.sizes)), jnp.nan, x.dtype)
             memory, x, values = _advance(landscape, config, scouts.goal, scouts.memory, x, unknown)
             found = scored(model, config, x, values, state.scales)
-            cost = jnp.array(Effort(model, config).cost, jnp.int32)
-            scouts = adopt(scouts._replace(memory=memory, unreported=cost), take(found, None))
-        return review(minimizer, config, state, scouts)
+            scouts = adopt(scouts._replace(memory=memory), take(found, None))
+        if effort.climbs:
+            scouts = climb(landscape, config, scouts, Dice.of(state.key, state.generation))
+        return review(effort, state, scouts)
 
     if due is not True:
         rest = jnp.maximum(scouts.rest - due.astype(jnp.int32), 0)

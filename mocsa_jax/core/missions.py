@@ -6,18 +6,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from mocsa_jax.arrays import indices, take, where
 from mocsa_jax.config import Config
-from mocsa_jax.core import variation
 from mocsa_jax.core.dominance import TRADEOFF_BOUND
-from mocsa_jax.core.randomness import Dice
 from mocsa_jax.core.reductions import count, least, row_of_least
 from mocsa_jax.core.scouts import GO_ON, RETIRE, Scouts, costs
-from mocsa_jax.core.solutions import Solutions, indices, take, where
+from mocsa_jax.core.solutions import Solutions
 from mocsa_jax.core.state import State
 from mocsa_jax.fusion import stored
 from mocsa_jax.local.goal import STIFFNESS, Goal
 from mocsa_jax.local.landscape import Landscape, Minimizer
 from mocsa_jax.model.space import Space
+from mocsa_jax.randomness import Dice
 
 EXPLORING = 0.25  # The share of new missions. Explorers that keep improving stay, and so add up.
 POLISHING = 0.3
@@ -120,6 +120,4 @@ def _starts(space: Space, state: State, goal: Goal, explores: Array, dice: Dice)
     in_turn = indices(size) % jnp.maximum(count(members.present), 1)
     start = jnp.where(first, in_turn, row_of_least(costs(goal, for_each)))
     share = jnp.where(explores & ~first, 2 * dice.uniform("share", size) ** 2, 0)
-    redrawn = dice.uniform("redrawn", size, space.size) < share[:, None]
-    fresh = variation.into_space(variation.random_points(size, space, dice), space, dice)
-    return jnp.where(redrawn, fresh, take(members.x, start))
+    return space.moves.redrawn(take(members.x, start), share, dice)

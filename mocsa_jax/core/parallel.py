@@ -4,13 +4,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from mocsa_jax.arrays import indices, join, take, where
 from mocsa_jax.config import Config
 from mocsa_jax.core import reserve as reserves
 from mocsa_jax.core.challenge import judge
 from mocsa_jax.core.dominance import Points, distance, dominates
 from mocsa_jax.core.encounter import Encounter, Verdict, encounter
 from mocsa_jax.core.reductions import any_of, count, row_of_least
-from mocsa_jax.core.solutions import Solutions, indices, join, take, where
+from mocsa_jax.core.solutions import Solutions, unlike
 from mocsa_jax.core.update import Outcome, Rules
 from mocsa_jax.fusion import stored
 
@@ -22,8 +23,9 @@ def parallel_update(
     if config.strict_reserve:
         recalled = reserves.recall(reserve, bank, rules.frame, config)
         trials, refuted = join(trials, recalled), recalled.present
+        trials = unlike(bank, trials) if rules.discrete else trials
     met = encounter((bank, trials, reserve), refuted, rules.frame, config)
-    verdict = judge(met, rules.box.of(bank.x), rules.box.of(trials.x), rules.cutoff, config)
+    verdict = judge(met, rules.moves.squared_distances(bank.x, trials.x), rules.cutoff, config)
     champions, enters = _champions(met, verdict, config)
     new_bank = where(enters, take(trials, champions), bank)
 

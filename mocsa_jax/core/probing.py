@@ -6,11 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from mocsa_jax.arrays import take
 from mocsa_jax.config import Config
 from mocsa_jax.core.effort import Effort
-from mocsa_jax.core.randomness import Dice
 from mocsa_jax.core.scouts import Scouts, adopt
-from mocsa_jax.core.solutions import Solutions, take
+from mocsa_jax.core.solutions import Solutions
+from mocsa_jax.randomness import Dice
 
 SHORTEST_LEAP = 0.01  # Of a variable's range.
 REPEATED_LEAPS = 0.4  # Basins are often evenly spaced, so a leap that paid may pay again.
@@ -44,6 +45,6 @@ def adopt_probes(scouts: Scouts, effort: Effort, trials: Solutions) -> Scouts:
     after = adopt(
         scouts, jax.tree.map(lambda a: a[lanes].reshape(effort.probes, effort.scouts, -1), trials)
     )
-    stretch = effort.model.space.unit_box().stretch
+    stretch = effort.model.space.stretch()
     leapt = (abs(after.best.x - scouts.best.x) * stretch[None]).max(axis=1)
     return after._replace(stride=jnp.where(leapt > SHORTEST_LEAP, leapt, scouts.stride))

@@ -4,10 +4,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from mocsa_jax.arrays import indices, join, take, where
 from mocsa_jax.config import Config
 from mocsa_jax.core.dominance import Frame, Points, distance, dominated_by_any, dominates, locate
 from mocsa_jax.core.reductions import least, row_of_least
-from mocsa_jax.core.solutions import Solutions, indices, join, take, where
+from mocsa_jax.core.solutions import Solutions
 from mocsa_jax.fusion import stored
 
 

@@ -4,11 +4,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from mocsa_jax.arrays import take, where
 from mocsa_jax.config import Config, uses_optax
+from mocsa_jax.core.effort import Effort
 from mocsa_jax.core.scouts import GO_ON, RESTART, RETIRE, Scouts, costs
-from mocsa_jax.core.solutions import Solutions, take, where
+from mocsa_jax.core.solutions import Solutions
 from mocsa_jax.core.state import State
-from mocsa_jax.local.landscape import Minimizer
 
 # In spreads of the front.
 PROGRESS = 1e-4  # The least fall in cost that counts; a tenth of it at an end.
@@ -16,8 +17,9 @@ WORTHWHILE = 2e-3  # The least lead over a member.
 LONGEST_REST = 3  # In outings.
 
 
-def review(minimizer: Minimizer | None, config: Config, state: State, scouts: Scouts) -> Scouts:
+def review(effort: Effort, state: State, scouts: Scouts) -> Scouts:
     """Give each its orders, and let all rest for longer if none has brought the bank anything."""
+    minimizer, config = effort.minimizer, effort.config
     best, members = scouts.best, state.bank.members
     standing = jnp.column_stack([best.penalty, costs(scouts.goal, take(best, None))[0]])
     improved = _improved(scouts, standing)
@@ -29,9 +31,15 @@ def review(minimizer: Minimizer | None, config: Config, state: State, scouts: Sc
     # The longer an explorer has kept improving, the longer its probes may try for a lower basin.
     hopeful = scouts.exploring & behind & (idle <= 1 + scouts.age // (3 * config.minimize_every))
     orders = jnp.where(finished, jnp.where(hopeful, RESTART, RETIRE), GO_ON).astype(jnp.int32)
+    if effort.climbs and minimizer is not None:
+        # The minimizer's memory is of another design once the climb has moved on.
+        moved = ((scouts.memory.x != best.x) & effort.model.space.integer[None]).any(axis=1)
+        orders = jnp.where(moved & improved, RESTART, orders).astype(jnp.int32)
 
     paid = (best.present & ~behind & _adds(config, members, best, leads)).any()
-    paid |= ~(members.penalty == 0).any() | (minimizer is None or uses_optax(config))
+    paid |= ~(members.penalty == 0).any() | (
+        minimizer is None or effort.climbs or uses_optax(config)
+    )
     pause = jnp.where(paid, 0, jnp.minimum(scouts.pause + 1, LONGEST_REST))
     mark = where(improved, standing, scouts.mark)
     return scouts._replace(mark=mark, idle=idle, orders=orders, rest=pause, pause=pause)

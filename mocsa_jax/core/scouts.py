@@ -12,11 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from mocsa_jax.arrays import indices, take, where, working_dtype
 from mocsa_jax.core import solutions
 from mocsa_jax.core.reductions import row_of_least
-from mocsa_jax.core.solutions import Solutions, indices, take, where
+from mocsa_jax.core.solutions import Solutions
 from mocsa_jax.local.goal import Goal
-from mocsa_jax.model.space import working_dtype
 
 RETIRE, RESTART, GO_ON = range(3)
 
@@ -70,16 +70,17 @@ def costs(goal: Goal, found: Solutions) -> Array:
     return jnp.where(found.present, cost, jnp.inf)
 
 
+def cheapest(goal: Goal, found: Solutions) -> Array:
+    """(S,) the row of each scout's best in `found` (k, S), and of equals the first."""
+    cost, feasible = jnp.clip(costs(goal, found), -1e18, 1e18), found.penalty == 0
+    order = jnp.where(feasible.any(axis=0)[None], jnp.where(feasible, cost, jnp.inf), found.penalty)
+    return row_of_least(order)
+
+
 def adopt(scouts: Scouts, found: Solutions) -> Scouts:
     """Each keeps the best of its own and `found` (k, S): the least violating, then cheapest."""
     scores = jnp.concatenate([scouts.best.scores[None], found.scores])
-    everyone = Solutions(scores[..., :0], scores)
-    cost = jnp.clip(costs(scouts.goal, everyone), -1e18, 1e18)
-    feasible = everyone.penalty == 0
-    order = jnp.where(
-        feasible.any(axis=0)[None], jnp.where(feasible, cost, jnp.inf), everyone.penalty
-    )
-    row = row_of_least(order)
+    row = cheapest(scouts.goal, Solutions(scores[..., :0], scores))
     chosen = take(found, (jnp.maximum(row - 1, 0), indices(len(row))))
     return scouts._replace(best=where(row > 0, chosen, scouts.best))
 

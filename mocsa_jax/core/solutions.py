@@ -1,15 +1,13 @@
 """Sets of solutions in arrays of a fixed size."""
 
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mocsa_jax.model.space import working_dtype
-
-Tree = TypeVar("Tree")
+from mocsa_jax.arrays import indices, join, working_dtype
+from mocsa_jax.randomness import digests
 
 
 class Solutions(NamedTuple):
@@ -55,30 +53,14 @@ def empty(slots: int, n: int, m: int) -> Solutions:
     return Solutions(*arrays)
 
 
-def indices(count: int) -> Array:
-    return lax.iota(jnp.int32, count)
-
-
-def take(tree: Tree, index: Any) -> Tree:
-    """Index the first axis of every array in a pytree. The indices must be in range."""
-
-    def gather(array: Array) -> Array:
-        # Plain indexing would compile a wrap for negative indices and a bounds check.
-        chosen = jnp.asarray(array).at[index]
-        return chosen.get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-    return jax.tree.map(gather, tree)
-
-
-def where(mask: Array, chosen: Tree, other: Tree) -> Tree:
-    """Choose between two pytrees along their leading axes; `other` sets the shapes."""
-
-    def blend(a: Array, b: Array) -> Array:
-        spread = lax.broadcast_in_dim(mask, b.shape, tuple(range(mask.ndim)))
-        return lax.select(spread, jnp.broadcast_to(a, b.shape), b)
-
-    return jax.tree.map(blend, chosen, other)
-
-
-def join(first: Tree, second: Tree) -> Tree:
-    return jax.tree.map(lambda a, b: jnp.concatenate([a, b]), first, second)
+def unlike(held: Solutions, others: Solutions) -> Solutions:
+    """`others`, without those whose x is held or comes earlier among them."""
+    both = join(held, others)
+    rows = indices(len(both.x))
+    # An empty slot sorts behind its twins, so that it hides none of them.
+    keys, rows = lax.sort(
+        (digests(both.x), jnp.where(both.present, rows, rows + len(rows))), num_keys=2
+    )
+    first = jnp.append(True, keys[1:] != keys[:-1])
+    by_row = lax.sort(2 * lax.rem(rows, np.int32(len(rows))) + first.astype(jnp.int32))
+    return others.only(by_row[len(held.x) :] % 2 == 1)

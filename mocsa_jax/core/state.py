@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from mocsa_jax.arrays import working_dtype
 from mocsa_jax.config import Config
 from mocsa_jax.core import bank, scouts, solutions
 from mocsa_jax.core.bank import Bank
@@ -17,7 +18,6 @@ from mocsa_jax.core.reductions import count
 from mocsa_jax.core.solutions import Solutions
 from mocsa_jax.local.landscape import Landscape
 from mocsa_jax.model.evaluation import Model
-from mocsa_jax.model.space import working_dtype
 
 
 class State(NamedTuple):

@@ -5,23 +5,28 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from mocsa_jax.arrays import indices, take, where
 from mocsa_jax.config import Config
 from mocsa_jax.core import reserve as reserves
 from mocsa_jax.core.challenge import judge
 from mocsa_jax.core.dominance import Frame, dominates, locate
 from mocsa_jax.core.encounter import Encounter, encounter
-from mocsa_jax.core.solutions import Solutions, indices, take, where
-from mocsa_jax.model.space import UnitBox
+from mocsa_jax.core.solutions import Solutions, unlike
+from mocsa_jax.model.kinds.moves import Moves
 
 WINDOW = 32
 
 
 class Rules(NamedTuple):
-    """What stays fixed during the update of one generation."""
+    """What stays fixed during the update of one generation.
+
+    In a `discrete` space the same point comes up again and again, and must not enter twice.
+    """
 
     frame: Frame
     cutoff: Array
-    box: UnitBox
+    moves: Moves
+    discrete: bool = False
 
 
 class Outcome(NamedTuple):
@@ -45,13 +50,14 @@ def update(
         start, now = carry
         lanes = start + indices(WINDOW)
         window = take(trials, jnp.minimum(lanes, count - 1)).only(lanes < count)
+        window = unlike(now.bank, window) if rules.discrete else window
         refuted = reserves.refutes(now.reserve, now.bank, frame, config) & config.strict_reserve
         met = encounter((now.bank, window, now.reserve), refuted, frame, config)
-        x = rules.box.of(now.bank.x), rules.box.of(window.x)
-        verdict = judge(met, *x, rules.cutoff, config)
+        squared = rules.moves.squared_distances(now.bank.x, window.x)
+        verdict = judge(met, squared, rules.cutoff, config)
 
         first, any_wins = verdict.wins.argmax().astype(jnp.int32), verdict.wins.any()
-        after = select(now, met, take(window, first), first, verdict.rival[first], frame, config)
+        after = select(now, met, take(window, first), first, verdict.rival[first], rules, config)
         return start + jnp.where(any_wins, first + 1, WINDOW), where(any_wins, after, now)
 
     zero = jnp.zeros((), jnp.int32)
@@ -65,16 +71,19 @@ def select(
     trial: Solutions,
     lane: Array,
     rival: Array,
-    frame: Frame,
+    rules: Rules,
     config: Config,
 ) -> Outcome:
     """Algorithm 4, for the winner in `lane`. One that dominates its rival just replaces it."""
+    frame = rules.frame
     point, kept = met.trials.at(lane[None]), locate(now.reserve, frame, config)
     leading = met.members.present & (met.standing.fitness.dominators == 0)
     outright = dominates(point, met.members.at(rival[None]))[0]
     uses_reserve = ~outright & leading[rival] & (2 * leading.sum() >= met.members.present.sum())
 
     better = dominates(kept, point)
+    if rules.discrete:
+        better &= unlike(now.bank, now.reserve).present
     recalls = uses_reserve & better.any()
     recalled = reserves.nearest_of(kept, better, point, config)
     entrant = where(recalls, take(now.reserve, recalled), trial)

@@ -42,7 +42,7 @@ class Landscape:
     @property
     def stretch(self) -> np.ndarray:
         """(n,) 1 / widths, with 0 where that is 0."""
-        return np.where(self.model.space.integer, 0, self.model.space.unit_box().stretch)
+        return np.where(self.model.space.integer, 0, self.model.space.stretch())
 
     def penalty(self, values: Array) -> Array:
         return (self.model.excess(values, self.tolerance) / self.scales).sum()

@@ -163,8 +163,8 @@ class NumpyFunctions(BlackBox):
         space, task = self.space, self.task(self.sampled_args)
         x = np.random.default_rng(0).uniform(space.lower, space.upper, (ATTEMPTS, space.size))
         x[0] = space.lower / 2 + space.upper / 2
-        x[1:] += 0.5 * space.integer
-        x = np.where(space.integer, np.floor(x), x) + 0.0
+        x[0] -= 0.5 * space.integer
+        x = space.moves.nearest(x) + 0.0
         x, output, raised = x[np.sort(np.unique(x, axis=0, return_index=True)[1])], {}, None
         for tried, row in enumerate(x):
             try:

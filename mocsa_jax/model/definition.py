@@ -26,6 +26,8 @@ class Problem:
             "objectives" and any of "inequalities", "equalities" and "extras", itself a dict.
         lower, upper: finite bounds: arrays, or pytrees of arrays, which give `x` its shape.
             One of them may be a single number.
+        variables: in place of the bounds and `integer`: a `Real`, `Integer`, `Binary`, `Choice`
+            or `Permutation`, or a pytree of them.
         inequalities: `x -> (p,)` or a scalar, satisfied at `<= 0`.
         equalities: `x -> (q,)` or a scalar, satisfied within `Config.equality_tolerance` of 0.
         integer: bools in the shape of `x`, true for variables that take whole numbers.
@@ -43,9 +45,10 @@ class Problem:
     def __init__(
         self,
         objectives: Function,
-        lower: Any,
-        upper: Any,
+        lower: Any = None,
+        upper: Any = None,
         *,
+        variables: Any = None,
         inequalities: Function | None = None,
         equalities: Function | None = None,
         integer: Any = None,
@@ -56,7 +59,8 @@ class Problem:
         variable_names: Any = None,
     ) -> None:
         checks.choice("gradients", gradients, ("auto", "forward", "reverse", "none"))
-        space = Space(lower, upper, integer, variable_names)
+        space = Space(lower, upper, integer, variable_names, variables)
+        space.check_traceable()
         self._args = data.traceable(args)
         given = zip(KINDS, (objectives, inequalities, equalities), strict=True)
         stated = {name: each for name, each in given if each is not None or name == "objectives"}
@@ -69,9 +73,10 @@ class Problem:
     @staticmethod
     def from_numpy(
         objectives: Function,
-        lower: Any,
-        upper: Any,
+        lower: Any = None,
+        upper: Any = None,
         *,
+        variables: Any = None,
         inequalities: Function | None = None,
         equalities: Function | None = None,
         integer: Any = None,
@@ -84,12 +89,12 @@ class Problem:
     ) -> "Problem":
         """A problem of ordinary Python functions, solved without gradients.
 
-        The functions get float64 arrays: one solution, or with `vectorized=True` a stack (k, n)
+        The functions get NumPy arrays: one solution, or with `vectorized=True` a stack (k, n)
         for which they return (k, m). None or a single NaN is a failed point, and with
         `on_error="skip"` so is an exception. They are called now to count their outputs, at the
         centre of the box or further points if that fails; the first run uses those values.
         """
-        space = Space(lower, upper, integer, variable_names)
+        space = Space(lower, upper, integer, variable_names, variables)
         functions = dict(zip(KINDS, (objectives, inequalities, equalities), strict=True))
         vectorized = checks.flag("vectorized", vectorized)
         skips = checks.choice("on_error", on_error, ("raise", "skip")) == "skip"
@@ -97,9 +102,12 @@ class Problem:
         return around(box, args, maximize, objective_names)
 
     @staticmethod
-    def from_pymoo(problem: Any) -> "Problem":
-        """A pymoo problem with its bounds and constraints, solved without gradients."""
-        return around(pymoo_problems.PymooFunctions(problem))
+    def from_pymoo(problem: Any, *, variables: Any = None) -> "Problem":
+        """A pymoo problem with its variables and constraints, solved without gradients.
+
+        `variables` states a kind that pymoo leaves to its operators, such as `Permutation(n)`.
+        """
+        return around(pymoo_problems.PymooFunctions(problem, variables))
 
     def with_args(self, args: Any) -> "Problem":
         """The same problem for other data. Data of the same shapes reuses the compiled code."""
@@ -157,6 +165,7 @@ class Problem:
             values = model.as_returned(rows, self.args)
         else:
             data.check_precision(self._args)
+            model.space.check_traceable()
             if (abs(rows[:, model.space.integer]) > 2**24).any():
                 model.space.box()  # Refuses integers that the working dtype would round.
             with tracing(mesh := model.mesh(self._args)):

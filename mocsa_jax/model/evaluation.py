@@ -9,10 +9,11 @@ import numpy as np
 from jax.sharding import Mesh
 
 from mocsa_jax import checks
+from mocsa_jax.arrays import working_dtype
 from mocsa_jax.model import black_box, traced
 from mocsa_jax.model.data import Parcel
 from mocsa_jax.model.outputs import Extras
-from mocsa_jax.model.space import Space, working_dtype
+from mocsa_jax.model.space import Space
 from mocsa_jax.model.tracing import explicit_mesh
 
 

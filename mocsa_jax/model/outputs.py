@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mocsa_jax import checks
-from mocsa_jax.model.space import working_dtype
+from mocsa_jax.arrays import working_dtype
 
 KINDS = ("objectives", "inequalities", "equalities")
 Extras = tuple[tuple[str, tuple[int, ...]], ...]  # Each name, with its shape at one point.

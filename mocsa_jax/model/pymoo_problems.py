@@ -5,33 +5,55 @@ from typing import Any
 
 import numpy as np
 
-from mocsa_jax.model import outputs
+from mocsa_jax.model import kinds, outputs
 from mocsa_jax.model.black_box import BlackBox
+from mocsa_jax.model.kinds.kind import Kind
 from mocsa_jax.model.outputs import Layout
 from mocsa_jax.model.space import Space
 
 _KEYS = ("F", "G", "H")
 
 
-def _space_of(problem: Any) -> Space:
+def _space_of(problem: Any, variables: Any) -> Space:
     if not all(hasattr(problem, name) for name in ("evaluate", "n_var", "n_obj", "xl", "xu")):
         raise TypeError(f"problem must be a pymoo Problem, got {type(problem).__name__}")
-    if getattr(problem, "vars", None) is not None:
-        raise TypeError(
-            "problem uses pymoo's mixed variables (vars=...); state it with "
-            "Problem.from_numpy and an integer mask"
-        )
-    space = Space(problem.xl, problem.xu, _is_whole(problem))
-    if problem.n_var not in (-1, space.size):
-        raise ValueError(
-            f"problem has n_var={problem.n_var}, but xl and xu bound {space.size} variables"
-        )
+    named = getattr(problem, "vars", None)
+    if named is not None:
+        if variables is not None:
+            raise ValueError("problem states its variables with vars=; leave variables out")
+        stated = ((name, _kind_of(name, variable)) for name, variable in named.items())
+        return Space(None, None, variables=dict(stated))
+    if variables is None and problem.xl is None and problem.vtype is bool:
+        variables = kinds.Binary(problem.n_var)
+    if variables is None:
+        if problem.xl is None or problem.xu is None:
+            raise ValueError("problem has no xl and xu; set them, or pass variables=")
+        space = Space(problem.xl, problem.xu, _is_whole(problem))
+    else:
+        space = Space(None, None, variables=variables)
+    if problem.n_var not in (-1, width := sum(space.packing.widths)):
+        source = "xl and xu bound" if variables is None else "variables states"
+        raise ValueError(f"problem has n_var={problem.n_var}, but {source} {width} variables")
     return space
 
 
+def _kind_of(name: str, variable: Any) -> Kind:
+    classes = {each.__name__ for each in type(variable).__mro__}
+    if "Binary" in classes:
+        return kinds.Binary()
+    if "Choice" in classes:
+        return kinds.Choice([] if variable.options is None else variable.options)
+    if classes & {"Real", "Integer"}:
+        return (kinds.Real if "Real" in classes else kinds.Integer)(*variable.bounds)
+    raise TypeError(
+        f"variable {name} must be pymoo's Real, Integer, Binary or Choice, got {variable!r}; "
+        "state the problem with Problem.from_numpy"
+    )
+
+
 class PymooFunctions(BlackBox):
-    def __init__(self, problem: Any) -> None:
-        space = _space_of(problem)
+    def __init__(self, problem: Any, variables: Any) -> None:
+        space = _space_of(problem, variables)
         super().__init__(space, Layout((problem.n_obj, problem.n_ieq_constr, problem.n_eq_constr)))
         self.problem, self.checked = problem, False
         # A problem with a runner of its own spreads a stack over its own pool.
@@ -39,6 +61,14 @@ class PymooFunctions(BlackBox):
         self.vectorized = not (getattr(problem, "elementwise", False) and looped)
 
     def argument(self, rows: np.ndarray) -> Any:
+        packing, named = self.space.packing, getattr(self.problem, "vars", None)
+        if named is not None:
+            points = (packing.unflatten(row.copy()) for row in rows)
+            return np.array([{name: point[name] for name in named} for point in points])
+        if packing.kinds:
+            columns = packing.columns(rows)
+            mixes_text = len({column.dtype.kind == "U" for column in columns}) > 1
+            return np.array(columns, object if mixes_text else None).T
         if _is_whole(self.problem) and (rows % 1).any():
             raise ValueError(
                 f"x must be whole for a problem with vtype={self.problem.vtype}, "

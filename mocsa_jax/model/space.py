@@ -1,109 +1,116 @@
-"""The decision space: bounds, integer variables, and the user's shape of a solution."""
+"""The decision space: its bounds, its moves, and the user's shape of a solution."""
 
+import itertools
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 
 from mocsa_jax import checks
-from mocsa_jax.model import labels
-from mocsa_jax.model.packing import Packing
-
-
-def working_dtype() -> np.dtype:
-    """float64 under `jax_enable_x64`, otherwise float32."""
-    return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
-
-
-def _is_array(node: Any) -> bool:
-    """Lists and tuples of plain numbers are arrays, not pytrees of scalars."""
-    if type(node) in (list, tuple):
-        return all(
-            _is_array(item) or np.isscalar(item) or getattr(item, "ndim", None) == 0
-            for item in node
-        )
-    return node is None
-
-
-def _as_floats(name: str, leaf: Any) -> np.ndarray:
-    try:
-        array = np.asarray(leaf)
-        if array.dtype.kind in "UScmM":
-            raise TypeError(array.dtype)
-        floats = array.astype(np.float64)
-    except (TypeError, ValueError) as error:
-        raise TypeError(f"{name} must hold real numbers in regular arrays, got {leaf!r}") from error
-    return np.where(np.ma.getmask(leaf), np.nan, floats) if np.ma.is_masked(leaf) else floats
-
-
-class UnitBox(NamedTuple):
-    """The map from the user's units onto the unit box."""
-
-    corner: np.ndarray  # (n,) the lower bounds
-    stretch: np.ndarray  # (n,) 1 / width, and 0 for a fixed variable
-
-    def of(self, x: jax.Array) -> jax.Array:
-        """x (k, n) in the unit box."""
-        return (x - self.corner[None]) * self.stretch[None]
+from mocsa_jax.arrays import working_dtype
+from mocsa_jax.model import bounds, labels
+from mocsa_jax.model.kinds.kind import as_floats
+from mocsa_jax.model.kinds.numeric import Numbers, inward, stretch_of
+from mocsa_jax.model.mixture import Mixture, blocks_of
+from mocsa_jax.model.packing import subscript
 
 
 class Space:
-    """Maps between the user's pytree of variables and one flat vector of length n.
+    """Maps between the user's pytree of variables and one flat vector of n codes.
 
     Attributes:
-        lower, upper: (n,) float64 bounds; those of integer variables are whole.
-        integer: (n,) bool.
+        lower, upper: (n,) float64 bounds of the codes.
+        integer: (n,) the codes that are whole, which is all but those of reals.
+        ordered: (n,) those that are numbers, and not bits, choices or places in an order.
+        movable_numbers: the indices of those that are not fixed.
         names: n strings.
+        moves: sampling, crossover, mutation and distance, for all blocks together.
     """
 
-    def __init__(self, lower: Any, upper: Any, integer: Any = None, names: Any = None) -> None:
+    def __init__(
+        self, lower: Any, upper: Any, integer: Any = None, names: Any = None, variables: Any = None
+    ) -> None:
         listed = names is not None and not isinstance(names, str | set) and np.iterable(names)
         names = list(names) if listed else names
-        labelled = labels.of(lower) or labels.of(upper)
-        if listed and labelled and set(labelled) == set(names):
-            labelled = names
-        lower, upper, integer = (labels.aligned(part, labelled) for part in (lower, upper, integer))
-        trees: list[Any] = [
-            jax.tree.structure(bound, is_leaf=_is_array) for bound in (lower, upper)
-        ]
-        self.tree = max(trees, key=lambda tree: tree.num_nodes)
-        lows = [_as_floats("lower", leaf) for leaf in self._leaves("lower", lower)]
-        highs = [_as_floats("upper", leaf) for leaf in self._leaves("upper", upper)]
-        self.shapes = tuple(map(_common_shape, lows, highs))
-        if self.shapes == ((),) and self.tree.num_nodes == 1:
-            self.shapes = ((1,),)
-        self.packing = Packing(self.tree, self.shapes)
-        self.size = sum(map(math.prod, self.shapes))
-        if self.size == 0:
-            raise ValueError("lower and upper are empty; give a bound for each variable")
+        if variables is None:
+            stated = bounds.of_arrays(lower, upper, names)
+        else:
+            stated = bounds.of_variables(variables, lower=lower, upper=upper, integer=integer)
+        self.packing, self.size = stated.packing, len(stated.lower)
+        self.tree, self.shapes, kinds = self.packing
         self.names = checks.names("variable_names", names, self._default_names())
         # The names by which a table is read, and whether it must use them.
-        self.spellings, self.named = [self.names, labelled or ()], names is not None
-        integer = integer if labelled else labels.aligned(integer, self.names)
-        masks = zip(self._leaves("integer", integer), self.shapes, strict=True)
-        self.integer = self._join([checks.mask("integer", *pair) for pair in masks])
-        self.lower, self.upper = self._checked_bounds(self._join(lows), self._join(highs))
+        self.spellings = [self.packing.column_names(self.names), stated.labelled or ()]
+        self.named = names is not None
+        wholes = [kind.whole for kind in kinds] or bounds.leaves(
+            "integer", self.tree, labels.aligned(integer, stated.labelled or self.names)
+        )
+        masks = (checks.mask("integer", *pair) for pair in zip(wholes, self.shapes, strict=True))
+        self.integer = bounds.joined(self.packing, masks)
+        self.lower, self.upper = self._checked_bounds(stated.lower, stated.upper)
+
+        moves = [kind.moves() for kind in kinds] or [Numbers] * len(self.shapes)
+        arrays = list(zip(moves, self.shapes, strict=True))
+        self.blocks = blocks_of(arrays, self.lower, self.upper, self.integer)
+        alone = len(self.blocks) == 1 and (self.blocks[0].moves.free.any() or not kinds)
+        self.moves = self.blocks[0].moves if alone else Mixture(self.blocks)
+        self.ordered = np.zeros(self.size, bool)
+        for columns, own in self.blocks:
+            self.ordered[columns] = not own.combinatorial
+        self.movable_numbers = np.flatnonzero(self.ordered & (self.upper > self.lower))
+
+    @property
+    def array_names(self) -> list[str]:
+        paths = jax.tree.leaves_with_path(self.tree.unflatten(range(len(self.shapes))))
+        return [bounds.name_of(path) for path, _ in paths]
+
+    @property
+    def designs(self) -> float:
+        """How many points there are; infinite if too many to be used up."""
+        radices = self.moves.radices()
+        return math.prod(map(int, radices)) if np.log(radices).sum() < 40 else math.inf
+
+    def check_traceable(self) -> None:
+        for kind, name in zip(self.packing.kinds, self.array_names, strict=False):
+            kind.check_traceable(f"variable {name}")
 
     def rows(self, name: str, points: Any) -> np.ndarray:
-        """One point or a stack of points in the user's shape, or a table, as (k, n) float64."""
-        found = labels.of(points) or ()
-        shared = [len({*found} & {*spelling}) for spelling in self.spellings]
-        if found and (any(shared) or self.named or self.tree.num_nodes > 1):
-            named = labels.columns(name, points, self.spellings[int(np.argmax(shared))])
-            return np.column_stack([_as_floats(name, column) for column in named])
-        columns = []
-        for leaf, shape in zip(self._leaves(name, points), self.shapes, strict=True):
-            array = _as_floats(name, leaf)
+        """One point or a stack of points in the user's terms, or a table, as codes (k, n)."""
+        kinds, columns = self.packing.kinds, []
+        parts = zip(self._arrays(name, points), self.shapes, self.array_names, strict=True)
+        for place, (leaf, shape, own) in enumerate(parts):
+            what = f"variable {own} of {name}" if kinds else name
+            array = kinds[place].encode(what, leaf) if kinds else as_floats(name, leaf)
             if shape not in (array.shape, array.shape[1:]):
                 raise ValueError(
-                    f"{name} must be one point of shape {shape} or a stack of such points, "
+                    f"{what} must be one point of shape {shape} or a stack of such points, "
                     f"got shape {array.shape}"
                 )
-            columns.append(array.reshape(-1, math.prod(shape)))
+            columns.append(
+                array.reshape(len(array) if array.shape != shape else 1, math.prod(shape))
+            )
         if len({len(column) for column in columns}) > 1:
             raise ValueError(f"{name} must hold the same number of points in each of its arrays")
         return np.concatenate(columns, axis=1)
+
+    def _arrays(self, name: str, points: Any) -> list[Any]:
+        found = labels.of(points) or ()
+        shared = [len({*found} & {*spelling}) for spelling in self.spellings]
+        if not (found and (any(shared) or self.named or self.tree.num_nodes > 1)):
+            return bounds.leaves(name, self.tree, points)
+        named = iter(labels.columns(name, points, self.spellings[int(np.argmax(shared))]))
+        packing, arrays = self.packing, []
+        for shape, entry, width in zip(
+            self.shapes, packing.entry_shapes, packing.widths, strict=True
+        ):
+            own = [
+                np.asarray(column, object) if packing.kinds else as_floats(name, column)
+                for column in itertools.islice(named, width)
+            ]
+            table = np.column_stack(own) if own else np.zeros((len(np.atleast_2d(points)), 0))
+            arrays.append(table.reshape(len(table), *shape, *entry))
+        return arrays
 
     def box(self, dtype: Any = None) -> tuple[np.ndarray, np.ndarray]:
         """The (n,) bounds in the working dtype, rounded inward so no point leaves the box."""
@@ -119,40 +126,17 @@ class Space:
                     f"lower and upper of {self.names[beyond.argmax()]} are beyond {limit:g}, the "
                     f"limit for {what} in {dtype}; narrow them{remedy}"
                 )
-        near_low, near_high = self.lower.astype(dtype), self.upper.astype(dtype)
-        low = np.where(near_low < self.lower, np.nextafter(near_low, np.inf), near_low)
-        high = np.where(near_high > self.upper, np.nextafter(near_high, -np.inf), near_high)
-        return np.where(low <= high, low, near_low), np.where(low <= high, high, near_low)
+        return inward(self.lower, self.upper, dtype)
 
-    def unit_box(self) -> UnitBox:
-        lower, upper = self.box()
-        stretch = np.divide(1, upper - lower, out=np.zeros_like(lower), where=upper > lower)
-        return UnitBox(lower, stretch)
-
-    def _leaves(self, name: str, value: Any) -> list[Any]:
-        """The value's part for each array of variables; one number stands for all."""
-        if value is None or np.isscalar(value) or getattr(value, "ndim", None) == 0:
-            return [value] * self.tree.num_leaves
-        try:
-            return self.tree.flatten_up_to(value)
-        except (TypeError, ValueError) as error:
-            came = jax.tree.structure(value, is_leaf=_is_array)
-            raise ValueError(f"{name} must have the structure {self.tree}, got {came}") from error
-
-    def _join(self, leaves: list[np.ndarray]) -> np.ndarray:
-        pairs = zip(leaves, self.shapes, strict=True)
-        return np.concatenate([np.broadcast_to(*pair).ravel() for pair in pairs])
+    def stretch(self) -> np.ndarray:
+        """(n,) 1 / width for a number that is not fixed, and otherwise 0."""
+        return np.where(self.ordered, stretch_of(*self.box()), 0)
 
     def _default_names(self) -> list[str]:
         if self.tree.num_nodes == 1 and len(self.shapes[0]) == 1:
             return [f"x{index + 1}" for index in range(self.size)]
-        paths = jax.tree.leaves_with_path(self.tree.unflatten(range(len(self.shapes))))
-        return [
-            (jax.tree_util.keystr(path, simple=True, separator=".") or "x")
-            + "".join(f"[{i}]" for i in index)
-            for path, position in paths
-            for index in np.ndindex(self.shapes[position])
-        ]
+        arrays = zip(self.array_names, self.shapes, strict=True)
+        return [name + subscript(index) for name, shape in arrays for index in np.ndindex(shape)]
 
     def _checked_bounds(self, lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, ...]:
         def variable(wrong: np.ndarray) -> str:
@@ -174,12 +158,3 @@ class Space:
                 f"lower and upper hold no whole number: integer {variable(low > high)}"
             )
         return low, high
-
-
-def _common_shape(lower: np.ndarray, upper: np.ndarray) -> tuple[int, ...]:
-    if lower.ndim and upper.ndim and lower.shape != upper.shape:
-        raise ValueError(
-            "lower and upper must have the same shape, or one must be a single number, "
-            f"got {lower.shape} and {upper.shape}"
-        )
-    return lower.shape if lower.ndim else upper.shape

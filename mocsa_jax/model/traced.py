@@ -10,8 +10,9 @@ import jax.numpy as jnp
 from jax.sharding import Mesh, PartitionSpec
 
 from mocsa_jax import checks
+from mocsa_jax.arrays import working_dtype
 from mocsa_jax.model import outputs
-from mocsa_jax.model.space import Space, working_dtype
+from mocsa_jax.model.space import Space
 from mocsa_jax.model.tracing import constants, explicit_mesh, tracing
 
 _NOT_TRACEABLE = (

@@ -65,7 +65,8 @@ class Result(Front):
             parts = {"x": rows.flat_x, "f": rows.f, "violation": rows.violation}
             parts |= {f"extras.{i}": rows.extras[name] for i, name in enumerate(self.extras)}
             arrays |= {prefix + name: array for name, array in parts.items()}
-        storage.write(storage.as_path("path", path), "result", header, arrays, overwrite)
+        version = 2 if self.schema.packing.kinds else 1  # In 2, x holds the codes of the kinds.
+        storage.write(storage.as_path("path", path), "result", header, arrays, overwrite, version)
 
     @classmethod
     def load(cls, path: storage.PathLike) -> "Result":

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mocsa_jax.model.packing import Packing
+from mocsa_jax.model.packing import Packing, subscript
 from mocsa_jax.results import storage, tables
 
 
@@ -40,7 +40,7 @@ class Rows:
 
     @property
     def x(self) -> Any:
-        """(k, n), or the pytree of the bounds with a leading axis of k on every array."""
+        """(k, n), or the pytree of the variables with a leading axis of k on every array."""
         return self.schema.packing.unflatten(self.flat_x)
 
     def __len__(self) -> int:
@@ -48,7 +48,8 @@ class Rows:
 
     def to_csv(self, path: storage.PathLike, *, overwrite: bool = False) -> None:
         """A row for each point: objectives, variables, extras, and the violation if it matters."""
-        tables.write_csv(storage.as_path("path", path), tables.rows(self._columns()), overwrite)
+        columns = {name: tables.as_labels(column) for name, column in self._columns().items()}
+        tables.write_csv(storage.as_path("path", path), tables.rows(columns), overwrite)
 
     def to_dataframe(self) -> Any:
         """The columns of `to_csv`, in a DataFrame."""
@@ -61,11 +62,12 @@ class Rows:
         return pandas.DataFrame(self._columns())
 
     def _columns(self) -> dict[str, np.ndarray]:
-        names = *self.schema.objective_names, *self.schema.variable_names
-        pairs = list(zip(names, [*self.f.T, *self.flat_x.T], strict=True))
+        packing = self.schema.packing
+        names = *self.schema.objective_names, *packing.column_names(self.schema.variable_names)
+        pairs = list(zip(names, [*self.f.T, *packing.columns(self.flat_x)], strict=True))
         for name, array in self.extras.items():
             for index in np.ndindex(array.shape[1:]):
-                pairs.append((name + "".join(f"[{i}]" for i in index), array[:, *index]))
+                pairs.append((name + subscript(index), array[:, *index]))
         columns: dict[str, np.ndarray] = {}
         for name, column in pairs + self._remarks():
             while name in columns:  # One must not hide another.

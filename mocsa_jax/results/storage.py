@@ -17,7 +17,7 @@ from mocsa_jax import checks
 from mocsa_jax.version import __version__
 
 PathLike = str | os.PathLike[str]
-FORMAT_VERSIONS = {"result": 1, "checkpoint": 1}
+FORMAT_VERSIONS = {"result": 2, "checkpoint": 1}  # The newest.
 
 
 def as_path(name: str, value: Any) -> Path:
@@ -76,11 +76,16 @@ def _is_stream(status: os.stat_result) -> bool:
 
 
 def write(
-    path: Path, kind: str, header: Mapping[str, Any], arrays: Mapping[str, Any], overwrite: bool
+    path: Path,
+    kind: str,
+    header: Mapping[str, Any],
+    arrays: Mapping[str, Any],
+    overwrite: bool,
+    version: int = 1,
 ) -> None:
     text = json.dumps({**header, "kind": kind, "written_by": __version__})
     with replacing(path, overwrite) as file:
-        np.savez(file, format_version=FORMAT_VERSIONS[kind], header=text, **arrays)
+        np.savez(file, format_version=version, header=text, **arrays)
 
 
 @contextlib.contextmanager

@@ -2,17 +2,35 @@
 
 import csv
 import io
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from mocsa_jax.results import storage
+
+_MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
+_NOT_TEXT = re.compile(
+    rf"(?=.*\d)([\d\s.,/:%$()e+-]|{_MONTHS})+|\s*(true|false)\s*|'.*", re.IGNORECASE | re.DOTALL
+)
 
 
 def _as_text(cell: Any) -> Any:
     """A leading apostrophe stops a spreadsheet from running text as a formula."""
     is_formula = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
     return f"'{cell}" if is_formula else cell
+
+
+def as_labels(column: np.ndarray) -> np.ndarray:
+    """The same apostrophe, for text that a spreadsheet would turn into a number, date or bool."""
+    if column.dtype.kind not in "UO":
+        return column
+    cells = column.tolist()
+    return np.array(
+        [f"'{c}" if isinstance(c, str) and _NOT_TEXT.fullmatch(c) else c for c in cells], object
+    )
 
 
 def write_csv(path: Path, rows: Iterable[Sequence[Any]], overwrite: bool) -> None:

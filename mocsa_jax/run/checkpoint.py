@@ -11,9 +11,9 @@ from typing import Any, NoReturn
 import jax
 import numpy as np
 
+from mocsa_jax.arrays import working_dtype
 from mocsa_jax.config import Config
 from mocsa_jax.model.definition import Problem, model_of
-from mocsa_jax.model.space import working_dtype
 from mocsa_jax.results import storage
 from mocsa_jax.run import fingerprint, starts, stored_form
 from mocsa_jax.run.ledger import Ledger

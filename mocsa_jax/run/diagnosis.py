@@ -65,7 +65,7 @@ def _unresolved_objective(problem: Problem, result: Result) -> str | None:
     space, centre = model.space, result.flat_x[len(f) // 2].astype(float)
     targets = np.random.default_rng(0).uniform(space.lower, space.upper, (16, 1, space.size))
     x = centre + np.geomspace(1e-3, 1, 4)[:, None] * (targets - centre)
-    x = np.vstack([result.flat_x, *np.where(space.integer, np.round(x), x)])
+    x = np.vstack([result.flat_x, *map(space.moves.nearest, x)])
     try:
         with jax.enable_x64():
             exact, inequalities, _ = problem.evaluate(space.packing.unflatten(x))

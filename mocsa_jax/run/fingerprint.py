@@ -2,6 +2,7 @@
 
 import dataclasses
 import hashlib
+import json
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -65,6 +66,7 @@ def describe(problem: Problem, seeds: list[int], initial: np.ndarray, dtype: Any
         "use of gradients": model.differentiable,
         "kind of function": "black box" if model.on_host else "JAX",
         "extras": str(dict(model.extras if model.on_host else ())),
+        "variables": _digest(json.dumps([kind.to_json() for kind in model.space.packing.kinds])),
         "bounds": _digest([model.space.lower, model.space.upper]),
         "integer": _digest(model.space.integer),
         "args": _digest(problem.args),
@@ -85,8 +87,7 @@ def _digest(tree: Any) -> str:
 def probed_points(space: Space) -> np.ndarray:
     """(8, n)."""
     shares = np.sqrt(np.arange(2, 2 + 8 * space.size) + 0.1).reshape(8, -1) * 97 % 1
-    x = space.lower + shares * (space.upper - space.lower)
-    return np.where(space.integer, np.round(x), x)
+    return space.moves.nearest(space.lower + shares * (space.upper - space.lower))
 
 
 def is_another(

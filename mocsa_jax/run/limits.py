@@ -7,11 +7,11 @@ from typing import Any, NoReturn
 
 import jax
 
+from mocsa_jax.arrays import working_dtype
 from mocsa_jax.config import Config, uses_optax
 from mocsa_jax.core.effort import Effort
 from mocsa_jax.local.curvature import PAIRS
 from mocsa_jax.model.evaluation import Model
-from mocsa_jax.model.space import working_dtype
 
 
 def device_memory(devices: Sequence[Any]) -> float:

@@ -9,11 +9,11 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
 
+from mocsa_jax.arrays import working_dtype
 from mocsa_jax.config import Config, keeps_schedule
 from mocsa_jax.model import traced
 from mocsa_jax.model.definition import Problem, model_of
 from mocsa_jax.model.evaluation import Model
-from mocsa_jax.model.space import working_dtype
 
 _tracings = itertools.count()
 

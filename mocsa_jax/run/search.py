@@ -38,6 +38,7 @@ class Search:
         lower: Any = None,
         upper: Any = None,
         *,
+        variables: Any = None,
         n_objectives: int,
         n_inequalities: int = 0,
         n_equalities: int = 0,
@@ -58,7 +59,9 @@ class Search:
             outputs.KINDS, (n_objectives, n_inequalities, n_equalities), (1, 0, 0), strict=True
         )
         sizes = tuple(checks.whole_number(f"n_{kind}", *count) for kind, *count in counts)
-        self._box = BlackBox(Space(lower, upper, integer, variable_names), outputs.Layout(sizes))
+        self._box = BlackBox(
+            Space(lower, upper, integer, variable_names, variables), outputs.Layout(sizes)
+        )
         self._course = Course(
             around(self._box, None, maximize, objective_names),
             config,
@@ -110,7 +113,7 @@ class Search:
     def _as_asked(self, rows: np.ndarray) -> np.ndarray:
         campaign, space = self._campaign, self._box.space
         asked, told = campaign.pending[:, : space.size], campaign.told.copy()
-        size = NEAR * np.maximum(abs(space.lower), abs(space.upper))
+        size = NEAR * np.maximum(abs(space.lower), abs(space.upper)) * ~space.integer
         places = []
         for index, (row, key) in enumerate(zip(rows, campaign.log.keys(rows), strict=True)):
             near = [campaign.places[key]] if key in campaign.places else []

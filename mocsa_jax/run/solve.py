@@ -133,6 +133,7 @@ def _solve(
 
     with _own_mesh(mesh := users_mesh(problem)) as as_user:
         model.space.box()  # Refuses bounds that the working dtype cannot hold.
+        model.space.check_traceable()
         data.check_precision(problem.args)
         plan = budget.plan(model, config, stop.evaluations)
         planned = dataclasses.replace(config, **plan)

@@ -60,8 +60,7 @@ def screened(known: Known, u: np.ndarray, count: int) -> np.ndarray:
 
 def stepped(known: Known, count: int, rng: np.random.Generator) -> np.ndarray:
     """(count, n) steps from a few members, each on a model of its own surroundings."""
-    space, n = known.model.space, known.u.shape[1]
-    movable = np.flatnonzero(space.upper > space.lower)
+    movable, n = known.model.space.movable_numbers, known.u.shape[1]
     enough = min((n + 1) * (n + 2) * 2 // 3 + 2, MOST_POINTS, len(known.u))
     found = []
     for lanes in np.array_split(np.arange(count), -(-count // STEPS_PER_FIT)):
@@ -78,7 +77,8 @@ def stepped(known: Known, count: int, rng: np.random.Generator) -> np.ndarray:
 def leapt(known: Known, count: int, strides: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """(count, n) members with one variable moved far, which no smooth model would advise."""
     u, lanes = known.u[rng.integers(known.members, size=count)], np.arange(count)
-    variables, stride = rng.integers(u.shape[1], size=count), rng.choice(strides, count)
+    variables = rng.choice(known.model.space.movable_numbers, count)
+    stride = rng.choice(strides, count)
     kind, length, scale, anywhere = rng.random((4, count))
     length = 2 * length - 1
     again = stride * (0.98 * np.sign(length) + 0.04 * length)

@@ -1,6 +1,5 @@
 """Filling a black box's generation from four sources, in proportion to their recent gains."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -35,8 +34,7 @@ class Mixer:
         self.record, self.strides = np.ones((2, 4)), np.zeros(8)
         widths = self.space.upper - self.space.lower
         self.widths = np.where(widths > 0, widths, 1)
-        finite = (self.space.integer | (widths == 0)).all() and np.log1p(widths).sum() < 40
-        self.designs = math.prod(int(width) + 1 for width in widths) if finite else math.inf
+        self.designs = self.space.designs
 
     def choose(
         self, state: State, given: np.ndarray, trials: np.ndarray, size: int, rng: Any
@@ -101,11 +99,16 @@ class Mixer:
     ) -> dict[int, np.ndarray]:
         """Plain trials come last, and take what the others leave."""
         rates = self.record[0] / self.record[1] + PROMISE
+        rates[2:] *= bool(len(self.space.movable_numbers))
         shares = LEAST_SHARE + (1 - 4 * LEAST_SHARE) * rates / rates.sum()
+        if not len(self.space.movable_numbers):
+            shares = np.append(shares[:2] / shares[:2].sum(), [0, 0])
         screened, steps, leaps = np.diff((shares.cumsum() * size + rng.random()).astype(int))
-        moves, parts = {LEAP: choice.leapt(known, leaps, self.strides, rng)}, {}
-        if steps:
-            moves[STEP] = choice.stepped(known, steps, rng)
+        moves, parts = {}, {}
+        if len(self.space.movable_numbers):
+            moves[LEAP] = choice.leapt(known, leaps, self.strides, rng)
+            if steps:
+                moves[STEP] = choice.stepped(known, steps, rng)
         for source, u in moves.items():
             x = self.space.lower + self.widths * u[np.isfinite(u).all(axis=1)]
             parts[source] = self.model.inside(np.where(self.space.integer, np.round(x), x))
@@ -118,10 +121,11 @@ class Mixer:
         """Random points. A space that is nearly used up is listed whole."""
         space = self.space
         if self.designs > 4 * (self.log.length + size):
-            x = rng.uniform(space.lower, space.upper + space.integer, (4 * size, space.size))
-            return self.model.inside(np.where(space.integer, np.floor(x), x))
+            margin = space.integer / 2
+            x = rng.uniform(space.lower - margin, space.upper + margin, (4 * size, space.size))
+            return self.model.inside(space.moves.nearest(x))
         numbers, digits = rng.permutation(int(self.designs)), []
-        for width in (space.upper - space.lower).astype(int):
-            numbers, digit = np.divmod(numbers, width + 1)
+        for radix in space.moves.radices().astype(int):
+            numbers, digit = np.divmod(numbers, radix)
             digits.append(digit)
-        return self.model.inside(space.lower + np.column_stack(digits))
+        return self.model.inside(space.moves.numbered(np.column_stack(digits)))

@@ -1,0 +1,101 @@
+"""The two ways to state a space: bounds, or `variables`. Both end as a packing and flat bounds."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from mocsa_jax.model import labels
+from mocsa_jax.model.kinds.kind import Kind, as_floats
+from mocsa_jax.model.packing import Packing
+
+
+class Bounds(NamedTuple):
+    """`lower` and `upper` are (n,) codes. `labelled` has the names that the bounds carried."""
+
+    packing: Packing
+    lower: np.ndarray
+    upper: np.ndarray
+    labelled: list[str] | None = None
+
+
+def of_arrays(lower: Any, upper: Any, names: Any) -> Bounds:
+    if lower is None and upper is None:
+        raise TypeError("give either lower and upper, or variables such as mocsa_jax.Real(0, 1)")
+    if any(isinstance(leaf, Kind) for leaf in jax.tree.leaves([lower, upper])):
+        raise TypeError("lower and upper must hold numbers; pass kinds of variable as variables=")
+    labelled = labels.of(lower) or labels.of(upper)
+    if isinstance(names, list) and labelled and set(labelled) == set(names):
+        labelled = names
+    lower, upper = (labels.aligned(part, labelled) for part in (lower, upper))
+    trees: list[Any] = [jax.tree.structure(bound, is_leaf=_is_array) for bound in (lower, upper)]
+    tree = max(trees, key=lambda tree: tree.num_nodes)
+    lows = [as_floats("lower", leaf) for leaf in leaves("lower", tree, lower)]
+    highs = [as_floats("upper", leaf) for leaf in leaves("upper", tree, upper)]
+    shapes = tuple(map(_common_shape, lows, highs))
+    packing = Packing(tree, ((1,),) if shapes == ((),) and tree.num_nodes == 1 else shapes)
+    if not sum(packing.widths):
+        raise ValueError("lower and upper are empty; give a bound for each variable")
+    return Bounds(packing, joined(packing, lows), joined(packing, highs), labelled)
+
+
+def of_variables(variables: Any, **others: Any) -> Bounds:
+    for name, value in others.items():
+        if value is not None:
+            raise ValueError(
+                f"variables takes the place of lower, upper and integer, but {name} is given too; "
+                "drop it, and state bounds as in Real(0, 1) or Integer(1, 8)"
+            )
+    found, tree = jax.tree.flatten_with_path(variables, is_leaf=lambda node: node is None)
+    if not found:
+        raise ValueError(f"variables is empty, got {variables!r}; give at least one")
+    kinds = []
+    for path, kind in found:
+        name = f"variable {name_of(path)}"
+        if not isinstance(kind, Kind):
+            known = ", ".join(sorted(each.__name__ for each in Kind.__subclasses__()))
+            raise TypeError(f"{name} must be made by one of mocsa_jax's {known}, got {kind!r}")
+        kinds.append(kind.checked(name))
+    packing = Packing(tree, tuple(kind.shape for kind in kinds), tuple(kinds))
+    lower, upper = zip(*(kind.bounds() for kind in kinds), strict=True)
+    return Bounds(packing, *(joined(packing, side).astype(float) for side in (lower, upper)))
+
+
+def name_of(path: Any) -> str:
+    """Of an array, by its path in the pytree."""
+    return jax.tree_util.keystr(path, simple=True, separator=".") or "x"
+
+
+def leaves(name: str, tree: Any, value: Any) -> list[Any]:
+    """The value's part for each array of variables; one number stands for all."""
+    if value is None or np.isscalar(value) or getattr(value, "ndim", None) == 0:
+        return [value] * tree.num_leaves
+    try:
+        return tree.flatten_up_to(value)
+    except (TypeError, ValueError) as error:
+        came = jax.tree.structure(value, is_leaf=_is_array)
+        raise ValueError(f"{name} must have the structure {tree}, got {came}") from error
+
+
+def joined(packing: Packing, parts: Any) -> np.ndarray:
+    pairs = zip(parts, packing.shapes, strict=True)
+    return np.concatenate([np.broadcast_to(*pair).ravel() for pair in pairs])
+
+
+def _is_array(node: Any) -> bool:
+    """Lists and tuples of plain numbers are arrays, not pytrees of scalars."""
+    if type(node) in (list, tuple):
+        return all(
+            _is_array(item) or np.isscalar(item) or getattr(item, "ndim", None) == 0
+            for item in node
+        )
+    return node is None
+
+
+def _common_shape(lower: np.ndarray, upper: np.ndarray) -> tuple[int, ...]:
+    if lower.ndim and upper.ndim and lower.shape != upper.shape:
+        raise ValueError(
+            "lower and upper must have the same shape, or one must be a single number, "
+            f"got {lower.shape} and {upper.shape}"
+        )
+    return lower.shape if lower.ndim else upper.shape

@@ -1,0 +1,143 @@
+"""Choices among options that have no order."""
+
+import numbers
+from collections.abc import Iterable, Mapping
+from dataclasses import KW_ONLY
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from mocsa_jax import checks
+from mocsa_jax.arrays import indices, take, working_dtype
+from mocsa_jax.model.kinds.kind import MOST_ENTRIES, Kind, as_ints, shape_of, statement
+from mocsa_jax.model.kinds.moves import Moves, at
+from mocsa_jax.randomness import Dice, below
+
+# Where each move ends among all mutations. The rest change two adjacent entries.
+SINGLES, SWAPS = 0.6, 0.75
+ROUNDING = 2e-7  # An option may have been through float32.
+
+
+@statement
+class Choice(Kind):
+    """For each entry of `shape`, one of `options`. A function gets the option itself.
+
+    Options are numbers or arrays of one shape, and for a black box also text.
+    """
+
+    options: Any
+    _: KW_ONLY
+    shape: Any = ()
+
+    @property
+    def entry_shape(self) -> tuple[int, ...]:
+        return self.options.shape[1:]
+
+    def checked(self, name: str) -> "Choice":
+        options = _table(name, self.options)
+        keys = _keys(options, options.shape[1:])
+        if len(set(keys)) < len(keys):
+            places = {key: place for place, key in enumerate(keys)}
+            again = next(place for place, key in enumerate(keys) if places[key] != place)
+            raise ValueError(
+                f"the options of {name} must all differ, got {options.tolist()[again]!r} twice"
+            )
+        return Choice(options, shape=shape_of(name, self.shape))
+
+    def bounds(self) -> tuple[Any, Any]:
+        return 0, len(self.options) - 1
+
+    def moves(self) -> type[Moves]:
+        return Options
+
+    def decode(self, codes: Any) -> Any:
+        if isinstance(codes, jax.Array):
+            return take(self.options, as_ints(codes))
+        chosen = self.options.take(as_ints(codes), axis=0)
+        return str(chosen) if isinstance(chosen, str) else chosen
+
+    def encode(self, name: str, values: Any) -> np.ndarray:
+        array, entry = np.asarray(values, dtype=object), self.entry_shape
+        leading = array.shape[: max(array.ndim - len(entry), 0)]
+        if leading + entry != array.shape:
+            raise ValueError(f"{name} must hold options of shape {entry}, got shape {array.shape}")
+        known = {key: code for code, key in enumerate(_keys(self.options, entry))}
+        keys = _keys(array, entry)
+        known |= {key: self._alike(name, key) for key in keys if key not in known}
+        return np.array([known[key] for key in keys], float).reshape(leading)
+
+    def _alike(self, name: str, key: tuple[Any, ...]) -> int:
+        """The option that a file or float32 may have turned into `key`."""
+        texts = [str(part).removeprefix("'") for part in key]
+        for code, option in enumerate(_keys(self.options, self.entry_shape)):
+            if texts == list(map(str, option)) or all(map(_nearly, key, option)):
+                return code
+        raise ValueError(
+            f"{name} must be one of its options, {self.options[:10].tolist()}"
+            f"{' and more' * (len(self.options) > 10)}, got {key[0] if len(key) == 1 else key!r}"
+        )
+
+    def check_traceable(self, name: str) -> None:
+        if self.options.dtype.kind in "UO":
+            raise TypeError(
+                f"the options of {name} include text, which a JAX function cannot get. Give each "
+                "option's numbers instead, or use Problem.from_numpy"
+            )
+        narrow = jax.dtypes.canonicalize_dtype(self.options.dtype)
+        with np.errstate(over="ignore"):
+            kept = self.options.astype(narrow)
+        spoilt = not np.allclose(kept, self.options, rtol=ROUNDING, atol=0)
+        if spoilt or len(np.unique(kept, axis=0)) < len(kept):
+            raise ValueError(
+                f"{narrow} cannot hold the options of {name}; rescale them, or call "
+                "jax.config.update('jax_enable_x64', True) first"
+            )
+
+
+def _table(name: str, given: Any) -> np.ndarray:
+    """The options along the first axis. Text beside numbers stays as it is, in objects."""
+    unordered = isinstance(given, str | bytes | set | frozenset | Mapping)
+    if unordered or not isinstance(given, Iterable) or getattr(given, "ndim", 1) == 0:
+        raise TypeError(f"the options of {name} must be a list, got {given!r}")
+    listed = [each.tolist() if hasattr(each, "tolist") else each for each in given]
+    checks.whole_number(f"the number of options of {name}", len(listed), 1, MOST_ENTRIES)
+    table = np.array(listed, dtype=object)
+    texts = sum(isinstance(part, str) for part in table.flat)
+    numeric = [part for part in table.flat if isinstance(part, numbers.Real) and part == part]
+    if not table.size or texts + len(numeric) < table.size:
+        raise TypeError(
+            f"the options of {name} must be numbers other than NaN, arrays of one shape, or text, "
+            f"got {listed[:10]!r}. For other things, choose an index and look them up"
+        )
+    return table if texts and numeric else np.array(listed)
+
+
+def _keys(values: np.ndarray, entry_shape: tuple[int, ...]) -> list[tuple[Any, ...]]:
+    return list(map(tuple, values.reshape(-1, int(np.prod(entry_shape))).tolist()))
+
+
+def _nearly(value: Any, option: Any) -> bool:
+    rounded = isinstance(value, float | np.floating) and isinstance(option, float)
+    return rounded and abs(value - option) <= ROUNDING * abs(option)
+
+
+class Options(Moves):
+    def mutation(self, x: Array, dice: Dice, leaps: Any = 0) -> Array:
+        """Another option for one entry or two adjacent ones, or a swap, which keeps the counts."""
+        move, which = dice.uniform("mutation", 2, len(x), 1)
+        place, free = indices(self.size)[None], np.flatnonzero(self.free).astype(np.int32)
+        counts = self.counts.astype(working_dtype())[None]
+        first = take(free, below(which, len(free)))
+        shifted = x + 1 + jnp.floor(dice.for_units("options", place, len(x)) * (counts - 1))
+        shifted = jnp.where(shifted < counts, shifted, shifted - counts)
+        changed = (place == first) | ((move > SWAPS) & (place == first + 1))
+
+        ours = at(x, first)
+        fits = (x != ours) & (counts == take(counts[0], first))
+        second = dice.one_of("second", fits)[:, None]
+        swapped = jnp.where(place == first, at(x, second), jnp.where(place == second, ours, x))
+        swaps = (move > SINGLES) & (move < SWAPS) & at(fits, second)
+        return jnp.where(swaps, swapped, jnp.where(changed, shifted, x))
