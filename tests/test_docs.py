@@ -67,7 +67,7 @@ def test_every_setting_is_documented_with_its_default():
             assert f"| `{field.name}` | {field.default!r} |".replace("'", '"') in api
 
 
-@pytest.mark.parametrize("name", ["pressure_vessel", "portfolio", "controller"])
+@pytest.mark.parametrize("name", ["pressure_vessel", "portfolio", "controller", "sensor_network"])
 def test_an_example_ends_in_a_plot(name, script):
     assert script(f"examples/{name}.py --generations 2 --plot out.png")
     assert pyplot.imread("out.png").std() > 0.01
@@ -98,6 +98,11 @@ def test_the_scripts_for_sweeps_and_records(script):
     assert "Ratio on the median model" in script("against_sweeps.py --seeds 1 --only valleys")
     assert "Without gradients:" in script("cec2009.py --seeds 1 --only 2")
     assert "geometric mean" in script("budgets.py pymoo --seeds 1 --only bnh --budgets 700")
+
+
+def test_the_script_for_discrete_problems(script):
+    output = script("discrete.py --seeds 1 --generations 3 --only assignment")
+    assert re.search(r"assignment +\| [\d.]+", output)
 
 
 def test_the_gpu_script_times_the_host(script):

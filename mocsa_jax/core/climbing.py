@@ -30,7 +30,7 @@ def climb(landscape: Landscape, config: Config, scouts: Scouts, dice: Dice) -> S
         moves = Mixture(model.space.blocks, active=lambda block: block.whole.any())
 
     def rated(x: Array, values: Array) -> Solutions:
-        return jax.vmap(lambda *row: scored(model, config, *row, landscape.scales))(x, values)
+        return jax.vmap(lambda a, b: scored(model, config, a, b, landscape.scales))(x, values)
 
     def values_at(x: Array) -> Array:
         flat = model.evaluate(stored(x.reshape(-1, x.shape[2])), landscape.args)

@@ -12,8 +12,8 @@ from mocsa_jax.model.evaluation import Model
 
 SCOUTS = 32
 DEPTH = 4  # A scout takes this many times `minimizer_steps`.
-CLIMB = 4
-PAIRS, MOVES_PER_PAIR = 3, 4
+CLIMB = 4  # The same, among discrete variables.
+PAIRS, MOVES_PER_PAIR = 3, 4  # In a step of a climb.
 PROBING = 1 / 3  # The share of the trials that scouts make.
 APPROACH_STEPS = 6  # More for a trial that must first reach the equalities.
 
@@ -104,9 +104,8 @@ class Effort:
         """Of the minimizer and the climb, each time they are due."""
         gradients = self.lanes * (self.iterations + self.repairs_lanes)
         climbing = self.climbs * self.scouts * self.climbing_steps * (self.neighbors + self.pairs)
-        return gradients + self.lanes * self.repairs_lanes * (
-            1 + repair.STEPS
-        ) + climbing, gradients
+        repairing = self.lanes * self.repairs_lanes * (1 + repair.STEPS)
+        return gradients + repairing + climbing, gradients
 
     @property
     def repair_cost(self) -> tuple[int, int]:

@@ -57,8 +57,9 @@ def of_variables(variables: Any, **others: Any) -> Bounds:
             raise TypeError(f"{name} must be made by one of mocsa_jax's {known}, got {kind!r}")
         kinds.append(kind.checked(name))
     packing = Packing(tree, tuple(kind.shape for kind in kinds), tuple(kinds))
-    lower, upper = zip(*(kind.bounds() for kind in kinds), strict=True)
-    return Bounds(packing, *(joined(packing, side).astype(float) for side in (lower, upper)))
+    sides = zip(*(kind.bounds() for kind in kinds), strict=True)
+    lower, upper = (joined(packing, side).astype(float) for side in sides)
+    return Bounds(packing, lower, upper)
 
 
 def name_of(path: Any) -> str:

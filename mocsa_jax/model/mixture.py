@@ -67,9 +67,10 @@ class Mixture(Moves):
         joins = dice.uniform("together", len(self.blocks), len(parent)) < TOGETHER
         chosen = self._chosen(dice.uniform("crossed block", len(parent))) | joins
 
-        def cross(i: int, moves: Moves, *family: Array) -> Array:
-            child = moves.crossover(*family, dice.part(i)) if self.shares[i] else family[0]  # type: ignore[call-arg]
-            return where(chosen[i], child, family[0])
+        def cross(i: int, moves: Moves, parent: Array, mate: Array, base: Array) -> Array:
+            if not self.shares[i]:
+                return parent
+            return where(chosen[i], moves.crossover(parent, mate, base, dice.part(i)), parent)
 
         return self._each(cross, parent, mate, base)
 
@@ -77,9 +78,9 @@ class Mixture(Moves):
         chosen = self._chosen(dice.uniform("mutated block", len(x)))
 
         def mutate(i: int, moves: Moves, x: Array) -> Array:
-            return (
-                where(chosen[i], moves.mutation(x, dice.part(i), leaps), x) if self.shares[i] else x
-            )
+            if not self.shares[i]:
+                return x
+            return where(chosen[i], moves.mutation(x, dice.part(i), leaps), x)
 
         return self._each(mutate, x)
 
@@ -105,7 +106,7 @@ class Mixture(Moves):
 
     def _chosen(self, draw: Array) -> Array:
         """(blocks, k) one for each draw, by its share."""
-        edges = np.append(0, self.shares.cumsum()).astype(draw.dtype)[:, None]
+        edges: Any = np.append(0, self.shares.cumsum()).astype(draw.dtype)[:, None]
         return (edges[:-1] <= draw[None]) & (draw[None] < edges[1:])
 
     def _each(self, move: Callable[..., Any], *arrays: Any, xp: Any = jnp) -> Any:

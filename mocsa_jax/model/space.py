@@ -71,6 +71,13 @@ class Space:
         radices = self.moves.radices()
         return math.prod(map(int, radices)) if np.log(radices).sum() < 40 else math.inf
 
+    @property
+    def magnitudes(self) -> np.ndarray:
+        """(n,) what a relative error in the user's value is multiplied by in its code, at most."""
+        logs = [getattr(kind, "log", False) for kind in self.packing.kinds]
+        plain = np.maximum(abs(self.lower), abs(self.upper))
+        return np.where(bounds.joined(self.packing, logs), 1, plain) if logs else plain
+
     def check_traceable(self) -> None:
         for kind, name in zip(self.packing.kinds, self.array_names, strict=False):
             kind.check_traceable(f"variable {name}")

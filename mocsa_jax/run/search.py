@@ -113,7 +113,7 @@ class Search:
     def _as_asked(self, rows: np.ndarray) -> np.ndarray:
         campaign, space = self._campaign, self._box.space
         asked, told = campaign.pending[:, : space.size], campaign.told.copy()
-        size = NEAR * np.maximum(abs(space.lower), abs(space.upper)) * ~space.integer
+        size = NEAR * space.magnitudes * ~space.integer
         places = []
         for index, (row, key) in enumerate(zip(rows, campaign.log.keys(rows), strict=True)):
             near = [campaign.places[key]] if key in campaign.places else []

@@ -1,6 +1,7 @@
 """Bits."""
 
 import math
+from dataclasses import dataclass
 from typing import Any
 
 import jax.numpy as jnp
@@ -8,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from mocsa_jax.arrays import indices
-from mocsa_jax.model.kinds.kind import Kind, as_floats, refuse, shape_of, statement
+from mocsa_jax.model.kinds.kind import Kind, as_floats, refuse, shape_of
 from mocsa_jax.model.kinds.moves import Moves, at, exchanged
 from mocsa_jax.randomness import Dice, below
 
@@ -18,7 +19,7 @@ EXCHANGES = 0.2  # Of two rows or columns, in a table.
 NEAR = 6  # In a flat array, groups that must keep their count are likely to be adjacent.
 
 
-@statement
+@dataclass(frozen=True, eq=False)
 class Binary(Kind):
     """Switches. A function gets bools of `shape`; state rows and columns there if they matter."""
 

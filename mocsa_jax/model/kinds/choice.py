@@ -2,7 +2,7 @@
 
 import numbers
 from collections.abc import Iterable, Mapping
-from dataclasses import KW_ONLY
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import jax
@@ -12,7 +12,7 @@ from jax import Array
 
 from mocsa_jax import checks
 from mocsa_jax.arrays import indices, take, working_dtype
-from mocsa_jax.model.kinds.kind import MOST_ENTRIES, Kind, as_ints, shape_of, statement
+from mocsa_jax.model.kinds.kind import MOST_ENTRIES, Kind, as_ints, shape_of
 from mocsa_jax.model.kinds.moves import Moves, at
 from mocsa_jax.randomness import Dice, below
 
@@ -21,7 +21,7 @@ SINGLES, SWAPS = 0.6, 0.75
 ROUNDING = 2e-7  # An option may have been through float32.
 
 
-@statement
+@dataclass(frozen=True, eq=False)
 class Choice(Kind):
     """For each entry of `shape`, one of `options`. A function gets the option itself.
 
@@ -130,7 +130,7 @@ class Options(Moves):
         move, which = dice.uniform("mutation", 2, len(x), 1)
         place, free = indices(self.size)[None], np.flatnonzero(self.free).astype(np.int32)
         counts = self.counts.astype(working_dtype())[None]
-        first = take(free, below(which, len(free)))
+        first: Any = take(free, below(which, len(free)))
         shifted = x + 1 + jnp.floor(dice.for_units("options", place, len(x)) * (counts - 1))
         shifted = jnp.where(shifted < counts, shifted, shifted - counts)
         changed = (place == first) | ((move > SWAPS) & (place == first + 1))

@@ -1,6 +1,5 @@
 """What every kind of variable provides, for the user's side of a run."""
 
-import dataclasses
 import math
 from typing import Any, ClassVar, NoReturn
 
@@ -58,9 +57,6 @@ class Kind:
     def from_json(data: Any) -> "Kind":
         kind = {kind.__name__: kind for kind in reversed(Kind.__subclasses__())}[data["kind"]]
         return kind(**data["stated"]).checked("a stored variable")
-
-
-statement = dataclasses.dataclass(frozen=True, eq=False)
 
 
 def shape_of(name: str, shape: Any) -> tuple[int, ...]:

@@ -1,6 +1,6 @@
 """Reals and integers, which share their moves."""
 
-from dataclasses import KW_ONLY
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import jax
@@ -11,7 +11,7 @@ from jax import Array, lax
 from mocsa_jax import checks
 from mocsa_jax.arrays import indices, take, working_dtype
 from mocsa_jax.fusion import stored
-from mocsa_jax.model.kinds.kind import Kind, as_floats, as_ints, refuse, shape_of, statement
+from mocsa_jax.model.kinds.kind import Kind, as_floats, as_ints, refuse, shape_of
 from mocsa_jax.model.kinds.moves import Moves, summed_over_codes
 from mocsa_jax.randomness import Dice, below
 
@@ -20,7 +20,7 @@ WHOLE_STEPS = 0.35  # The share that moves every variable, as coupled variables 
 FINE_MUTATIONS = 0.3  # The box may be far wider than the front.
 
 
-@statement
+@dataclass(frozen=True, eq=False)
 class Real(Kind):
     """Floats from `lower` to `upper`, which are numbers or arrays.
 
@@ -80,7 +80,7 @@ class Real(Kind):
             )
 
 
-@statement
+@dataclass(frozen=True, eq=False)
 class Integer(Kind):
     """Ints from `lower` to `upper`, both included, for things that have an order."""
 

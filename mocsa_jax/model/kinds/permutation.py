@@ -1,5 +1,6 @@
 """Orders."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import jax.numpy as jnp
@@ -9,7 +10,7 @@ from jax import Array, lax
 from mocsa_jax import checks
 from mocsa_jax.arrays import indices, where, working_dtype
 from mocsa_jax.fusion import stored
-from mocsa_jax.model.kinds.kind import MOST_ENTRIES, Kind, as_floats, as_ints, refuse, statement
+from mocsa_jax.model.kinds.kind import MOST_ENTRIES, Kind, as_floats, as_ints, refuse
 from mocsa_jax.model.kinds.moves import Moves, at, exchanged
 from mocsa_jax.randomness import Dice, below
 
@@ -19,7 +20,7 @@ SHUFFLES = 12
 LESSONS = 3  # The most that a child takes from its mate.
 
 
-@statement
+@dataclass(frozen=True, eq=False)
 class Permutation(Kind):
     """An order of n things. A function gets (n,) ints, which hold each of 0 to n - 1 once."""
 
