@@ -50,4 +50,4 @@ def lists(solutions):
 
 
 def rules(cutoff):
-    return Rules(Frame(np.zeros(M), np.ones(M)), np.float64(cutoff), Space(0, np.ones(N)).moves)
+    return Rules(Frame(np.zeros(M), np.ones(M)), cutoff, Space(0, np.ones(N)).moves)

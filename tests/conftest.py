@@ -1,3 +1,4 @@
+import gc
 import os
 
 import jax
@@ -8,6 +9,16 @@ import mocsa_jax as mocsa
 from mocsa_jax.run import chunk
 
 os.environ["MPLBACKEND"] = "Agg"
+gc.set_threshold(100_000)  # Tracing makes many objects, and few of them are garbage.
+
+
+@pytest.fixture(scope="session", autouse=True)
+def shared_programs(tmp_path_factory):
+    """Many tests compile the same program, in any of the processes."""
+    folder = tmp_path_factory.getbasetemp()
+    folder = folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder
+    jax.config.update("jax_compilation_cache_dir", str(folder / "programs"))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 
 
 @pytest.fixture

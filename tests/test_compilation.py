@@ -121,11 +121,12 @@ def test_a_gpu_need_not_wait_for_the_host_within_a_chunk(name):
 def test_the_parallel_update_has_no_loop_or_branch():
     bank, trials, reserve, cutoff = cases.case(0)
     config = mocsa.Config(bank_size=cases.SLOTS, reserve_size=cases.RESERVE)
-    arrays = *map(cases.arrays, (bank, trials, reserve)), cases.rules(cutoff)
-    text = jax.jit(parallel_update).lower(*arrays, config).as_text()
+    update = jax.jit(lambda *sets: parallel_update(*sets, cases.rules(cutoff), config))
+    text = update.lower(*map(cases.arrays, (bank, trials, reserve))).as_text()
     assert "stablehlo.reduce" in text and not re.search(r"stablehlo\.(while|case|if|scatter)", text)
 
 
+@pytest.mark.slow
 def test_every_refinement_changes_the_program():
     def program(**settings):
         return str([each.jaxpr for each in traced(mocsa.Config(**settings))])

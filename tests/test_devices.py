@@ -99,6 +99,7 @@ def test_four_devices_match_one(on_four_devices):
     assert scores[0] < 1.15 * scores[1]
 
 
+@pytest.mark.slow
 def test_when_a_process_dies_the_other_fails_and_both_resume(
     on_four_devices, tmp_path, environment
 ):

@@ -82,6 +82,7 @@ def test_the_batched_seeds_script(script):
     assert re.findall(r"^\| (\d) ", output, re.MULTILINE) == ["0", "1", "2"] and "median" in output
 
 
+@pytest.mark.slow
 def test_the_comparison_scripts_at_a_small_size(script, monkeypatch):
     import peers
 
@@ -94,6 +95,7 @@ def test_the_comparison_scripts_at_a_small_size(script, monkeypatch):
     )
 
 
+@pytest.mark.slow
 def test_the_scripts_for_sweeps_and_records(script):
     assert "Ratio on the median model" in script("against_sweeps.py --seeds 1 --only valleys")
     assert "Without gradients:" in script("cec2009.py --seeds 1 --only 2")
@@ -105,6 +107,7 @@ def test_the_script_for_discrete_problems(script):
     assert re.search(r"assignment +\| [\d.]+", output)
 
 
+@pytest.mark.slow
 def test_the_gpu_script_times_the_host(script):
     assert re.search(r"dtlz2 +\| [\d.]+ +\| [\d.]+", script("gpu.py host --seeds 3"))
 

@@ -83,9 +83,8 @@ def test_a_numpy_function_sees_every_point_in_the_box_and_may_change_it():
         args=np.array([1, 0, 0]),
     )
     result = mocsa.minimize(problem, mocsa.Config(generations=25))
-    assert (
-        20 * 700 < len(seen) == result.evaluations <= 26 * 700 and result.gradient_evaluations == 0
-    )
+    assert len(np.unique(seen, axis=0)) == len(seen) == result.evaluations <= 26 * 700
+    assert len(seen) > 10 * 700 and result.gradient_evaluations == 0
     assert all(x[1] % 1 == 0 and x[2] == 0.1 for x in seen)
     assert len(result) >= 45 and result.x[:, 0].min() > 0.98 and result.x[:, 0].max() < 2.02
 

@@ -1,5 +1,7 @@
 """Whole default runs on problems that each hold one of the algorithm's traps."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,8 +11,10 @@ import mocsa_jax as mocsa
 from mocsa_jax import indicators, problems
 from mocsa_jax.cli import paper
 
+slow = functools.partial(pytest.param, marks=pytest.mark.slow)
 
-@pytest.mark.parametrize(("name", "n"), [("zdt2", 30), ("zdt3", 30), ("dtlz1", 10)])
+
+@pytest.mark.parametrize(("name", "n"), [slow("zdt2", 30), ("zdt3", 30), slow("dtlz1", 10)])
 def test_the_papers_row_is_matched(name, n):
     problem = problems.get(name, n_variables=n)
     batch = mocsa.minimize_batch(problem, seeds=range(3))
@@ -46,7 +50,7 @@ def test_biased_and_many_objective_fronts_are_covered(name, m, most):
 
 
 @pytest.mark.optimized
-@pytest.mark.parametrize("width", [6, 5e6, 5e9])
+@pytest.mark.parametrize("width", [slow(6), slow(5e6), 5e9])
 def test_no_seed_collapses_in_a_wide_box(width):
     problem = mocsa.Problem(
         lambda x: [x[0], -x[0] - x[1] / 2 - x[2] / 2],
@@ -60,7 +64,7 @@ def test_no_seed_collapses_in_a_wide_box(width):
 
 
 @pytest.mark.optimized
-@pytest.mark.parametrize("width", [5e9, 5e14])
+@pytest.mark.parametrize("width", [5e9, slow(5e14)])
 def test_no_seed_collapses_among_wide_integers(width):
     targets = np.array([3_000_000_001, 3_000_000_011])
     with jax.enable_x64():

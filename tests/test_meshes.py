@@ -3,6 +3,8 @@
 import subprocess
 import sys
 
+import pytest
+
 JOB = """
 import jax
 jax.config.update("jax_num_cpu_devices", 2)
@@ -46,5 +48,6 @@ with jax.set_mesh(loose):
 """
 
 
+@pytest.mark.slow
 def test_meshes(environment, tmp_path):
     subprocess.run([sys.executable, "-c", JOB], env=environment, cwd=tmp_path, check=True)

@@ -114,12 +114,14 @@ def outcomes():
     found = []
     with jax.enable_x64(), pytest.MonkeyPatch.context() as patch:
         patch.setattr(encounter, "MEMBERS_PER_VICTIM", cases.SLOTS // VICTIMS)
-        compiled = jax.jit(lambda *given: parallel.parallel_update(*given, CONFIG))
+        compiled = jax.jit(
+            lambda sets, cutoff: parallel.parallel_update(*sets, cases.rules(cutoff), CONFIG)
+        )
         for seed in range(60):
             bank, trials, reserve, cutoff = cases.case(seed, grid=2**20)
             trials, reserve = trials[:-2], reserve + [None] * 7
             if len(filled(bank)) >= VICTIMS:
-                after = compiled(*map(cases.arrays, (bank, trials, reserve)), cases.rules(cutoff))
+                after = compiled(list(map(cases.arrays, (bank, trials, reserve))), cutoff)
                 found.append(((bank, trials, reserve, cutoff), after))
     return found
 

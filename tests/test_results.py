@@ -15,7 +15,8 @@ import mocsa_jax as mocsa
 from mocsa_jax import pareto, plots
 from mocsa_jax.model.packing import Packing
 from mocsa_jax.model.space import Space
-from mocsa_jax.results.front import Schema, best_of
+from mocsa_jax.results.front import best_of
+from mocsa_jax.results.rows import Rows, Schema
 
 T = np.linspace(0, 1, 101)
 
@@ -24,7 +25,7 @@ def front(*columns, names=None, maximize=None):
     m, space = len(columns), Space(0, [1], names=["-x"])
     names = names or tuple(f"f{i + 1}" for i in range(m))
     labels = Schema(space.packing, space.names, names, maximize or (False,) * m)
-    return best_of(labels, T[:, None], np.stack(columns, axis=1), np.zeros(len(T)))
+    return best_of(Rows(labels, T[:, None], np.stack(columns, axis=1), np.zeros(len(T))))
 
 
 @pytest.fixture(scope="module")

@@ -9,7 +9,7 @@ import pytest
 import reference
 
 from mocsa_jax import Config
-from mocsa_jax.core import challenge, reductions
+from mocsa_jax.core import reductions
 from mocsa_jax.core.update import update
 
 CONFIG = Config.paper(bank_size=3, max_bank_size=cases.SLOTS, reserve_size=cases.RESERVE)
@@ -22,13 +22,13 @@ def float64():
 
 
 @jax.jit
-def compiled(bank, trials, reserve, rules):
-    return update(bank, trials, reserve, rules, CONFIG)
+def compiled(bank, trials, reserve, cutoff):
+    return update(bank, trials, reserve, cases.rules(cutoff), CONFIG)
 
 
 def run(bank, trials, reserve, cutoff):
     padded = trials + [None] * (cases.TRIALS - len(trials))
-    outcome = compiled(*map(cases.arrays, (bank, padded, reserve)), cases.rules(cutoff))
+    outcome = compiled(*map(cases.arrays, (bank, padded, reserve)), cutoff)
     return cases.lists(outcome.bank), cases.lists(outcome.reserve)
 
 
@@ -56,10 +56,3 @@ def test_integer_reductions_agree_with_numpy(dtype):
         np.testing.assert_array_equal(reductions.row_of_least(matrix), first)
         second = np.sort(np.vstack([matrix, np.full(300, np.inf)]), axis=0)[1]
         np.testing.assert_array_equal(reductions.least_without(matrix, first), second)
-
-
-@pytest.mark.parametrize("n", [challenge.FEW_VARIABLES, challenge.FEW_VARIABLES + 1])
-def test_both_layouts_of_decision_distances(n):
-    a, b = np.random.default_rng(0).random((2, 6, n))
-    expected = [[reference.distance(i, j) ** 2 for j in b[:4]] for i in a]
-    np.testing.assert_allclose(challenge._squared_distances(a, b[:4]), expected)

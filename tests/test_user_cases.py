@@ -106,9 +106,13 @@ def zdt1_in_units(x, units):
     return jnp.stack([u[0], (g - jnp.sqrt(u[0] * g)) * units[0] + units[1]])
 
 
+IN_UNITS = mocsa.Problem(zdt1_in_units, CORNER, CORNER + WIDTHS, args=np.ones(2))
+
+
+@pytest.mark.optimized
 @pytest.mark.parametrize("units", [(1, 0), (100, 0), (1e-8, 0), (1, 1000), (1e20, 0)])
 def test_units_of_objectives_and_variables_do_not_matter(units):
-    problem = mocsa.Problem(zdt1_in_units, CORNER, CORNER + WIDTHS, args=np.array(units, float))
+    problem = IN_UNITS.with_args(np.array(units, float))
     measures = []
     for result in mocsa.minimize_batch(problem, seeds=range(3)):
         u = (result.x - CORNER) / WIDTHS
@@ -141,9 +145,9 @@ def test_a_fixed_variable_a_hole_and_a_nan_gradient():
         second = (x[0] - 1) ** 2 + x[1] ** 2 + x[2]
         return jnp.stack([jnp.linalg.norm(x[:2]) ** 2, jnp.where(x[0] < 0, hole, second)])
 
+    problem = mocsa.Problem(objectives, [-2, -2, 0.1], [2, 2, 0.1], args=0.0)
     for hole in (np.nan, np.inf, -np.inf):
-        problem = mocsa.Problem(objectives, [-2, -2, 0.1], [2, 2, 0.1], args=hole)
-        result = mocsa.minimize(problem, initial=[0, 0, 0.1])
+        result = mocsa.minimize(problem.with_args(hole), initial=[0, 0, 0.1])
         assert (result.x[:, 2] == np.float32(0.1)).all() and (result.x[:, 0] >= 0).all()
         assert len(result) == 50 and np.isfinite(result.archive.f).all()
         assert abs(result.x[:, 1]).max() < 0.02

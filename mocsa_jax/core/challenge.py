@@ -14,7 +14,7 @@ from mocsa_jax.fusion import stored
 NEW_RECORD = 1e-4  # The least that counts, in spreads of the front.
 
 
-def judge(met: Encounter, squared: Array, cutoff: Array, config: Config) -> Verdict:
+def judge(met: Encounter, squared: Array, cutoff: Array, discrete: bool, config: Config) -> Verdict:
     """The verdict on each trial. `squared` (N, T) are the distances in decision space."""
     verdict = _paper_challenge(met, squared, cutoff, config)
     crosses = jnp.zeros_like(verdict.wins)
@@ -24,7 +24,9 @@ def judge(met: Encounter, squared: Array, cutoff: Array, config: Config) -> Verd
         verdict = where(crosses, crossing, verdict)
     if config.neighbor_duels:
         duel, dominant = _neighbor_duel(met)
-        verdict = where(duel.wins & (dominant | ~crosses), duel, verdict)
+        # A discrete front may fit in the bank whole, so none of it leaves while there is room.
+        placed = verdict.wins if discrete else crosses
+        verdict = where(duel.wins & (dominant | ~placed), duel, verdict)
     if config.scouts:
         verdict = _keeping_the_ends(met, verdict)
     return stored(verdict._replace(merit=jnp.where(met.trials.present, verdict.merit, -jnp.inf)))

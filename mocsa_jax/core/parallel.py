@@ -25,7 +25,8 @@ def parallel_update(
         trials, refuted = join(trials, recalled), recalled.present
         trials = unlike(bank, trials) if rules.discrete else trials
     met = encounter((bank, trials, reserve), refuted, rules.frame, config)
-    verdict = judge(met, rules.moves.squared_distances(bank.x, trials.x), rules.cutoff, config)
+    squared = rules.moves.squared_distances(bank.x, trials.x)
+    verdict = judge(met, squared, rules.cutoff, rules.discrete, config)
     champions, enters = _champions(met, verdict, config)
     new_bank = where(enters, take(trials, champions), bank)
 

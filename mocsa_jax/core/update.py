@@ -54,7 +54,7 @@ def update(
         refuted = reserves.refutes(now.reserve, now.bank, frame, config) & config.strict_reserve
         met = encounter((now.bank, window, now.reserve), refuted, frame, config)
         squared = rules.moves.squared_distances(now.bank.x, window.x)
-        verdict = judge(met, squared, rules.cutoff, config)
+        verdict = judge(met, squared, rules.cutoff, rules.discrete, config)
 
         first, any_wins = verdict.wins.argmax().astype(jnp.int32), verdict.wins.any()
         after = select(now, met, take(window, first), first, verdict.rival[first], rules, config)
