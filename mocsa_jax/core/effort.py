@@ -12,7 +12,7 @@ from mocsa_jax.model.evaluation import Model
 
 SCOUTS = 32
 DEPTH = 4  # A scout takes this many times `minimizer_steps`.
-CLIMB = 4  # The same, among discrete variables.
+CLIMB = 2  # The same, among discrete variables.
 PAIRS, MOVES_PER_PAIR = 3, 4  # In a step of a climb.
 PROBING = 1 / 3  # The share of the trials that scouts make.
 APPROACH_STEPS = 6  # More for a trial that must first reach the equalities.
