@@ -2,6 +2,7 @@
 
 import dataclasses
 import re
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +15,7 @@ from pymoo.problems import get_problem
 
 import mocsa_jax as mocsa
 from mocsa_jax import Problem
-from mocsa_jax.run import programs
+from mocsa_jax.run import diagnosis, programs
 from mocsa_jax.run.plan import plan_for
 
 KEY = jax.random.key(0)
@@ -237,3 +238,12 @@ def test_fractions_of_integer_start_points_get_a_warning(small):
     problem = Problem.from_numpy(lambda x: x, 0, [5, 5], integer=[False, True])
     with pytest.warns(UserWarning, match="fractions for the integer variable x2"):
         mocsa.minimize(problem, dataclasses.replace(small, generations=0), initial=[0.5, 1.5])
+
+
+def test_the_look_in_float64_spoils_no_later_run():
+    offsets = np.array([1e9, 0])
+    problem = mocsa.Problem(lambda x: jnp.stack([x[0], 1 - x[0]]) + offsets, 0, [1])
+    result = SimpleNamespace(f=np.float32([[1e9, 0]]), flat_x=np.ones((1, 1)))
+    result.schema = SimpleNamespace(minimized=np.asarray)
+    assert diagnosis._unresolved_objective(problem, result) == "f1"
+    assert problem.evaluate([0.5])[0].tolist() == [[1e9, 0.5]]

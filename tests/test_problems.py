@@ -114,3 +114,13 @@ def test_every_name_that_is_printed_can_be_run():
         assert (again.name, again.n_objectives) == (problem.name, problem.n_objectives)
     with pytest.raises(ValueError, match="n_objectives of dtlz2_m5 is fixed at 5, got 4"):
         problems.get("dtlz2_m5", n_objectives=4)
+
+
+def test_a_built_in_problem_serves_both_precisions():
+    """JAX 0.10 cannot use a closed-over NumPy array in both, and the benchmarks need both."""
+    problem = problems.get("carside")
+    wide = problem.evaluate(problem.lower)
+    with jax.enable_x64(False):
+        narrow = problem.evaluate(problem.lower)
+    assert (wide[1].dtype, narrow[1].dtype) == (np.float64, np.float32)
+    np.testing.assert_allclose(narrow[1], wide[1], atol=1e-4)

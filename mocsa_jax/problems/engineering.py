@@ -99,13 +99,13 @@ def carside() -> KnownProblem:
         force, pillar, door = responses(x)[7:]
         return [weight, force, (pillar + door) / 2]
 
-    limits = np.array([1, 0.32, 0.32, 0.32, 32, 32, 32, 4, 9.9, 15.7])
+    limits = [1, 0.32, 0.32, 0.32, 32, 32, 32, 4, 9.9, 15.7]
     return KnownProblem(
         "carside",
         None,
         objectives,
         [0.5, 0.45, 0.5, 0.5, 0.875, 0.4, 0.4],
         [1.5, 1.35, 1.5, 1.5, 2.625, 1.2, 1.2],
-        inequalities=lambda x: responses(x) - limits,
+        inequalities=lambda x: responses(x) - jnp.array(limits),
         objective_names=["weight", "force", "velocity"],
     )

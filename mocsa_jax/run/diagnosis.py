@@ -1,11 +1,14 @@
 """Telling the user when a run found nothing, or less than it seems."""
 
+import gc
+
 import jax
 import numpy as np
 
 from mocsa_jax import checks
 from mocsa_jax.model.definition import Problem, model_of
 from mocsa_jax.model.evaluation import Model
+from mocsa_jax.model.tracing import on_mesh, tracing
 from mocsa_jax.results.result import Result
 from mocsa_jax.run.ledger import Ledger
 
@@ -67,8 +70,7 @@ def _unresolved_objective(problem: Problem, result: Result) -> str | None:
     x = centre + np.geomspace(1e-3, 1, 4)[:, None] * (targets - centre)
     x = np.vstack([result.flat_x, *map(space.moves.nearest, x)])
     try:
-        with jax.enable_x64():
-            exact, inequalities, _ = problem.evaluate(space.packing.unflatten(x))
+        exact, inequalities, _ = _in_float64(problem, x)
     except Exception:  # The functions are written for float32 alone.
         exact, inequalities, _ = problem.evaluate(space.packing.unflatten(x))
     exact = result.schema.minimized(exact)
@@ -82,6 +84,16 @@ def _unresolved_objective(problem: Problem, result: Result) -> str | None:
         trading = allowed[(allowed > front.min(axis=0) + np.maximum(grain, 1e-9 * extent)).any(1)]
         hidden |= (trading < front[front[:, ~coarse].sum(axis=1).argmin()] - noise).any(axis=0)
     return model.objective_names[(coarse & hidden).argmax()] if (coarse & hidden).any() else None
+
+
+def _in_float64(problem: Problem, x: np.ndarray) -> list[np.ndarray]:
+    """Through a `jit` that is thrown away. While a trace lives, JAX 0.10 hands the float64 form of
+    an array that it closes over to float32 traces too, which then fail to compile."""
+    model = model_of(problem)
+    with jax.enable_x64(), tracing(mesh := model.mesh(problem.args)):
+        values = jax.jit(lambda *given: model.as_returned(*given))(on_mesh(x, mesh), problem.args)
+    gc.collect()
+    return np.split(np.array(values), np.cumsum(model.sizes[:2]), axis=1)
 
 
 def _unresolved_variable(model: Model, ledger: Ledger) -> str | None:
