@@ -5,6 +5,7 @@ import os
 import pickle
 import subprocess
 import sys
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -12,7 +13,7 @@ from comparing import assert_identical
 
 import mocsa_jax as mocsa
 from mocsa_jax import Problem, Stop
-from mocsa_jax.local import surrogate
+from mocsa_jax.local import model_steps, surrogate
 from mocsa_jax.run.hosted import log
 
 
@@ -243,3 +244,20 @@ def test_a_search_takes_values_in_any_order_across_reopenings(box, tmp_path):
     while len(x := search.ask()[::-2]):
         search.tell(np.nextafter(x, 9), list(map(bowls, x)), inequalities=x[:, 0] - 0.8)
     assert_identical(reopened().result(), run(box, outputs, 100))
+
+
+def test_a_step_on_a_model_with_no_slope_stays_put():
+    """Its curvature is singular, and dwarfs the damping."""
+    points, unit = np.array([[1.0, 1], [-1, -1]]), np.ones(2)
+    model = surrogate.Surrogate(unit / 2, np.zeros(1), unit, points, np.full((2, 1), 1e9))
+    aims = model_steps.Aims(np.ones((1, 1)), np.full((1, 1), np.inf), np.ones(1))
+    with mock.patch.object(surrogate, "SEPARATE", 0):
+        found = model_steps.steps(model, aims, np.zeros(1, bool), np.arange(2))
+    assert found.tolist() == [[0.5, 0.5]]
+
+
+def test_a_model_that_cannot_be_fitted_ends_no_run():
+    problem = mocsa.Problem.from_numpy(lambda x: [x[0], 1 - x[0] + x[1]], 0, [1, 1])
+    with mock.patch.object(surrogate, "fit", side_effect=np.linalg.LinAlgError) as fit:
+        assert mocsa.minimize(problem, stop=mocsa.Stop(evaluations=100)).evaluations == 100
+    assert fit.called

@@ -56,7 +56,9 @@ def steps(model: Surrogate, aims: Aims, equality: np.ndarray, variables: np.ndar
     damping = pull / aims.radius
     for _ in range(ROUNDS):
         stiffness = active * firmness * (pull / aims.radius)[:, None]
-        matrix = hessian + (rows.T * stiffness[:, None]) @ rows + damping[:, None, None] * np.eye(j)
+        matrix = hessian + (rows.T * stiffness[:, None]) @ rows
+        # Where the model is flat, rounding must not swallow the damping.
+        matrix += (damping + 1e-13 * matrix.trace(axis1=1, axis2=2))[:, None, None] * np.eye(j)
         right = -gradient - (stiffness * distance) @ rows
         held = np.where(fixed[:, :, None], np.eye(j), matrix)
         free = np.linalg.solve(held, np.where(fixed, step, right)[:, :, None])[:, :, 0]

@@ -1,5 +1,6 @@
 """Filling a black box's generation from four sources, in proportion to their recent gains."""
 
+import contextlib
 from typing import Any
 
 import numpy as np
@@ -48,7 +49,8 @@ class Mixer:
         wanted = modelled and len(given) < size <= LARGEST_GENERATION
         known = self._known(state, self.log.rows[-RECENT:]) if wanted else None
         if known and len(known.u) >= known.members + 4:
-            parts = self._by_source(known, parts[TRIAL], size - len(given), rng)
+            with contextlib.suppress(np.linalg.LinAlgError):  # Models only advise.
+                parts = self._by_source(known, parts[TRIAL], size - len(given), rng)
         parts = {GIVEN: given} | parts
         x = np.vstack(list(parts.values()))
         sources = np.repeat(list(parts), list(map(len, parts.values())))
