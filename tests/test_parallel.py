@@ -11,7 +11,7 @@ from mocsa_jax import Config
 from mocsa_jax.core import encounter, parallel
 from mocsa_jax.core.challenge import NEW_RECORD
 from mocsa_jax.core.dominance import TRADEOFF_BOUND
-from mocsa_jax.core.encounter import FAR, FAR_PRESSURE, NEAR_MISS, PRESSURE
+from mocsa_jax.core.encounter import FAR, FAR_PRESSURE, NEAR_MISS, PRESSURE, REWARD
 
 CONFIG = Config(bank_size=cases.SLOTS, reserve_size=cases.RESERVE + 7)
 VICTIMS = 3
@@ -66,7 +66,7 @@ def challenge(t, victim, bank, reserve, cutoff):
     m = sum(dominates(t, bank[i]) for i in keys)
     lag = {i: sum(t.f) - sum(bank[i].f) for i in keys}
     room = min(apart(t, bank[i]) - FAR_PRESSURE * max(lag[i], 0) for i in keys)
-    claim = apart(t, bank[runner_up]) - PRESSURE * lag[neighbor]
+    claim = apart(t, bank[runner_up]) - (PRESSURE if lag[neighbor] > 0 else REWARD) * lag[neighbor]
 
     closest = min([i for i in keys if keys[i][0]] or keys, key=lambda i: euclidean(t.x, bank[i].x))
     rival = victim if euclidean(t.x, bank[closest].x) > cutoff else closest

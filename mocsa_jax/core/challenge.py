@@ -6,7 +6,7 @@ from jax import Array
 from mocsa_jax.arrays import take, where
 from mocsa_jax.config import Config
 from mocsa_jax.core.dominance import distance, dominates
-from mocsa_jax.core.encounter import PRESSURE, Encounter, Verdict
+from mocsa_jax.core.encounter import PRESSURE, REWARD, Encounter, Verdict
 from mocsa_jax.core.fitness import compare
 from mocsa_jax.core.reductions import least, row_of_least
 from mocsa_jax.fusion import stored
@@ -91,4 +91,5 @@ def _keeping_the_ends(met: Encounter, verdict: Verdict) -> Verdict:
 
 def _claim(met: Encounter) -> Array:
     """(T,) the trial's room in its neighbour's place, less the pressure on lagging behind it."""
-    return met.second - PRESSURE * (met.trials.total - met.members.at(met.neighbor).total)
+    lag = met.trials.total - met.members.at(met.neighbor).total
+    return met.second - jnp.maximum(PRESSURE * lag, REWARD * lag)

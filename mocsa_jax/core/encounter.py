@@ -17,7 +17,8 @@ from mocsa_jax.fusion import stored
 
 # What a step back from the front costs, for each unit of room it gains. Below 1, or members
 # would slide off the steep parts of a front.
-PRESSURE = 0.8
+PRESSURE = 0.9
+REWARD = 0.4  # For a step ahead. Much of it is only along the front, and would crowd the knees.
 FAR_PRESSURE = 0.3  # The same against all members at once, whose sums differ along the front too.
 FAR = 0.2  # In spreads of the front.
 NEAR_MISS = 0.05  # The miss allowed for each unit of lead beyond FAR.
