@@ -82,6 +82,14 @@ def test_tables_hold_labels_and_are_read_back(solved, tmp_path):
     np.testing.assert_allclose(problem.evaluate(frame.iloc[3])[0], result.f[3:4])
 
 
+def test_a_label_may_come_padded_or_decomposed_unless_that_is_ambiguous():
+    options = ["Caf\u00e9", "a", "a "]
+    problem = mocsa.Problem.from_numpy(lambda x: [options.index(x)], variables=Choice(options))
+    assert problem.evaluate([" Cafe\u0301", "a "])[0].tolist() == [[0], [2]]
+    with pytest.raises(ValueError, match="one of its options"):
+        problem.evaluate(" a")
+
+
 def test_a_saved_result_keeps_its_kinds(solved, tmp_path):
     solved[1].save(tmp_path / "result")
     loaded = mocsa.Result.load(tmp_path / "result")

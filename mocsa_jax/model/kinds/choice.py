@@ -1,6 +1,7 @@
 """Choices among options that have no order."""
 
 import numbers
+import unicodedata
 from collections.abc import Iterable, Mapping
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
@@ -70,11 +71,15 @@ class Choice(Kind):
         return np.array([known[key] for key in keys], float).reshape(leading)
 
     def _alike(self, name: str, key: tuple[Any, ...]) -> int:
-        """The option that a file or float32 may have turned into `key`."""
-        texts = [str(part).removeprefix("'") for part in key]
-        for code, option in enumerate(_keys(self.options, self.entry_shape)):
-            if texts == list(map(str, option)) or all(map(_nearly, key, option)):
-                return code
+        """The one option that a file or float32 may have turned into `key`."""
+        texts = [_plain(str(part).strip().removeprefix("'")) for part in key]
+        alike = [
+            code
+            for code, option in enumerate(_keys(self.options, self.entry_shape))
+            if texts == list(map(_plain, option)) or all(map(_nearly, key, option))
+        ]
+        if len(alike) == 1:
+            return alike[0]
         raise ValueError(
             f"{name} must be one of its options, {self.options[:10].tolist()}"
             f"{' and more' * (len(self.options) > 10)}, got {key[0] if len(key) == 1 else key!r}"
@@ -117,6 +122,10 @@ def _table(name: str, given: Any) -> np.ndarray:
 
 def _keys(values: np.ndarray, entry_shape: tuple[int, ...]) -> list[tuple[Any, ...]]:
     return list(map(tuple, values.reshape(-1, int(np.prod(entry_shape))).tolist()))
+
+
+def _plain(part: Any) -> str:
+    return unicodedata.normalize("NFC", str(part)).strip()
 
 
 def _nearly(value: Any, option: Any) -> bool:
