@@ -1,6 +1,7 @@
 """Tracing, purity, and what can be checked of the GPU path without a GPU."""
 
 import dataclasses
+import gc
 import re
 import subprocess
 import sys
@@ -145,3 +146,15 @@ assert not {"matplotlib", "pymoo", "moocore"} & set(sys.modules)
 assert not jax._src.xla_bridge.backends_are_initialized()
 """
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+@pytest.mark.parametrize("collecting", [False, True])
+def test_a_failed_compilation_leaves_the_garbage_collector_as_it_was(collecting, monkeypatch):
+    monkeypatch.setattr(programs, "traced", lambda _: 1 / 0)
+    gc.enable() if collecting else gc.disable()
+    try:
+        with pytest.raises(ZeroDivisionError):
+            mocsa.minimize(mocsa.Problem(lambda x: x, 0, [1, 1]))
+        assert gc.isenabled() == collecting
+    finally:
+        gc.enable()

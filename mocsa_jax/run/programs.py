@@ -1,7 +1,9 @@
 """Compiling a plan's programs for groups of seeds that fit in memory."""
 
+import contextlib
 import dataclasses
 import functools
+import gc
 import math
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -64,7 +66,7 @@ def _compile(plan: Plan, programs: Programs) -> None:
     platform = plan.devices[0].platform
     try:
         # XLA compiles one program while Python traces the next.
-        with ThreadPoolExecutor() as pool:
+        with _without_collecting(), ThreadPoolExecutor() as pool:
             lowered = ((name, program.lower()) for name, program in traced(plan))
             jobs = {name: pool.submit(compile_for, platform, each) for name, each in lowered}
             compiled = {name: job.result() for name, job in jobs.items()}
@@ -75,6 +77,18 @@ def _compile(plan: Plan, programs: Programs) -> None:
         programs.memory = math.inf
     else:
         programs.compiled, programs.memory = compiled, max(map(memory_of, compiled.values()))
+
+
+@contextlib.contextmanager
+def _without_collecting() -> Iterator[None]:
+    """Tracing makes many objects that live on, and Python would search them for cycles in vain."""
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if collecting:
+            gc.enable()
 
 
 def memory_of(compiled: Any) -> int:
