@@ -73,6 +73,7 @@ def hungry():
     return mocsa.Problem(objectives, -1, [1, 1], args=np.ones((20_000, 2), np.float32))
 
 
+@pytest.mark.slow
 def test_groups_are_sized_by_the_compiled_programs(hungry, small):
     devices, memory = jax.devices()[:1], 300e6
     widest = dataclasses.replace(plan.plan_for(hungry, small, 1, False, devices), width=64)

@@ -39,7 +39,8 @@ print(starts[0])
 """
 
 
-@pytest.mark.parametrize("kind", ["single", pytest.param("batch", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("kind", ["single", "batch"])
+@pytest.mark.slow
 def test_a_killed_run_resumes_to_the_same_bits(kind, tmp_path, environment):
     def command(folder, pause):
         return [sys.executable, "-c", JOB, str(tmp_path / folder), kind, str(pause)]

@@ -35,6 +35,7 @@ def command(tmp_path, monkeypatch, capsys):
     return run
 
 
+@pytest.mark.slow
 def test_a_real_process_in_float64_with_the_cache(tmp_path, environment):
     variables = {k: v for k, v in environment.items() if k != "JAX_COMPILATION_CACHE_DIR"}
     line = shlex.split("-m mocsa_jax run ZDT3 --generations 10 --x64 --paper --bank-size 20")
@@ -128,6 +129,7 @@ def test_list_version_and_help(command):
     assert "FILE.py:VARIABLE" in command("run --help")[1]
 
 
+@pytest.mark.slow
 def test_the_benchmark(command, tmp_path):
     status, output, _ = command("benchmark --problems zdt4 DTLZ5 --seeds 2 --generations 3")
     assert (

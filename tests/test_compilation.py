@@ -57,6 +57,7 @@ def test_new_seeds_generations_and_data_do_not_trace_again(small):
     assert not np.array_equal(first.x, other.x)
 
 
+@pytest.mark.slow
 def test_init_and_step_under_jit_vmap_and_scan(small):
     def objectives(x, centre):
         return [(x**2).sum(), ((x - centre) ** 2).sum()]
@@ -86,6 +87,7 @@ def traced(config, **changes):
 
 @pytest.mark.parametrize("width", [1, 3])
 @pytest.mark.parametrize("name", VARIANTS)
+@pytest.mark.slow
 def test_every_variant_lowers_for_cuda_cleanly(name, width):
     config = VARIANTS[name]
     stages = traced(config, width=width, staged=keeps_schedule(config))

@@ -87,6 +87,7 @@ def on_four_devices(tmp_path_factory, environment):
     return results(folder)
 
 
+@pytest.mark.slow
 def test_four_devices_match_one(on_four_devices):
     problem = mocsa.problems.get("tnk")
     alone = mocsa.minimize_batch(problem, mocsa.Config(generations=40), seeds=SEEDS)
@@ -118,6 +119,7 @@ def test_when_a_process_dies_the_other_fails_and_both_resume(
             assert_identical(resumed, unbroken)
 
 
+@pytest.mark.slow
 def test_when_one_process_raises_all_end(tmp_path, environment, capfd):
     with two_processes(tmp_path, environment, pause="raise") as pair:
         assert [process.wait(timeout=100) for process in pair] == [1, 1]

@@ -68,6 +68,7 @@ def test_every_setting_is_documented_with_its_default():
 
 
 @pytest.mark.parametrize("name", ["pressure_vessel", "portfolio", "controller", "sensor_network"])
+@pytest.mark.slow
 def test_an_example_ends_in_a_plot(name, script):
     assert script(f"examples/{name}.py --generations 2 --plot out.png")
     assert pyplot.imread("out.png").std() > 0.01
@@ -77,6 +78,7 @@ def test_the_example_with_an_external_program(script):
     assert "40 evaluations" in script("examples/external_program.py --evaluations 40")
 
 
+@pytest.mark.slow
 def test_the_batched_seeds_script(script):
     output = script("batch_seeds.py tnk 3 --generations 5")
     assert re.findall(r"^\| (\d) ", output, re.MULTILINE) == ["0", "1", "2"] and "median" in output
@@ -102,6 +104,7 @@ def test_the_scripts_for_sweeps_and_records(script):
     assert "geometric mean" in script("budgets.py pymoo --seeds 1 --only bnh --budgets 700")
 
 
+@pytest.mark.slow
 def test_the_script_for_discrete_problems(script):
     output = script("discrete.py --seeds 1 --generations 3 --only assignment")
     assert re.search(r"assignment +\| [\d.]+", output)

@@ -26,12 +26,14 @@ def test_a_cell_is_met_only_to_the_last_printed_digit():
     assert not paper.cells_met("zdt1", np.array([[0.04034, 0.00556, 0.00006, 0.02]])).any()
 
 
+@pytest.mark.slow
 def test_the_published_algorithm_converges():
     problem = problems.get("zdt4")
     result = mocsa.minimize(problem, mocsa.Config.paper(max_bank_size=50))
     assert len(result) == 50 and indicators.error_ratio(result.f, problem) == 0
 
 
+@pytest.mark.slow
 def test_rounding_errors_do_not_keep_far_points_alive():
     def dtlz3(x):
         g = 100 * ((x[2:] - 0.5) ** 2 + 1 - jnp.cos(20 * jnp.pi * (x[2:] - 0.5))).sum()
@@ -44,6 +46,7 @@ def test_rounding_errors_do_not_keep_far_points_alive():
 
 
 @pytest.mark.parametrize(("name", "m", "most"), [("dtlz4", 3, 0.04), ("dtlz2", 5, 0.13)])
+@pytest.mark.slow
 def test_biased_and_many_objective_fronts_are_covered(name, m, most):
     problem = problems.get(name, n_objectives=m)
     assert indicators.igd_plus(mocsa.minimize(problem).f, problem.true_front()) < most
@@ -64,7 +67,8 @@ def test_no_seed_collapses_in_a_wide_box(width):
 
 
 @pytest.mark.optimized
-@pytest.mark.parametrize("width", [5e9, slow(5e14)])
+@pytest.mark.parametrize("width", [5e9, 5e14])
+@pytest.mark.slow
 def test_no_seed_collapses_among_wide_integers(width):
     targets = np.array([3_000_000_001, 3_000_000_011])
     with jax.enable_x64():

@@ -188,6 +188,7 @@ def test_no_call_of_lapack_is_large_enough_to_wait_for_other_threads():
     [optax.adam(optax.linear_schedule(0, 0.02, 40, transition_begin=20)), optax.polyak_sgd()],
     ids=["warm-up", "polyak"],
 )
+@pytest.mark.slow
 def test_an_optimizer_keeps_its_state_and_trains(optimizer, small):
     centre = np.linspace(-1, 1, 200)
     problem = mocsa.Problem(lambda x: [((x - centre) ** 2).mean(), (x**2).mean()], -2, [2] * 200)
@@ -198,6 +199,7 @@ def test_an_optimizer_keeps_its_state_and_trains(optimizer, small):
 
 
 @pytest.mark.parametrize("minimizer", ["descent", optax.adam(0.1)], ids=["descent", "adam"])
+@pytest.mark.slow
 def test_a_thousand_variables_in_thirty_generations(minimizer):
     problem = mocsa.problems.get("zdt1", n_variables=1000)
     result = mocsa.minimize(problem, mocsa.Config(generations=30, minimizer=minimizer))

@@ -31,6 +31,7 @@ own_derivative.defvjp(lambda x: (A @ x, None), lambda _, cotangent: (cotangent @
 
 
 @pytest.mark.parametrize("minimizer", ["descent", optax.adam(0.1)], ids=["descent", "adam"])
+@pytest.mark.slow
 def test_products_are_traced_at_the_highest_precision(minimizer, small):
     problem = Problem(lambda x: own_derivative(x)[:2], -1, [1] * 60, equalities=lambda x: A @ x - 1)
     config = dataclasses.replace(small, minimizer=minimizer)
@@ -48,6 +49,7 @@ def test_products_are_traced_at_the_highest_precision(minimizer, small):
         assert "HIGH" in precisions()
 
 
+@pytest.mark.slow
 def test_a_setting_that_makes_jit_trace_again_does_so_here(small):
     seen = []
 
@@ -219,6 +221,7 @@ def test_a_black_box_gets_its_args_unchanged_in_a_loop_of_ones_own(through_jit, 
 @pytest.mark.parametrize(
     "minimizer", ["descent", optax.adam(0.01), "black box"], ids=["descent", "adam", "black box"]
 )
+@pytest.mark.slow
 def test_an_inequality_of_minus_infinity_is_satisfied(minimizer):
     state = Problem.from_numpy if minimizer == "black box" else Problem
     problem = state(

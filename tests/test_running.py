@@ -33,6 +33,7 @@ def test_the_evaluation_rule_ends_before_the_generation_that_would_pass_it(bowls
     assert budget - 1300 < result.evaluations <= budget
 
 
+@pytest.mark.slow
 def test_the_convergence_rule_saves_work_and_keeps_the_front(bowls):
     batch = mocsa.minimize_batch(bowls, seeds=range(4), stop=Stop(tolerance=0.01))
     t = np.linspace(-1, 1, 2000)
@@ -75,6 +76,7 @@ def test_a_callback_may_answer_with_a_jax_bool(bowls):
     assert (result.stop_reason, result.generations) == ("callback", 10)
 
 
+@pytest.mark.slow
 def test_bars_that_are_turned_off(environment):
     code = """
 import mocsa_jax as mocsa

@@ -7,6 +7,7 @@ import pytest
 import mocsa_jax as mocsa
 
 
+@pytest.mark.slow
 def test_the_ends_of_ill_conditioned_least_squares_are_exact():
     rng = np.random.default_rng(0)
     rows = np.geomspace(1, 0.01, 60)[:, None] * np.linalg.qr(rng.normal(size=(60, 60)))[0]
@@ -17,6 +18,7 @@ def test_the_ends_of_ill_conditioned_least_squares_are_exact():
         assert result.f[:, 0].min() < 1e-3
 
 
+@pytest.mark.slow
 def test_many_curved_constraints_are_met_together():
     def chain(x):
         return x[1:] - jnp.sin(x[:-1]) - 0.1
@@ -31,6 +33,7 @@ def test_many_curved_constraints_are_met_together():
     assert abs(chain(result.x.T)).max() < 1.01e-4
 
 
+@pytest.mark.slow
 def test_scouts_find_the_lowest_of_many_local_fronts():
     problem = mocsa.problems.get("uf3", n_variables=10)
     for result in mocsa.minimize_batch(problem, mocsa.Config(generations=150), seeds=range(2)):

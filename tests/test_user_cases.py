@@ -31,6 +31,7 @@ def test_an_equality_is_met():
     assert_covers(w, 0, 1)
 
 
+@pytest.mark.slow
 def test_a_curved_equality_is_met():
     problem = mocsa.Problem(lambda x: x[:2], -2, [2] * 10, equalities=lambda x: (x**2).sum() - 1)
     result = mocsa.minimize(problem)
@@ -39,6 +40,7 @@ def test_a_curved_equality_is_met():
     assert_covers(np.arctan2(-result.f[:, 1], -result.f[:, 0]), 0, np.pi / 2)
 
 
+@pytest.mark.slow
 def test_similar_and_repeated_equalities_are_met():
     rng = np.random.default_rng(0)
     rows, centres = rng.uniform(1, 2, (5, 20))[[0, 1, 2, 3, 4, 0]], rng.normal(size=(2, 20))
@@ -51,6 +53,7 @@ def test_similar_and_repeated_equalities_are_met():
     assert indicators.igd_plus(result.f, problem.evaluate(line)[0], scaled=True) < 0.005
 
 
+@pytest.mark.slow
 def test_only_feasible_points_are_returned():
     problem = mocsa.Problem(
         lambda v: [v[1] - 2 * v[0], v[1] + 2 * v[0]],
@@ -77,6 +80,7 @@ def test_nothing_is_feasible():
     assert (result.x[:, 0] > -1e-5).all() and (result.x[:, 0] < 1 + 1e-5).all()
 
 
+@pytest.mark.slow
 def test_little_is_feasible():
     """A unit ball in a box 10,000 times as wide, away from the box's centre."""
     problem = mocsa.Problem(
@@ -111,6 +115,7 @@ IN_UNITS = mocsa.Problem(zdt1_in_units, CORNER, CORNER + WIDTHS, args=np.ones(2)
 
 @pytest.mark.optimized
 @pytest.mark.parametrize("units", [(1, 0), (100, 0), (1e-8, 0), (1, 1000), (1e20, 0)])
+@pytest.mark.slow
 def test_units_of_objectives_and_variables_do_not_matter(units):
     problem = IN_UNITS.with_args(np.array(units, float))
     measures = []
@@ -123,6 +128,7 @@ def test_units_of_objectives_and_variables_do_not_matter(units):
     assert distance > 0.040 and spacing < 0.0055
 
 
+@pytest.mark.slow
 def test_units_of_constraints_do_not_matter():
     """Powers of two scale a float exactly, so the runs must agree to the bit."""
     osy = mocsa.problems.get("osy")
@@ -140,6 +146,7 @@ def test_units_of_constraints_do_not_matter():
     assert indicators.igd_plus(result.f, osy.true_front(), scaled=True) < 0.005
 
 
+@pytest.mark.slow
 def test_a_fixed_variable_a_hole_and_a_nan_gradient():
     def objectives(x, hole):
         second = (x[0] - 1) ** 2 + x[1] ** 2 + x[2]
@@ -159,6 +166,7 @@ def bowl(x):
 
 
 @pytest.mark.parametrize("second", [(1, -400), (0, 7), (0, 0)])
+@pytest.mark.slow
 def test_no_conflict_gives_the_single_best_point(second):
     problem = mocsa.Problem(pair_without_conflict, -1, [1] * 3, args=np.array(second, float))
     result = mocsa.minimize(problem, mocsa.Config(generations=30))
@@ -175,6 +183,7 @@ def test_one_objective():
     np.testing.assert_allclose(result.x, [[0.3] * 3], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_awkward_start_points(bowls):
     rows = np.random.default_rng(0).uniform(-3, 3, (2000, 4))
     for initial in (rows[0], rows[:1], rows[:500], rows, rows[[0] * 80], rows[:0]):
@@ -214,6 +223,7 @@ def forward_only(x):
 @pytest.mark.parametrize(
     ("first", "second"), [(forward_only, reverse_only), (reverse_only, forward_only)]
 )
+@pytest.mark.slow
 def test_each_function_gets_the_autodiff_mode_that_works(first, second):
     problem = mocsa.Problem(
         lambda x: distances_to_two_points(first(x)),
@@ -242,6 +252,7 @@ def test_an_objective_that_is_never_finite_is_an_error():
             mocsa.minimize(problem, mocsa.Config(generations=generations))
 
 
+@pytest.mark.slow
 def test_a_portfolio_of_60_assets():
     rng = np.random.default_rng(1)
     factors, gains = rng.normal(0, 0.1, (60, 5)), rng.uniform(0.02, 0.15, 60)
