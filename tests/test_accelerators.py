@@ -25,6 +25,7 @@ def staged(monkeypatch):
     return use
 
 
+@pytest.mark.slow
 def test_stages_give_what_one_program_gives(small, staged):
     problem = mocsa.Problem(lambda x: x[:2], -2, [2] * 3, equalities=lambda x: (x**2).sum() - 1)
     whole = mocsa.minimize(problem, small, initial=[1, 0, 0])
@@ -36,6 +37,7 @@ def test_stages_give_what_one_program_gives(small, staged):
     assert mocsa.indicators.igd_plus(parts.f, whole.f) < 0.04
 
 
+@pytest.mark.slow
 def test_groups_are_padded_and_regrouped_as_seeds_finish(bowls, small, staged):
     staged(3)
     config = dataclasses.replace(small, generations=100)

@@ -42,6 +42,7 @@ def test_the_cutoff_anneals_from_a_half_to_a_fifth_of_the_average_distance(state
     np.testing.assert_allclose([info.cutoff for _, info in states[1:]], expected, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_replaced_member_is_unused_again(bowls):
     config = mocsa.Config(parents=50, crossovers=5, minimizer=None)
     before = mocsa.init(bowls, config, jax.random.key(0))
@@ -65,6 +66,7 @@ def test_a_bank_larger_than_a_generation_fills_up(bowls):
 
 
 @pytest.mark.parametrize("preset", [mocsa.Config, mocsa.Config.paper])
+@pytest.mark.slow
 def test_the_smallest_settings_run(bowls, preset):
     """XLA compiles loops over so little data in another way."""
     config = preset(bank_size=3, reserve_size=1, parents=1, crossovers=1, mutations=0)

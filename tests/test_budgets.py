@@ -36,6 +36,7 @@ def test_a_setting_is_kept_even_if_it_is_the_default(bowls):
         assert budget.lasting(asked, asked, stop).generations == 300
 
 
+@pytest.mark.slow
 def test_a_jax_problem_spends_its_budget_and_resumes_with_a_larger_one(bowls, tmp_path):
     first, second = (
         mocsa.minimize(bowls, stop=Stop(evaluations=n), checkpoint=tmp_path / "run")

@@ -211,6 +211,7 @@ def test_the_stored_form_holds_every_array_of_a_run(small):
 
 
 @pytest.mark.parametrize("noise", ["last bit", "rough", "seldom"])
+@pytest.mark.slow
 def test_a_function_that_varies_between_calls_resumes(noise, small, tmp_path):
     rng = np.random.default_rng(0)
 

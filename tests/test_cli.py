@@ -50,6 +50,7 @@ def test_a_real_process_in_float64_with_the_cache(tmp_path, environment):
     assert any((tmp_path / "mocsa_jax").iterdir()) and not jax.config.jax_enable_x64
 
 
+@pytest.mark.slow
 def test_a_users_file_with_seeds_a_checkpoint_and_force(command, tmp_path):
     line = "run design.py:beam --out out --seeds 2 --checkpoint out/run.npz --generations"
     assert command(f"{line} 5")[0] == 0

@@ -104,6 +104,7 @@ def test_every_variant_lowers_for_cuda_cleanly(name, width):
 
 @pytest.mark.parametrize("x64", [False, True])
 @pytest.mark.parametrize("name", ["default", "paper", "optax"])
+@pytest.mark.slow
 def test_no_silent_promotion(name, x64, strict):
     with jax.enable_x64(x64):
         state = jax.eval_shape(mocsa.init, CONSTRAINED, VARIANTS[name], jax.random.key(0))

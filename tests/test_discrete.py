@@ -19,6 +19,7 @@ def front_of(points):
 
 @pytest.mark.optimized
 @pytest.mark.parametrize(("n", "stated"), [(70, "as integers"), (70, "black box"), (700, "bits")])
+@pytest.mark.slow
 def test_feature_selection_finds_the_thirteen_points(n, stated):
     effects = np.full(n, 0.0002, "f4")
     effects[np.random.default_rng(0).permutation(n)[:12]] = -0.12 * 0.75 ** np.arange(12)
@@ -41,6 +42,7 @@ def test_feature_selection_finds_the_thirteen_points(n, stated):
 
 
 @pytest.mark.optimized
+@pytest.mark.slow
 def test_one_hot_rows():
     costs, exact = np.random.default_rng(1).integers(1, 100, (20, 5, 2)), np.zeros((1, 2))
     for row in costs:
@@ -110,6 +112,7 @@ MIXED = {
 }
 
 
+@pytest.mark.slow
 def test_the_reals_of_a_mixed_problem_are_minimized_within_a_budget():
     def typed(x):
         assert [x[name].dtype.kind for name in MIXED] == list("fffibi")
@@ -124,6 +127,7 @@ def test_the_reals_of_a_mixed_problem_are_minimized_within_a_budget():
 
 
 @pytest.mark.parametrize("config", [mocsa.Config, mocsa.Config.paper])
+@pytest.mark.slow
 def test_the_bank_never_holds_twins(config):
     """Eight points for twelve slots."""
     problem = mocsa.Problem(lambda x: [x.sum(), x @ jnp.arange(3)], variables=mocsa.Binary(3))

@@ -17,6 +17,7 @@ from mocsa_jax import indicators, pareto
 BRIEF = mocsa.Config(generations=40)
 
 
+@pytest.mark.slow
 def test_a_knapsack_gets_its_exact_front_in_the_users_signs():
     values, weights = np.random.default_rng(0).integers(1, 30, (2, 10))
     problem = mocsa.Problem(
@@ -31,6 +32,7 @@ def test_a_knapsack_gets_its_exact_front_in_the_users_signs():
     np.testing.assert_array_equal(result.history["best"][-1], [values.sum(), 0])
 
 
+@pytest.mark.slow
 def test_mixed_variables_in_a_pytree_are_whole_in_every_evaluation(tmp_path):
     fractions = []
 
@@ -61,12 +63,14 @@ def test_mixed_variables_in_a_pytree_are_whole_in_every_evaluation(tmp_path):
     assert_identical(result, mocsa.Result.load(tmp_path / "tree"))
 
 
+@pytest.mark.slow
 def test_an_optax_minimizer_with_an_equality():
     problem = mocsa.Problem(lambda x: x[:2], -2, [2] * 3, equalities=lambda x: (x**2).sum() - 1)
-    result = mocsa.minimize(problem, mocsa.Config(generations=20, minimizer=optax.adam(0.01)))
+    result = mocsa.minimize(problem, mocsa.Config(generations=40, minimizer=optax.adam(0.01)))
     assert len(result) > 40 and abs(np.linalg.norm(result.f, axis=1) - 1).max() < 0.02
 
 
+@pytest.mark.slow
 def test_a_numpy_function_sees_every_point_in_the_box_and_may_change_it():
     seen = []
 
@@ -112,6 +116,7 @@ class SimulatorError(Exception):
     pass
 
 
+@pytest.mark.slow
 def test_an_exception_reaches_the_user_intact_and_the_checkpoint_keeps_the_work(small, tmp_path):
     raised, budget = SimulatorError("diverged"), [20]
 
@@ -154,6 +159,7 @@ def test_a_pymoo_problem_with_integers_and_an_equality(small):
     assert result.x.tolist() == [[0, 4], [1, 3], [2, 2], [3, 1], [4, 0]]
 
 
+@pytest.mark.slow
 def test_float64(bowls):
     with jax.enable_x64():
         narrow = mocsa.Problem(lambda x: jnp.append(x - 1e6, 1e6 - x), [1e6], [1e6 + 1e-3])

@@ -53,7 +53,8 @@ def test_biased_and_many_objective_fronts_are_covered(name, m, most):
 
 
 @pytest.mark.optimized
-@pytest.mark.parametrize("width", [slow(6), slow(5e6), 5e9])
+@pytest.mark.parametrize("width", [6, 5e6, 5e9])
+@pytest.mark.slow
 def test_no_seed_collapses_in_a_wide_box(width):
     problem = mocsa.Problem(
         lambda x: [x[0], -x[0] - x[1] / 2 - x[2] / 2],

@@ -93,6 +93,7 @@ def test_the_descent_leaves_a_point_where_every_derivative_is_nan():
     np.testing.assert_allclose(moved, 0.5, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_descent_converges_in_a_curved_valley_against_a_constraint():
     problem = mocsa.Problem(
         lambda x: 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2,

@@ -86,6 +86,7 @@ def test_bits_flip_and_swap_even_where_ones_are_rare():
 
 
 @pytest.mark.parametrize("n", [3, 60])
+@pytest.mark.slow
 def test_the_distance_counts_differences_and_scales_numbers(n):
     space = space_of([Choice(range(5), shape=n), Permutation(n), Real(0, 10, shape=2)])
     x = family(space, 300)[0]

@@ -156,6 +156,7 @@ def test_a_black_box_keeps_a_large_constant():
     assert set(seen) == {np.dtype(np.float32)} and not jax.config.jax_enable_x64
 
 
+@pytest.mark.slow
 def test_a_large_constant_in_float32_gets_a_warning(small):
     problem = Problem(fuel, [1], [10], args=0.0)
     assert len(mocsa.minimize(problem.with_args(1e4), small)) == 12
@@ -207,6 +208,7 @@ def test_integers_beyond_float32_are_refused_when_evaluated():
 
 
 @pytest.mark.parametrize("through_jit", [False, True])
+@pytest.mark.slow
 def test_a_black_box_gets_its_args_unchanged_in_a_loop_of_ones_own(through_jit, small):
     args, seen = (1700000000.25, "pump", TIMES, np.float32(0.1), 2**70, True, object()), []
     problem = Problem.from_numpy(lambda x, a: seen.append(a) or x, 0, [1, 1], args=args)

@@ -104,6 +104,7 @@ def test_ctrl_c_keeps_the_work(bowls):
     assert [(r.stop_reason, r.generations, len(r)) for r in batch] == [("interrupted", 20, 50)] * 2
 
 
+@pytest.mark.slow
 def test_progress_shows_in_a_terminal_only_and_history_holds_the_fronts(
     bowls, small, capsys, monkeypatch
 ):

@@ -58,6 +58,7 @@ def test_a_budget_is_spent_exactly_and_all_is_logged(box, budget, tmp_path):
     assert result.evaluated.to_dataframe().shape == (budget, 10)
 
 
+@pytest.mark.slow
 def test_a_few_hundred_evaluations_give_a_good_front_on_every_seed(box):
     t = np.linspace(0, 1, 300)[:, None]
     truth = np.array(list(map(bowls, np.minimum(t, [0.8, 1, 1]))))
@@ -192,6 +193,7 @@ def everywhere():
     }
 
 
+@pytest.mark.slow
 def test_workers_give_the_same_result(box):
     from dask.distributed import Client, LocalCluster
 

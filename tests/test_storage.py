@@ -56,6 +56,7 @@ def test_a_pipe_is_written_to(method, tmp_path):
         mocsa.minimize(mocsa.problems.get("zdt1"), checkpoint=pipe)
 
 
+@pytest.mark.slow
 def test_standard_output_that_goes_to_a_file_keeps_what_it_holds(tmp_path):
     code = f"import mocsa_jax as m; m.Result.load({str(STORED)!r}).to_csv('/dev/stdout')"
     with (tmp_path / "log").open("a") as log:

@@ -46,6 +46,7 @@ def test_agrees_with_the_paper_after_every_trial():
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.slow
 def test_integer_reductions_agree_with_numpy(dtype):
     rng = np.random.default_rng(0)
     values = np.array([-np.inf, -1e30, -2, -1e-30, 0, 1e-30, 0.5, 3, 1e30, np.inf], dtype)

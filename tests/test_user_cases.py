@@ -22,6 +22,7 @@ def distances_to_two_points(x):
     return jnp.stack([((x - jnp.eye(3)[i]) ** 2).sum() for i in range(2)])
 
 
+@pytest.mark.slow
 def test_an_equality_is_met():
     problem = mocsa.Problem(distances_to_two_points, -2, [2] * 3, equalities=lambda x: x[0] - x[2])
     result = mocsa.minimize(problem)
@@ -69,6 +70,7 @@ def test_only_feasible_points_are_returned():
     assert_covers(x, 0, 5)
 
 
+@pytest.mark.slow
 def test_nothing_is_feasible():
     problem = mocsa.Problem(
         lambda x: x, -2, [3, 3], inequalities=lambda x: jnp.stack([1 - x[0], x[0]])
@@ -92,6 +94,7 @@ def test_little_is_feasible():
     assert_covers(np.arctan2(-result.f[:, 1], -result.f[:, 0]), 0, np.pi / 2)
 
 
+@pytest.mark.slow
 def test_a_region_too_small_for_float32_gets_a_warning():
     problem = mocsa.Problem(
         lambda x: [x[0], -x[0] + x[1]], 0, [2000, 1], inequalities=lambda x: abs(x[0] - 1000) - 3e-4
@@ -177,6 +180,7 @@ def pair_without_conflict(x, second):
     return [bowl(x), second[0] * bowl(x) + second[1]]
 
 
+@pytest.mark.slow
 def test_one_objective():
     result = mocsa.minimize(mocsa.Problem(bowl, -1, [1] * 3), mocsa.Config(generations=30))
     assert result.f.shape == (1, 1)
@@ -199,6 +203,7 @@ def test_awkward_start_points(bowls):
         mocsa.minimize(bowls, initial=np.zeros((4, 3)))
 
 
+@pytest.mark.slow
 def test_a_start_point_in_any_row_is_used():
     needle = np.array([0.125, 0.75])
     problem = mocsa.Problem(lambda x: jnp.where((x == needle).all(), -1, x.sum()), 0, [1, 1])
@@ -245,6 +250,7 @@ def test_an_autodiff_mode_that_cannot_work_is_refused(mode, function):
         mocsa.Problem(function, 0, [1, 1], gradients=mode)
 
 
+@pytest.mark.slow
 def test_an_objective_that_is_never_finite_is_an_error():
     problem = mocsa.Problem(lambda x: jnp.log(-1 - x), 0, [1, 1])
     for generations in (0, 300):
