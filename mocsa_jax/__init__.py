@@ -5,10 +5,10 @@ from mocsa_jax.config import Config
 from mocsa_jax.model.definition import Problem
 from mocsa_jax.model.kinds import Binary, Choice, Integer, Permutation, Real
 from mocsa_jax.results.result import Batch, Result
+from mocsa_jax.run.minimize import minimize, minimize_batch
 from mocsa_jax.run.pure import init, step
 from mocsa_jax.run.search import Search
-from mocsa_jax.run.solve import minimize, minimize_batch
-from mocsa_jax.run.stop import Stop
+from mocsa_jax.tracking.stop import Stop
 from mocsa_jax.version import __version__
 
 __all__ = [

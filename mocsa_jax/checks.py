@@ -7,13 +7,15 @@ import numbers
 import os
 import sys
 import warnings
-from collections.abc import Iterable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
+LIKENESS = 0.5  # For a suggestion. It is low enough for two swapped letters in a short name.
 
-def whole_number(name: str, value: Any, least: int, most: float = math.inf) -> int:
+
+def whole_number(name: str, value: object, least: int, most: float = math.inf) -> int:
+    """An int from `least` to `most`. A bool is refused."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise TypeError(f"{name} must be a whole number, got {value!r}")
     if not least <= int(value) <= most:
@@ -23,7 +25,7 @@ def whole_number(name: str, value: Any, least: int, most: float = math.inf) -> i
 
 
 def real_number(
-    name: str, value: Any, least: float, most: float = math.inf, *, strict: bool = False
+    name: str, value: object, least: float, most: float = math.inf, *, strict: bool = False
 ) -> float:
     """A finite float from `least` to `most`; `strict` leaves out `least` itself."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
@@ -36,31 +38,37 @@ def real_number(
     return number
 
 
-def flag(name: str, value: Any) -> bool:
+def flag(name: str, value: object) -> bool:
+    """A bool. Nothing else is taken for true or false."""
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} must be True or False, got {value!r}")
     return bool(value)
 
 
-def choice(name: str, value: Any, options: Sequence[str]) -> str:
+def choice(name: str, value: object, options: Sequence[str]) -> str:
+    """One of the strings `options`."""
     if not isinstance(value, str) or value not in options:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, got {value!r}")
     return value
 
 
-def instance(name: str, value: Any, kind: type) -> None:
+def instance(name: str, value: object, kind: type) -> None:
+    """Refuse what is not of one of the package's own classes."""
     if not isinstance(value, kind):
         raise TypeError(f"{name} must be a mocsa_jax.{kind.__name__}, got {type(value).__name__}")
 
 
-def function(name: str, value: Any) -> None:
+def function(name: str, value: object) -> None:
+    """Refuse what cannot be called."""
     if not callable(value):
         raise TypeError(f"{name} must be one function, got {type(value).__name__}")
 
 
-def arity(name: str, value: Any, with_args: bool) -> None:
+def arity(name: str, value: Callable[..., object], with_args: bool) -> None:
+    """Refuse a function that cannot be called as f(x), or if `with_args` as f(x, args)."""
+    arguments = (None, None) if with_args else (None,)
     try:
-        inspect.signature(value, follow_wrapped=False).bind(*[None] * (1 + with_args))
+        inspect.signature(value, follow_wrapped=False).bind(*arguments)
     except ValueError:  # Some built-in functions have no signature.
         return
     except TypeError as error:
@@ -68,7 +76,7 @@ def arity(name: str, value: Any, with_args: bool) -> None:
         raise TypeError(f"{name} must be callable as {form}: {error}") from None
 
 
-def mask(name: str, value: Any, shape: tuple[int, ...]) -> np.ndarray:
+def mask(name: str, value: object, shape: tuple[int, ...]) -> np.ndarray:
     """A boolean array of `shape`, from None, one bool or an array of bools."""
     array = np.asarray(False if value is None else value)
     if array.dtype != bool:
@@ -79,12 +87,13 @@ def mask(name: str, value: Any, shape: tuple[int, ...]) -> np.ndarray:
     return np.broadcast_to(array, shape)
 
 
-def names(name: str, value: Any, defaults: Sequence[str]) -> tuple[str, ...]:
+def names(name: str, value: object, defaults: Sequence[str]) -> tuple[str, ...]:
     """As many distinct strings as there are `defaults`, which stand in for None."""
     if value is None:
         return tuple(defaults)
-    listed = isinstance(value, Iterable) and not isinstance(value, str | set)
-    given = tuple(value) if listed else None
+    given = None
+    if isinstance(value, Iterable) and not isinstance(value, str | set):
+        given = tuple(value)
     if given is None or not all(isinstance(item, str) for item in given):
         raise TypeError(f"{name} must be a list of strings, got {value!r}")
     if len(given) != len(defaults):
@@ -97,7 +106,7 @@ def names(name: str, value: Any, defaults: Sequence[str]) -> tuple[str, ...]:
 def suggestion(typed: str, known: Iterable[str]) -> str:
     """' Did you mean ...?' for the nearest of `known` in any letter case, or ''."""
     by_lower = {name.lower(): name for name in known}
-    close = difflib.get_close_matches(typed.lower(), by_lower, n=1, cutoff=0.5)
+    close = difflib.get_close_matches(typed.lower(), by_lower, n=1, cutoff=LIKENESS)
     return f" Did you mean {by_lower[close[0]]!r}?" if close else ""
 
 

@@ -1,26 +1,33 @@
 """The settings of a run."""
 
 import dataclasses
-from typing import Any
+import math
+from typing import TYPE_CHECKING, Any, Literal
 
 import jax
+import optax
 
 from mocsa_jax import checks
 
+# Far beyond what pays, so that a slip of the finger is refused and does not fill the memory.
 MAX_BANK_SIZE = 10_000
 MAX_RESERVE_SIZE = 10_000
 MAX_TRIALS = 1_000_000
+MAX_MINIMIZER_STEPS = 10_000
+MAX_GENERATIONS = 10**9  # They are counted in int32.
+
+PAPER_BANKS = 3  # The published bank grows without end; arrays need a size.
 
 # The least and greatest value of each whole-number setting.
 _COUNTS = {
-    "generations": (0, 10**9),
+    "generations": (0, MAX_GENERATIONS),
     "bank_size": (3, MAX_BANK_SIZE),
     "parents": (1, MAX_TRIALS),
     "crossovers": (0, MAX_TRIALS),
     "mutations": (0, MAX_TRIALS),
     "reserve_size": (1, MAX_RESERVE_SIZE),
-    "minimize_every": (1, 10**9),
-    "minimizer_steps": (1, 10_000),
+    "minimize_every": (1, MAX_GENERATIONS),
+    "minimizer_steps": (1, MAX_MINIMIZER_STEPS),
 }
 REFINEMENTS = (
     "parallel_update",
@@ -56,7 +63,7 @@ class Config:
     cutoff_start: float = 0.5
     cutoff_end: float = 0.2
     cutoff_decay: float = 0.983
-    minimizer: Any = "descent"
+    minimizer: Literal["descent"] | optax.GradientTransformation | None = "descent"
     minimize_every: int = 5
     minimizer_steps: int = 4
     equality_tolerance: float = 1e-4
@@ -75,18 +82,31 @@ class Config:
     polish_members: bool = True
     scouts: bool = True
 
-    def __new__(cls, *_: Any, **settings: Any) -> "Config":
-        config = super().__new__(cls)
-        # `dataclasses.replace` names every setting, which tells nothing.
-        named = settings if len(settings) < len(dataclasses.fields(cls)) else ()
-        object.__setattr__(config, "_named", frozenset(named))
-        return config
+    # A value cannot tell whether the user chose it or left the default, and a budget may change
+    # only the latter. So the constructor keeps the names that it was called with.
+    _keywords = frozenset[str]()
+
+    if not TYPE_CHECKING:  # Editors keep the signature that the fields make.
+
+        def __init__(self, **settings: object) -> None:
+            defaults = {field.name: field.default for field in dataclasses.fields(self)}
+            for name in settings.keys() - defaults.keys():
+                hint = checks.suggestion(name, defaults)
+                raise TypeError(f"Config got an unexpected keyword argument {name!r}.{hint}")
+            vars(self).update(defaults | settings)
+            # `dataclasses.replace` names every setting, which tells nothing.
+            if len(settings) < len(defaults):
+                vars(self).update(_keywords=frozenset(settings))
+            self.__post_init__()
+
+    def __post_init__(self) -> None:
+        vars(self).update(_checked(vars(self)))
 
     @classmethod
     def paper(cls, **overrides: Any) -> "Config":
         """The published algorithm: no refinements, and room for the bank to grow twice."""
         config = cls(**{**dict.fromkeys(REFINEMENTS, False), **overrides})
-        room = config.max_bank_size or min(3 * config.bank_size, MAX_BANK_SIZE)
+        room = config.max_bank_size or min(PAPER_BANKS * config.bank_size, MAX_BANK_SIZE)
         return dataclasses.replace(config, max_bank_size=room)
 
     @property
@@ -99,33 +119,55 @@ class Config:
         """The number of trial solutions in a generation."""
         return self.parents * (self.crossovers + self.mutations)
 
-    def __post_init__(self) -> None:
-        def settle(name: str, check: Any, *limits: Any, **options: Any) -> None:
-            object.__setattr__(self, name, check(name, getattr(self, name), *limits, **options))
 
-        for name, limits in _COUNTS.items():
-            settle(name, checks.whole_number, *limits)
-        if self.max_bank_size is not None:
-            settle("max_bank_size", checks.whole_number, self.bank_size, MAX_BANK_SIZE)
-        checks.whole_number("parents * (crossovers + mutations)", self.trials, 1, MAX_TRIALS)
-        settle("cutoff_start", checks.real_number, 0, strict=True)
-        settle("cutoff_end", checks.real_number, 0, self.cutoff_start)
-        settle("cutoff_decay", checks.real_number, 0, 1, strict=True)
-        settle("equality_tolerance", checks.real_number, 0)
-        for name in (*REFINEMENTS, "keep_fronts"):
-            settle(name, checks.flag)
-        if not (uses_optax(self) or self.minimizer is None or self.minimizer == "descent"):
-            error = ValueError if isinstance(self.minimizer, str) else TypeError
-            raise error(
-                "minimizer must be 'descent', None or an optax optimizer such as "
-                f"optax.adam(0.01), got {self.minimizer!r}"
-            )
+def _checked(settings: dict[str, Any]) -> dict[str, Any]:
+    """All the settings, with numbers and flags as Python's own types."""
+    found = dict(settings)
+    for name, (least, most) in _COUNTS.items():
+        found[name] = checks.whole_number(name, found[name], least, most)
+    if found["max_bank_size"] is not None:
+        found["max_bank_size"] = checks.whole_number(
+            "max_bank_size", found["max_bank_size"], found["bank_size"], MAX_BANK_SIZE
+        )
+    trials = found["parents"] * (found["crossovers"] + found["mutations"])
+    checks.whole_number("parents * (crossovers + mutations)", trials, 1, MAX_TRIALS)
+
+    def check_real(name: str, most: float = math.inf, *, above_zero: bool = False) -> None:
+        found[name] = checks.real_number(name, found[name], 0, most, strict=above_zero)
+
+    check_real("cutoff_start", above_zero=True)
+    check_real("cutoff_end", most=found["cutoff_start"])
+    check_real("cutoff_decay", most=1, above_zero=True)
+    check_real("equality_tolerance")
+    for name in (*REFINEMENTS, "keep_fronts"):
+        found[name] = checks.flag(name, found[name])
+    _check_minimizer(found["minimizer"])
+    return found
+
+
+def _check_minimizer(minimizer: object) -> None:
+    if not (_is_optimizer(minimizer) or minimizer is None or minimizer == "descent"):
+        error = ValueError if isinstance(minimizer, str) else TypeError
+        raise error(
+            "minimizer must be 'descent', None or an optax optimizer such as "
+            f"optax.adam(0.01), got {minimizer!r}"
+        )
+
+
+def _is_optimizer(minimizer: object) -> bool:
+    return hasattr(minimizer, "init") and hasattr(minimizer, "update")
 
 
 def is_given(config: Config, *names: str) -> bool:
-    """Whether the user has set any of these, so that no plan may change them."""
-    named = vars(config)["_named"]
-    return any(name in named or getattr(config, name) != getattr(Config, name) for name in names)
+    """Whether the user has set any of these, if only to its default, so that no plan changes it."""
+    return any(
+        name in config._keywords or getattr(config, name) != getattr(Config, name) for name in names
+    )
+
+
+def crossover_trials(config: Config) -> int:
+    """The number of a generation's trials that come from crossover."""
+    return config.parents * config.crossovers
 
 
 def keeps_schedule(config: Config) -> bool:
@@ -134,4 +176,5 @@ def keeps_schedule(config: Config) -> bool:
 
 
 def uses_optax(config: Config) -> bool:
-    return hasattr(config.minimizer, "init") and hasattr(config.minimizer, "update")
+    """Whether the minimizer is an optax optimizer."""
+    return _is_optimizer(config.minimizer)

@@ -1,13 +1,11 @@
 """Control over XLA's fusion of operations."""
 
-from typing import TypeVar
-
 from jax import lax
 
-Tree = TypeVar("Tree")
+from mocsa_jax.arrays import Tree
 
 
-def stored(arrays: Tree) -> Tree:
+def materialized(arrays: Tree) -> Tree:
     """The same arrays, computed once and kept in memory.
 
     Left alone, XLA fuses an array into each of its readers: it is then computed anew in each, and

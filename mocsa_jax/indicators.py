@@ -4,9 +4,10 @@ The first four are the paper's. Its GD divides the root of the summed squares by
 the mean distance that pymoo calls GD.
 """
 
-from typing import Any
+from typing import Protocol, runtime_checkable
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from mocsa_jax import checks, pareto
 
@@ -21,36 +22,42 @@ __all__ = [
 ]
 
 
-def average_distance(f: Any) -> float:
+@runtime_checkable
+class _KnowsItsFront(Protocol):
+    def distance_to_front(self, f: np.ndarray) -> np.ndarray: ...
+
+
+def average_distance(f: ArrayLike) -> float:
     """<d>: the mean distance to the nearest other point, by absolute differences."""
     return float(_nearest_other(f).mean())
 
 
-def spacing(f: Any) -> float:
+def spacing(f: ArrayLike) -> float:
     """S: the standard deviation of the distances that `average_distance` averages."""
     return float(_nearest_other(f).std())
 
 
-def generational_distance(f: Any, front: Any) -> float:
+def generational_distance(f: ArrayLike, front: ArrayLike | _KnowsItsFront) -> float:
     """GD. `front` is a problem from `problems`, or a dense sample (j, m) of the true front."""
     lengths = _distances_to(front, f)
     return float(np.linalg.norm(lengths) / len(lengths))
 
 
-def error_ratio(f: Any, front: Any, tolerance: float = 0.01) -> float:
+def error_ratio(f: ArrayLike, front: ArrayLike | _KnowsItsFront, tolerance: float = 0.01) -> float:
     """ER: the share of points farther than `tolerance` from `front`, given as for GD."""
     return float((_distances_to(front, f) > checks.real_number("tolerance", tolerance, 0)).mean())
 
 
-def hypervolume(f: Any, reference: Any) -> float:
+def hypervolume(f: ArrayLike, reference: ArrayLike) -> float:
     """The volume that f dominates, up to the point `reference` (m,)."""
     import moocore
 
     f = _points("f", f)
-    return float(moocore.hypervolume(f, ref=_points("reference", [reference], f.shape[1])[0]))
+    (corner,) = _points("reference", [reference], f.shape[1])
+    return float(moocore.hypervolume(f, ref=corner))
 
 
-def igd(f: Any, front: Any, *, scaled: bool = False) -> float:
+def igd(f: ArrayLike, front: ArrayLike, *, scaled: bool = False) -> float:
     """The mean distance from a point of `front` (j, m) to the nearest of f.
 
     With `scaled`, each objective is first divided by its range over `front`.
@@ -60,14 +67,14 @@ def igd(f: Any, front: Any, *, scaled: bool = False) -> float:
     return float(moocore.igd(*_pair(f, front, scaled)))
 
 
-def igd_plus(f: Any, front: Any, *, scaled: bool = False) -> float:
+def igd_plus(f: ArrayLike, front: ArrayLike, *, scaled: bool = False) -> float:
     """As `igd`, but counting only the objectives in which f is worse."""
     import moocore
 
     return float(moocore.igd_plus(*_pair(f, front, scaled)))
 
 
-def _points(name: str, value: Any, m: int | None = None) -> np.ndarray:
+def _points(name: str, value: object, m: int | None = None) -> np.ndarray:
     try:
         array = np.array(value, dtype=float)
     except (TypeError, ValueError) as error:
@@ -81,21 +88,21 @@ def _points(name: str, value: Any, m: int | None = None) -> np.ndarray:
     return array
 
 
-def _pair(f: Any, front: Any, scaled: bool) -> tuple[np.ndarray, np.ndarray]:
+def _pair(f: ArrayLike, front: ArrayLike, scaled: bool) -> tuple[np.ndarray, np.ndarray]:
     f = _points("f", f)
     front = _points("front", front, f.shape[1])
     unit = pareto.ranges(front) if scaled else 1
     return f / unit, front / unit
 
 
-def _nearest_other(f: Any) -> np.ndarray:
+def _nearest_other(f: ArrayLike) -> np.ndarray:
     f = _points("f", f)
     if len(f) == 1:
         return np.zeros(1)
     return np.array([np.partition(abs(f - point).sum(axis=1), 1)[1] for point in f])
 
 
-def _distances_to(front: Any, f: Any) -> np.ndarray:
-    if hasattr(front, "distance_to_front"):
+def _distances_to(front: ArrayLike | _KnowsItsFront, f: ArrayLike) -> np.ndarray:
+    if isinstance(front, _KnowsItsFront):
         return front.distance_to_front(_points("f", f))
     return pareto.distances_to_sample(*_pair(f, front, scaled=False))

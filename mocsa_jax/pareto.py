@@ -8,17 +8,21 @@ MOOCORE_OBJECTIVES = 31  # The most that every version of it takes.
 def non_dominated(f: np.ndarray) -> np.ndarray:
     """Indices of the distinct non-dominated rows of f (k, m), by the first objective."""
     order = np.lexsort(f.T[::-1])
-    if f.shape[1] <= 2:
+    if f.shape[1] <= 2:  # In that order, a row must beat all earlier ones in the last objective.
         last = f[order, -1]
-        return order[last < np.minimum.accumulate(np.append(np.inf, last))[:-1]]
-    import moocore
-
-    order = order[np.append(True, (f[order[1:]] != f[order[:-1]]).any(axis=1))[: len(order)]]
+        best_before = np.minimum.accumulate(np.append(np.inf, last))[:-1]
+        return order[last < best_before]
     if len(order) < 2:
         return order
-    if f.shape[1] <= MOOCORE_OBJECTIVES:
+    differs_from_previous = (f[order[1:]] != f[order[:-1]]).any(axis=1)
+    order = order[np.append(True, differs_from_previous)]
+    if len(order) > 1 and f.shape[1] <= MOOCORE_OBJECTIVES:
+        import moocore
+
         return order[moocore.is_nondominated(f[order].astype(float))]
-    return order[[not (f[order[:i]] <= f[row]).all(axis=1).any() for i, row in enumerate(order)]]
+    # Only an earlier row can dominate.
+    dominated = [(f[order[:place]] <= f[row]).all(axis=1).any() for place, row in enumerate(order)]
+    return order[~np.array(dominated)]
 
 
 def ranges(f: np.ndarray) -> np.ndarray:
@@ -29,13 +33,15 @@ def ranges(f: np.ndarray) -> np.ndarray:
 
 def farthest_first(f: np.ndarray, count: int) -> np.ndarray:
     """Up to `count` rows of f (k, m): the best in each objective, then always the farthest."""
-    columns, ends = np.ascontiguousarray(f.T), f.argmin(axis=0).tolist()
+    columns = np.ascontiguousarray(f.T)
+    ends = f.argmin(axis=0).tolist()
     taken: list[int] = []
-    room = np.full(len(f), np.inf)
+    squares = np.full(len(f), np.inf)  # Of the distances to the nearest row taken.
     while len(taken) < min(count, len(f)):
-        taken.append(next((row for row in ends if room[row] >= 0), int(room.argmax())))
-        room = np.minimum(room, ((columns - columns[:, taken[-1], None]) ** 2).sum(axis=0))
-        room[taken[-1]] = -1
+        row = next((end for end in ends if squares[end] >= 0), int(squares.argmax()))
+        taken.append(row)
+        squares = np.minimum(squares, ((columns - columns[:, row, None]) ** 2).sum(axis=0))
+        squares[row] = -1
     return np.array(taken)
 
 

@@ -1,23 +1,35 @@
 """Pictures of fronts and of their progress. matplotlib is imported when one is first drawn."""
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, Any, TypeAlias, cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from mocsa_jax import checks, indicators, pareto
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.lines import Line2D
+    from mpl_toolkits.mplot3d import Axes3D
 
 __all__ = ["convergence", "fronts"]
 
+# A result, a front or an array (k, m), known by its attributes since `results` imports this module.
+_Drawn: TypeAlias = Any
+
+_MOST_TRUE_LINES = 200  # In parallel coordinates. More would make one grey block.
+_LINEAR_BELOW = 1e-4  # On the log axis of progress, which must be able to show 0.
 _MARKERS = "ox^s+Dv"
 _TRUE_FRONT = "0.72"
 
 
 def fronts(
-    results: Any, ax: "Axes | None" = None, *, labels: Any = None, true_front: Any = None
+    results: _Drawn | Iterable[_Drawn],
+    ax: "Axes | None" = None,
+    *,
+    labels: Iterable[str] | None = None,
+    true_front: ArrayLike | None = None,
 ) -> "Axes":
     """Overlay fronts: a scatter for 2 or 3 objectives, parallel coordinates for any other number.
 
@@ -48,7 +60,11 @@ def fronts(
 
 
 def convergence(
-    results: Any, ax: "Axes | None" = None, *, labels: Any = None, true_front: Any = None
+    results: _Drawn | Iterable[_Drawn],
+    ax: "Axes | None" = None,
+    *,
+    labels: Iterable[str] | None = None,
+    true_front: ArrayLike | None = None,
 ) -> "Axes":
     """Progress by generation, for a result or a list of them.
 
@@ -69,21 +85,23 @@ def convergence(
         front = minimized(front[~np.isnan(front[:, 0])])
         return indicators.igd_plus(front, target, scaled=True) if len(front) else np.nan
 
-    ax, handles = _new_axes(None) if ax is None else ax, []
+    ax = _new_axes(None) if ax is None else ax
+    handles = []
     for result in results:
         history = result.history
         if kept:
             curve = np.array([shortfall(front) for front in history["front"]])
         else:
-            curve = (abs(minimized(history["best"]) - target.min(0)) / pareto.ranges(target)).sum(1)
+            gaps = abs(minimized(history["best"]) - target.min(axis=0))
+            curve = (gaps / pareto.ranges(target)).sum(axis=1)
         handles += ax.plot(history["generation"], curve)
-    ax.set_yscale("symlog", linthresh=1e-4)
+    ax.set_yscale("symlog", linthresh=_LINEAR_BELOW)
     ax.set(xlabel="generation", ylabel="scaled IGD+" if kept else "shortfall of the best values")
     _legend(ax, handles, labels, len(results), [])
     return ax
 
 
-def _listed(results: Any) -> list[Any]:
+def _listed(results: _Drawn | Iterable[_Drawn]) -> list[_Drawn]:
     alone = hasattr(results, "f") or (isinstance(results, np.ndarray) and results.ndim == 2)
     listed = [results] if alone else list(results)
     if not listed:
@@ -98,10 +116,10 @@ def _new_axes(projection: str | None) -> "Axes":
 
 
 def _scatter(
-    ax: Any, sets: list[np.ndarray], truth: list[np.ndarray], names: Sequence[str]
-) -> list[Any]:
+    ax: "Axes", sets: list[np.ndarray], truth: list[np.ndarray], names: Sequence[str]
+) -> list["Line2D"]:
     beneath = [ax.plot(*f.T, ".", color=_TRUE_FRONT, markersize=2, zorder=1)[0] for f in truth]
-    style = {"linestyle": "", "markersize": 5, "fillstyle": "none", "zorder": 3}
+    style: dict[str, Any] = {"linestyle": "", "markersize": 5, "fillstyle": "none", "zorder": 3}
     handles = [
         ax.plot(*f.T, marker=_MARKERS[index % len(_MARKERS)], **style)[0]
         for index, f in enumerate(sets)
@@ -109,36 +127,53 @@ def _scatter(
     for axis, name in zip("xyz", names, strict=False):
         getattr(ax, f"set_{axis}label")(name, parse_math=False)
     if ax.name == "3d":
-        ax.view_init(elev=25, azim=35)
-        ax.set_box_aspect(None, zoom=0.88)
+        _face_the_front(cast("Axes3D", ax))
     return handles + beneath
 
 
+def _face_the_front(ax: "Axes3D") -> None:
+    """Look at the origin from behind the front, with room for the labels."""
+    ax.view_init(elev=25, azim=35)
+    ax.set_box_aspect(None, zoom=0.88)
+
+
 def _parallel_coordinates(
-    ax: Any, sets: list[np.ndarray], truth: list[np.ndarray], names: Sequence[str]
-) -> list[Any]:
+    ax: "Axes", sets: list[np.ndarray], truth: list[np.ndarray], names: Sequence[str]
+) -> list["Line2D"]:
     everything = np.vstack(sets + truth)
     least, unit = everything.min(axis=0), pareto.ranges(everything)
 
-    def lines(f: np.ndarray, **style: Any) -> Any:
+    def lines(f: np.ndarray, **style: Any) -> "Line2D":
         # One line broken by NaN draws faster than many, and takes one colour of the cycle.
         heights = np.column_stack([(f - least) / unit, np.full(len(f), np.nan)])
         places = np.tile(np.append(np.arange(len(names)), np.nan), len(f))
         return ax.plot(places, heights.ravel(), marker=".", markersize=3, **style)[0]
 
-    beneath = [lines(pareto.thin(f, 200), color=_TRUE_FRONT, linewidth=0.3) for f in truth]
+    beneath = [
+        lines(pareto.thin(f, _MOST_TRUE_LINES), color=_TRUE_FRONT, linewidth=0.3) for f in truth
+    ]
     handles = [lines(f, linewidth=0.8, alpha=0.7) for f in sets]
-    for index, (low, high) in enumerate(zip(least, everything.max(axis=0), strict=True)):
+    _draw_axes(ax, names, least, everything.max(axis=0))
+    return handles + beneath
+
+
+def _draw_axes(ax: "Axes", names: Sequence[str], lows: np.ndarray, highs: np.ndarray) -> None:
+    """An upright axis of height 1 for each objective, with its range at its ends."""
+    for index, (low, high) in enumerate(zip(lows, highs, strict=True)):
         ax.vlines(index, 0, 1, color="0.3", linewidth=0.8)
         ax.text(index, -0.02, f"{low:.4g}", ha="center", va="top", fontsize="small")
         ax.text(index, 1.02, f"{high:.4g}", ha="center", va="bottom", fontsize="small")
     ax.set_xticks(range(len(names)), names, parse_math=False)
     ax.set(yticks=[], ylim=(-0.1, 1.2))
-    return handles + beneath
 
 
 def _legend(
-    ax: Any, handles: list[Any], labels: Any, count: int, others: list[str], **place: Any
+    ax: "Axes",
+    handles: list["Line2D"],
+    labels: Iterable[str] | None,
+    count: int,
+    others: list[str],
+    **place: Any,
 ) -> None:
     texts = [] if labels is None else list(checks.names("labels", labels, [""] * count))
     if texts + others:

@@ -3,7 +3,7 @@
 import numpy as np
 from reference import Solution, dominates
 
-from mocsa_jax.core.dominance import Frame
+from mocsa_jax.core.dominance import Normalization
 from mocsa_jax.core.solutions import Solutions
 from mocsa_jax.core.update import Rules
 from mocsa_jax.model.space import Space
@@ -50,4 +50,4 @@ def lists(solutions):
 
 
 def rules(cutoff):
-    return Rules(Frame(np.zeros(M), np.ones(M)), cutoff, Space(0, np.ones(N)).moves)
+    return Rules(Normalization(np.zeros(M), np.ones(M)), cutoff, Space(0, np.ones(N)))

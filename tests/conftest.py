@@ -1,22 +1,33 @@
+"""Nearly all of the tests' time is tracing and compiling, so they share what they can of both.
+
+A test that takes the same `Problem` object and `Config` as another traces nothing. One that builds
+an equal problem, in any process or run, traces but finds its compiled programs on disk.
+"""
+
 import gc
 import os
 
 import jax
-import jax.numpy as jnp
 import pytest
+from shared import ROOT, two_bowls
 
 import mocsa_jax as mocsa
-from mocsa_jax.run import chunk
+from mocsa_jax.devices.compiler_options import CPU_OPTIONS
 
 os.environ["MPLBACKEND"] = "Agg"
 gc.set_threshold(100_000)  # Tracing makes many objects, and few of them are garbage.
 
+PROGRAM_CACHE = {
+    "jax_compilation_cache_dir": str(ROOT / ".programs_cache"),
+    "jax_compilation_cache_max_size": 10**9,  # With a limit, JAX also locks the folder.
+    "jax_persistent_cache_min_compile_time_secs": 0.2,
+}
+
 
 @pytest.fixture(scope="session", autouse=True)
-def shared_programs(tmp_path_factory):
-    """Many tests compile the same program."""
-    jax.config.update("jax_compilation_cache_dir", str(tmp_path_factory.mktemp("programs")))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+def shared_programs():
+    for name, value in PROGRAM_CACHE.items():
+        jax.config.update(name, value)
 
 
 @pytest.fixture
@@ -31,13 +42,9 @@ def quick_compile(request, monkeypatch):
     """Skip machine-code optimization, which is most of the time of a short run."""
     quick = request.node.get_closest_marker("optimized") is None
     if quick:
-        monkeypatch.setitem(chunk._CPU_OPTIONS, "xla_backend_optimization_level", 0)
-    monkeypatch.setitem(chunk._CPU_OPTIONS, "xla_cpu_parallel_codegen_split_count", 1)
+        monkeypatch.setitem(CPU_OPTIONS, "xla_backend_optimization_level", 0)
+    monkeypatch.setitem(CPU_OPTIONS, "xla_cpu_parallel_codegen_split_count", 1)
     jax.config.update("jax_disable_most_optimizations", quick)
-
-
-def two_bowls(x):
-    return jnp.stack([((x - 1) ** 2).sum(), ((x + 1) ** 2).sum()])
 
 
 @pytest.fixture(scope="session")
@@ -52,10 +59,7 @@ def small():
 
 
 @pytest.fixture(scope="session")
-def environment(tmp_path_factory):
-    """For child processes, which compile quickly and share a cache of their own."""
-    return os.environ | {
-        "XLA_FLAGS": "--xla_backend_optimization_level=0",
-        "JAX_COMPILATION_CACHE_DIR": str(tmp_path_factory.mktemp("cache")),
-        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0.2",
-    }
+def environment():
+    """For child processes, which compile quickly and use the same cache."""
+    cache = {name.upper(): str(value) for name, value in PROGRAM_CACHE.items()}
+    return os.environ | cache | {"XLA_FLAGS": "--xla_backend_optimization_level=0"}

@@ -4,18 +4,17 @@ import dataclasses
 import re
 import runpy
 import sys
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import pytest
 from matplotlib import pyplot
+from shared import ROOT
 
 import mocsa_jax as mocsa
 from mocsa_jax import problems
 from mocsa_jax.config import REFINEMENTS
 
-ROOT = Path(__file__).parent.parent
 PAGES = {
     path: path.read_text("utf-8") for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 }
@@ -24,7 +23,7 @@ PAGES = {
 @pytest.fixture(autouse=True)
 def elsewhere(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.syspath_prepend(ROOT / "scripts")
+    monkeypatch.syspath_prepend(ROOT / "scripts" / "benchmarks")
     yield
     pyplot.close("all")
 
@@ -56,6 +55,13 @@ def test_links_lead_somewhere():
             assert path.exists(), (page.name, target)
             if heading:
                 assert f"# {heading.replace('-', ' ')}" in path.read_text("utf-8").lower()
+
+
+def test_the_files_that_the_pages_name_exist():
+    folders = [ROOT, ROOT / "mocsa_jax", ROOT / "scripts" / "benchmarks"]
+    named = {name for text in PAGES.values() for name in re.findall(r"`([a-z_/0-9]+\.py)\b", text)}
+    assert len(named) > 40
+    assert not [name for name in named if not any((each / name).exists() for each in folders)]
 
 
 def test_every_setting_is_documented_with_its_default():
@@ -90,29 +96,33 @@ def test_the_comparison_scripts_at_a_small_size(script, monkeypatch):
 
     monkeypatch.setattr(problems, "second_suite", lambda: [problems.get("tnk")])
     monkeypatch.setattr(peers, "TIME_LIMIT", 0.2)
-    output = script("quality.py --seeds 1")
+    output = script("benchmarks/quality.py --seeds 1")
     assert "SMS-EMOA met the time limit on tnk" in output and "geometric mean" in output
     assert "| convergence |" in script(
-        "ablation.py second --seeds 1 --generations 5 --only convergence"
+        "benchmarks/ablation.py second --seeds 1 --generations 5 --only convergence"
     )
 
 
 @pytest.mark.slow
 def test_the_scripts_for_sweeps_and_records(script):
-    assert "Ratio on the median model" in script("against_sweeps.py --seeds 1 --only valleys")
-    assert "Without gradients:" in script("cec2009.py --seeds 1 --only 2")
-    assert "geometric mean" in script("budgets.py pymoo --seeds 1 --only bnh --budgets 700")
+    assert "Ratio on the median model" in script(
+        "benchmarks/against_sweeps.py --seeds 1 --only valleys"
+    )
+    assert "Without gradients:" in script("benchmarks/cec2009.py --seeds 1 --only 2")
+    assert "geometric mean" in script(
+        "benchmarks/budgets.py pymoo --seeds 1 --only bnh --budgets 700"
+    )
 
 
 @pytest.mark.slow
 def test_the_script_for_discrete_problems(script):
-    output = script("discrete.py --seeds 1 --generations 3 --only assignment")
+    output = script("benchmarks/discrete.py --seeds 1 --generations 3 --only assignment")
     assert re.search(r"assignment +\| [\d.]+", output)
 
 
 @pytest.mark.slow
 def test_the_gpu_script_times_the_host(script):
-    assert re.search(r"dtlz2 +\| [\d.]+ +\| [\d.]+", script("gpu.py host --seeds 3"))
+    assert re.search(r"dtlz2 +\| [\d.]+ +\| [\d.]+", script("benchmarks/gpu.py host --seeds 3"))
 
 
 def test_counting_what_a_program_launches():

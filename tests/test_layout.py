@@ -4,11 +4,13 @@ import ast
 from pathlib import Path
 
 import pytest
+from shared import ROOT
 
 import mocsa_jax
 
 PACKAGE = Path(mocsa_jax.__file__).parent
-FOLDERS = ["cli", "run", "results", "problems", "core", "local", "model"]
+FOLDERS = ["cli", "run", "simulators", "devices", "tracking", "core"]
+FOLDERS += ["results", "problems", "local", "model"]
 MODULES = [path for path in PACKAGE.rglob("*.py") if path.parent != PACKAGE or path.name[0] != "_"]
 
 
@@ -38,6 +40,13 @@ def test_no_module_reads_anothers_private_attributes(trees):
         own = {node.name for node in nodes if isinstance(node, ast.FunctionDef)}
         attributes = [node for node in nodes if isinstance(node, ast.Attribute)]
         own |= {node.attr for node in attributes if isinstance(node.ctx, ast.Store)}
-        own |= {getattr(node.target, "id", "") for node in nodes if isinstance(node, ast.AnnAssign)}
+        names = [node for node in nodes if isinstance(node, ast.Name)]
+        own |= {node.id for node in names if isinstance(node.ctx, ast.Store)}
         private = {node.attr for node in attributes if node.attr[0] == "_" != node.attr[1]}
         assert private <= own | of_python, path
+
+
+def test_every_folder_has_its_place_and_its_tests():
+    folders = {path.parent.name for path in PACKAGE.glob("*/__init__.py")}
+    assert folders == set(FOLDERS)
+    assert all(list((ROOT / "tests" / name).glob("test_*.py")) for name in folders)

@@ -13,18 +13,21 @@ from typing import NoReturn
 import jax
 
 from mocsa_jax import problems
-from mocsa_jax.cli import benchmark, run
+from mocsa_jax.cli import benchmark, run, status
 from mocsa_jax.config import Config
 from mocsa_jax.results import tables
 from mocsa_jax.version import __version__
 
 
 class Parser(argparse.ArgumentParser):
+    """A parser whose errors take one line."""
+
     def error(self, message: str) -> NoReturn:
-        self.exit(2, f"mocsa: error: {message} (see {self.prog} --help)\n")
+        self.exit(status.BAD_INPUT, f"mocsa: error: {message} (see {self.prog} --help)\n")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status."""
     options = _parser().parse_args(argv)
     if isinstance(sys.stdout, io.TextIOWrapper):  # A name that cannot be shown must not end a run.
         sys.stdout.reconfigure(errors="backslashreplace")
@@ -35,18 +38,24 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.showwarning = lambda text, *_, **__: _complain(f"warning: {text}")
             _configure_jax(options)
             config = _config(options)
-            return (run if options.command == "run" else benchmark).execute(options, config)
+            if options.command == "run":
+                return run.execute(options, config)
+            return benchmark.execute(options, config)
     except KeyboardInterrupt:
         _complain("interrupted")
-        return 130
+        return status.INTERRUPTED
     except (ValueError, TypeError, OSError) as error:
         # A fault in the user's own code needs its traceback; a refusal of ours does not.
-        frames = [frame for frame, _ in traceback.walk_tb(error.__traceback__)]
-        ours = frames[-1].f_globals.get("__name__", "").startswith(("mocsa_jax", "pathlib"))
-        if not ours:
+        if not _is_ours(error):
             raise
         _complain(f"error: {error}")
-        return 2
+        return status.BAD_INPUT
+
+
+def _is_ours(error: Exception) -> bool:
+    """Whether it was raised in this package, or by a path that this package used."""
+    frames = [frame for frame, _ in traceback.walk_tb(error.__traceback__)]
+    return frames[-1].f_globals.get("__name__", "").startswith(("mocsa_jax", "pathlib"))
 
 
 def _complain(message: str) -> None:
@@ -119,4 +128,4 @@ def _list_problems() -> int:
         sizes = problem.n_variables, problem.n_objectives, problem.n_inequalities
         rows.append([name, *sizes, problems.describe(name)])
     print(tables.markdown(rows))
-    return 0
+    return status.DONE

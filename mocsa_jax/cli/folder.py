@@ -10,12 +10,17 @@ from mocsa_jax.results import storage
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+MOST_NAMED = 5  # Files in the closing line.
+DOTS_PER_INCH = 110
+
 
 class Folder:
     """Checked before the work starts. `pattern` matches the names of the command's own files."""
 
     def __init__(self, path: Path, pattern: str, force: bool) -> None:
-        self.path, self.pattern, self.force = path.expanduser(), re.compile(pattern), force
+        self.path = path.expanduser()
+        self.pattern = re.compile(pattern)
+        self.force = force
         self.written: list[Path] = []
         nearest = next(each for each in (self.path, *self.path.absolute().parents) if each.exists())
         if not nearest.is_dir() or not os.access(nearest, os.W_OK):
@@ -27,16 +32,18 @@ class Folder:
             )
 
     def owns(self, path: Path) -> bool:
+        """Whether the command might write or remove a file at `path`."""
         inside = path.expanduser().resolve().parent == self.path.resolve()
         return inside and bool(self.pattern.fullmatch(path.name))
 
     def file(self, name: str) -> Path:
+        """The path for a file that is about to be written."""
         self.written.append(self.path / name)
         return self.written[-1]
 
     def save_figure(self, name: str, figure: "Figure") -> None:
         with storage.replacing(self.file(name), self.force) as file:
-            figure.savefig(file, format="png", dpi=110)
+            figure.savefig(file, format="png", dpi=DOTS_PER_INCH)
 
     def finish(self) -> None:
         """Remove replaced results that this run had no file for, and say what was written."""
@@ -44,8 +51,8 @@ class Folder:
             for stale in set(self._results()) - set(self.written):
                 stale.unlink()
         names = [path.name for path in self.written]
-        more = f" and {len(names) - 5} more" if len(names) > 5 else ""
-        print(f"Wrote {', '.join(names[:5])}{more} in {self.path}")
+        more = f" and {len(names) - MOST_NAMED} more" if len(names) > MOST_NAMED else ""
+        print(f"Wrote {', '.join(names[:MOST_NAMED])}{more} in {self.path}")
 
     def _results(self) -> list[Path]:
         return sorted(path for path in self.path.glob("*") if self.pattern.fullmatch(path.name))

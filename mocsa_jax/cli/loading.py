@@ -4,7 +4,6 @@ import codecs
 import sys
 import types
 from pathlib import Path
-from typing import Any
 
 import cloudpickle
 
@@ -16,19 +15,20 @@ def load_problem(
     target: str, variables: int | None = None, objectives: int | None = None
 ) -> Problem:
     """`target` is a built-in name, FILE.py:VARIABLE, or a FILE.py that holds one problem."""
-    file, _, variable = (
-        (target, "", "") if target.lower().endswith(".py") else target.rpartition(":")
-    )
+    file, variable = target, ""
+    if not target.lower().endswith(".py"):
+        file, _, variable = target.rpartition(":")
     if not file:
         return problems.get(target, n_variables=variables, n_objectives=objectives)
     if variables is not None or objectives is not None:
         raise ValueError("--variables and --objectives are for built-in problems, not for a file")
 
     names = _execute(Path(file).expanduser())
-    found = [name for name, value in names.items() if isinstance(value, Problem)]
-    variable = variable or (found[0] if len(found) == 1 else "")
+    found = {name: value for name, value in names.items() if isinstance(value, Problem)}
+    if not variable and len(found) == 1:
+        (variable,) = found
     if variable in found:
-        return names[variable]
+        return found[variable]
     holds = f"Its problems: {', '.join(found) or 'none'}."
     if not variable:
         raise ValueError(f"name a problem of {file} as {file}:VARIABLE. {holds}")
@@ -41,7 +41,8 @@ def load_problem(
     )
 
 
-def _execute(path: Path) -> dict[str, Any]:
+def _execute(path: Path) -> dict[str, object]:
+    """Run the user's file, and return its globals."""
     if path.suffix.lower() != ".py" or not path.is_file():
         raise ValueError(f"problem file {path} is not an existing .py file")
     source = path.read_bytes()
@@ -52,7 +53,8 @@ def _execute(path: Path) -> dict[str, Any]:
     except SyntaxError as error:
         raise ValueError(f"problem file {path} is not valid Python in UTF-8: {error}") from error
     module = types.ModuleType("mocsa_problem_file")
-    module.__file__, sys.modules[module.__name__] = str(path), module
+    module.__file__ = str(path)
+    sys.modules[module.__name__] = module
     sys.path.insert(0, str(path.resolve().parent))  # It imports its neighbours, as a script would.
     cloudpickle.register_pickle_by_value(module)  # Workers could not import it by this name.
     exec(code, vars(module))

@@ -1,18 +1,25 @@
 """The table and figures of the paper by Sim, Lee and Lee, and ours in the same form."""
 
+import math
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from mocsa_jax import indicators, plots
 from mocsa_jax.problems import KnownProblem
+from mocsa_jax.results.front import Front
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 MEASURES = ("<d>", "S", "GD", "ER")
-DIGITS = (4, 4, 4, 2)
+DIGITS = (4, 4, 4, 2)  # The decimals that the paper prints.
+SIGNS = (-1, 1, 1, 1)  # A larger <d> is better, and a smaller value of the others.
+ROUNDING = 1e-9  # A tie at half a digit is a miss, however the floats fall.
+
+PANEL_WIDTH, PANEL_HEIGHT = 3.8, 3.4  # Inches.
+TRUE_POINTS = 1500
 
 # The four measures for MOCSA, then for NSGA2.
 PUBLISHED = {
@@ -32,6 +39,7 @@ PUBLISHED = {
 
 
 def measure(problem: KnownProblem, f: np.ndarray) -> list[float]:
+    """The paper's four measures of a front f (k, m)."""
     return [
         indicators.average_distance(f),
         indicators.spacing(f),
@@ -42,9 +50,9 @@ def measure(problem: KnownProblem, f: np.ndarray) -> list[float]:
 
 def cells_met(name: str, measured: np.ndarray) -> np.ndarray:
     """(4,) whether the medians of measured (seeds, 4) match the paper's, to its last digit."""
-    medians, half_digit = np.median(measured, axis=0), 0.5 * 10.0 ** -np.array(DIGITS)
-    shortfall = (medians - PUBLISHED[name][0]) * [-1, 1, 1, 1]
-    return shortfall < half_digit * (1 - 1e-9)
+    half_digit = 0.5 * 10.0 ** -np.array(DIGITS)
+    shortfall = (np.median(measured, axis=0) - PUBLISHED[name][0]) * SIGNS
+    return shortfall < half_digit * (1 - ROUNDING)
 
 
 def table(measured: Mapping[str, np.ndarray]) -> list[list[str]]:
@@ -54,16 +62,21 @@ def table(measured: Mapping[str, np.ndarray]) -> list[list[str]]:
         low, median, high = np.quantile(values, [0.25, 0.5, 0.75], axis=0)
         cells = zip(median, (high - low) / 2, *PUBLISHED[name], strict=True)
         texts = [
-            "{:.{d}f} ± {:.{d}f} ({:.{d}f} / {:.{d}f})".format(*cell, d=digits)
-            + " missed" * (not met)
-            for cell, digits, met in zip(cells, DIGITS, cells_met(name, values), strict=True)
+            _cell(numbers, digits, met)
+            for numbers, digits, met in zip(cells, DIGITS, cells_met(name, values), strict=True)
         ]
         rows.append([name, *texts])
     return rows
 
 
+def _cell(numbers: Sequence[float], digits: int, met: bool) -> str:
+    median, spread, mocsa, nsga2 = (f"{number:.{digits}f}" for number in numbers)
+    text = f"{median} ± {spread} ({mocsa} / {nsga2})"
+    return text if met else f"{text} missed"
+
+
 def figures(
-    suite: Sequence[KnownProblem], fronts: Mapping[str, Mapping[str, Any]]
+    suite: Sequence[KnownProblem], fronts: Mapping[str, Mapping[str, Front | np.ndarray]]
 ) -> dict[str, "Figure"]:
     """The ZDT and DTLZ figures by file name; `fronts[problem][label]` is a front to draw."""
     from matplotlib.figure import Figure
@@ -73,14 +86,13 @@ def figures(
         members = [problem for problem in suite if problem.name.startswith(family)]
         if not members:
             continue
-        rows = -(-len(members) // columns)
-        figure = drawn[f"{family}.png"] = Figure((3.8 * columns, 3.4 * rows), layout="constrained")
+        rows = math.ceil(len(members) / columns)
+        figure = Figure((PANEL_WIDTH * columns, PANEL_HEIGHT * rows), layout="constrained")
+        drawn[f"{family}.png"] = figure
         for place, problem in enumerate(members, 1):
-            ax, found = (
-                figure.add_subplot(rows, columns, place, projection=projection),
-                fronts[problem.name],
-            )
-            plots.fronts(found.values(), ax, labels=found, true_front=problem.true_front(1500))
+            ax = figure.add_subplot(rows, columns, place, projection=projection)
+            found, true_front = fronts[problem.name], problem.true_front(TRUE_POINTS)
+            plots.fronts(found.values(), ax, labels=found, true_front=true_front)
             ax.set_title(problem.name.upper())
             if place > 1 and (legend := ax.get_legend()):
                 legend.remove()

@@ -1,95 +1,135 @@
-"""Which member a trial challenges, and whether it wins: the paper's rule and two refinements."""
+"""Which member a trial challenges, and whether it wins: the paper's rule and its refinements."""
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from mocsa_jax.arrays import take, where
 from mocsa_jax.config import Config
+from mocsa_jax.core.assessment import Assessment
 from mocsa_jax.core.dominance import distance, dominates
-from mocsa_jax.core.encounter import PRESSURE, REWARD, Encounter, Verdict
 from mocsa_jax.core.fitness import compare
 from mocsa_jax.core.reductions import least, row_of_least
-from mocsa_jax.fusion import stored
+from mocsa_jax.fusion import materialized
 
-NEW_RECORD = 1e-4  # The least that counts, in spreads of the front.
+# What a step back from the front costs, for each unit of room it gains. Below 1, or members
+# would slide off the steep parts of a front.
+LAG_COST = 0.9
+LEAD_REWARD = 0.4  # For a step ahead. Much of it is only along the front, and would crowd knees.
+NEW_RECORD = 1e-4  # In spreads of the front. A smaller one is not worth a member's place.
 
 
-def judge(met: Encounter, squared: Array, cutoff: Array, discrete: bool, config: Config) -> Verdict:
-    """The verdict on each trial. `squared` (N, T) are the distances in decision space."""
-    verdict = _paper_challenge(met, squared, cutoff, config)
+class Verdict(NamedTuple):
+    """The outcome of each trial's challenge. The arrays are (T,).
+
+    Attributes:
+        rival: the slot of the member that it challenged.
+        merit: orders the winners against one rival; -inf for a loser.
+        clearance: the win holds only if no other new member comes this near.
+    """
+
+    rival: Array
+    merit: Array
+    clearance: Array
+
+    @property
+    def wins(self) -> Array:
+        return self.merit > -jnp.inf
+
+
+def judge(
+    seen: Assessment, squared_distances: Array, cutoff: Array, discrete: bool, config: Config
+) -> Verdict:
+    """The verdict on each trial. `squared_distances` (N, T) are in decision space."""
+    verdict = _paper_challenge(seen, squared_distances, cutoff, config)
     crosses = jnp.zeros_like(verdict.wins)
     if config.cross_gaps:
-        crossing = _gap_crossing(met)
+        crossing = _gap_crossing(seen)
         crosses = crossing.wins & ~verdict.wins
         verdict = where(crosses, crossing, verdict)
     if config.neighbor_duels:
-        duel, dominant = _neighbor_duel(met)
+        duel, dominates_neighbor = _neighbor_duel(seen)
         # A discrete front may fit in the bank whole, so none of it leaves while there is room.
-        placed = verdict.wins if discrete else crosses
-        verdict = where(duel.wins & (dominant | ~placed), duel, verdict)
+        has_a_place = verdict.wins if discrete else crosses
+        verdict = where(duel.wins & (dominates_neighbor | ~has_a_place), duel, verdict)
     if config.scouts:
-        verdict = _keeping_the_ends(met, verdict)
-    return stored(verdict._replace(merit=jnp.where(met.trials.present, verdict.merit, -jnp.inf)))
+        verdict = _keeping_the_ends(seen, verdict)
+    merit = jnp.where(seen.trials.present, verdict.merit, -jnp.inf)
+    return materialized(verdict._replace(merit=merit))
 
 
-def _paper_challenge(met: Encounter, squared: Array, cutoff: Array, config: Config) -> Verdict:
+def _paper_challenge(
+    seen: Assessment, squared_distances: Array, cutoff: Array, config: Config
+) -> Verdict:
     """The body of Algorithm 3's loop."""
-    members, trials = met.members, met.trials
-    weak = members.present & (met.standing.fitness.dominators > 0)
-    eligible = jnp.where(weak.any(), weak, members.present)
-    squared = jnp.where(eligible[:, None], squared, jnp.inf)
-    rival = jnp.where(least(squared) > cutoff**2, met.victim, row_of_least(squared))
-
-    opponent, theirs = members.at(rival), take(met.standing, rival)
-    isolation = theirs.nearest + jnp.minimum(theirs.second, distance(opponent, trials, config))
-    fitter = compare(met.fitness, theirs.fitness._replace(isolation=isolation))
-    wins = dominates(trials, opponent) | (fitter & ~dominates(opponent, trials))
-    if config.neighbor_duels:
+    rival = _paper_rival(seen, squared_distances, cutoff)
+    member, theirs = seen.members.at(rival), take(seen.standing, rival)
+    # Compare is over the bank and the trial, which may be one of the rival's two nearest.
+    to_trial = distance(member, seen.trials, config)
+    isolation = theirs.nearest + jnp.minimum(theirs.second_nearest, to_trial)
+    fitter = compare(seen.fitness, theirs.fitness._replace(isolation=isolation))
+    wins = dominates(seen.trials, member) | (fitter & ~dominates(member, seen.trials))
+    if config.neighbor_duels:  # A non-dominated member is then replaced only in a duel.
         wins &= theirs.fitness.dominators > 0
-
-    # Algorithm 2 as one number, with the room that the trial has once its rival is gone.
-    room = jnp.where(rival == met.neighbor, jnp.maximum(_claim(met), met.room), met.room)
-    dominators, dominated = (number.astype(room.dtype) for number in met.fitness[:2])
-    merit = (dominated + jnp.minimum(room, 1)) / (len(squared) + 1) - dominators
+    merit = _paper_merit(seen, rival)
     return Verdict(rival, jnp.where(wins, merit, -jnp.inf), jnp.zeros_like(merit))
 
 
-def _gap_crossing(met: Encounter) -> Verdict:
+def _paper_rival(seen: Assessment, squared_distances: Array, cutoff: Array) -> Array:
+    """(T,) the nearest dominated member, or of any if none is; beyond D_cut, the worst member."""
+    dominated = seen.members.present & (seen.standing.fitness.dominators > 0)
+    eligible = jnp.where(dominated.any(), dominated, seen.members.present)
+    squares = jnp.where(eligible[:, None], squared_distances, jnp.inf)
+    return jnp.where(least(squares) > cutoff**2, seen.worst, row_of_least(squares))
+
+
+def _paper_merit(seen: Assessment, rival: Array) -> Array:
+    """(T,) Algorithm 2 as one number, with the room that the trial has once its rival is gone."""
+    room_without_neighbor = jnp.maximum(_room_in_neighbors_place(seen), seen.room)
+    room = jnp.where(rival == seen.neighbor, room_without_neighbor, seen.room)
+    dominators = seen.fitness.dominators.astype(room.dtype)
+    dominated = seen.fitness.dominated.astype(room.dtype)
+    slots = len(seen.standing.rank)
+    return (dominated + jnp.minimum(room, 1)) / (slots + 1) - dominators
+
+
+def _gap_crossing(seen: Assessment) -> Verdict:
     """A trial with more room than a crowded member takes its place, however far away it is."""
-    victim = take(met.standing, met.victim)
-    gain = met.room - victim.room
-    wins = (met.fitness.dominators == 0) & (victim.fitness.dominators == 0) & (gain > 0)
-    return Verdict(met.victim, jnp.where(wins, gain, -jnp.inf), victim.room)
+    crowded = take(seen.standing, seen.worst)
+    gain = seen.room - crowded.room
+    wins = seen.fitness.non_dominated & crowded.fitness.non_dominated & (gain > 0)
+    return Verdict(seen.worst, jnp.where(wins, gain, -jnp.inf), crowded.room)
 
 
-def _neighbor_duel(met: Encounter) -> tuple[Verdict, Array]:
-    """A trial replaces its neighbour if it dominates it (also returned) or stands better."""
-    theirs = take(met.standing, met.neighbor)
-    dominant = dominates(met.trials, met.members.at(met.neighbor))
-    gain = jnp.minimum(_claim(met) - theirs.nearest, 1)
+def _neighbor_duel(seen: Assessment) -> tuple[Verdict, Array]:
+    """A trial replaces its neighbour if it dominates it (also returned) or has more room there."""
+    theirs = take(seen.standing, seen.neighbor)
+    dominant = dominates(seen.trials, seen.members.at(seen.neighbor))
+    gain = jnp.minimum(_room_in_neighbors_place(seen) - theirs.nearest, 1)
     gain = jnp.where(jnp.isnan(gain), 0, gain)  # A member alone in the bank has infinite room.
-    wins = (
-        (met.fitness.dominators == 0) & (theirs.fitness.dominators == 0) & (dominant | (gain > 0))
-    )
+    wins = seen.fitness.non_dominated & theirs.fitness.non_dominated & (dominant | (gain > 0))
     clearance = jnp.where(dominant, 0, theirs.nearest)
-    return Verdict(met.neighbor, jnp.where(wins, gain, -jnp.inf), clearance), dominant
+    return Verdict(seen.neighbor, jnp.where(wins, gain, -jnp.inf), clearance), dominant
 
 
-def _keeping_the_ends(met: Encounter, verdict: Verdict) -> Verdict:
-    """A trial that sets a record in an objective enters, and no record is given up."""
-    holds = met.standing.holds
-    records = least(jnp.where(holds, jnp.column_stack(met.members.order), jnp.inf))
-    gains = records[:, None] - jnp.stack(met.trials.order)
+def _keeping_the_ends(seen: Assessment, verdict: Verdict) -> Verdict:
+    """A trial that sets a record in an objective enters, and no feasible record is given up."""
+    is_extreme = seen.standing.is_extreme
+    records = least(jnp.where(is_extreme, jnp.column_stack(seen.members.order), jnp.inf))
+    gains = records[:, None] - jnp.stack(seen.trials.order)
     gain = gains.max(axis=0)
-    sets = (met.fitness.dominators == 0) & (gain > NEW_RECORD) & (gain < jnp.inf) & ~verdict.wins
-    verdict = where(sets, Verdict(met.neighbor, gain, jnp.zeros_like(gain)), verdict)
-    ousts = (take(holds, verdict.rival).T & (gains < 0)).any(axis=0)
-    ousts &= met.trials.penalty == 0
-    ousts &= take(met.members.penalty, verdict.rival) == 0
-    return verdict._replace(merit=jnp.where(ousts, -jnp.inf, verdict.merit))
+    sets_record = seen.fitness.non_dominated & (gain > NEW_RECORD) & (gain < jnp.inf)
+    entry = Verdict(seen.neighbor, gain, jnp.zeros_like(gain))
+    verdict = where(sets_record & ~verdict.wins, entry, verdict)
+
+    loses_record = (take(is_extreme, verdict.rival).T & (gains < 0)).any(axis=0)
+    loses_record &= seen.trials.penalty == 0
+    loses_record &= take(seen.members.penalty, verdict.rival) == 0
+    return verdict._replace(merit=jnp.where(loses_record, -jnp.inf, verdict.merit))
 
 
-def _claim(met: Encounter) -> Array:
-    """(T,) the trial's room in its neighbour's place, less the pressure on lagging behind it."""
-    lag = met.trials.total - met.members.at(met.neighbor).total
-    return met.second - jnp.maximum(PRESSURE * lag, REWARD * lag)
+def _room_in_neighbors_place(seen: Assessment) -> Array:
+    """(T,) the distance to the other members, less for lagging the neighbour, more for leading."""
+    lag = seen.trials.total - seen.members.at(seen.neighbor).total
+    return seen.second_nearest - jnp.maximum(LAG_COST * lag, LEAD_REWARD * lag)

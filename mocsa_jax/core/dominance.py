@@ -1,33 +1,42 @@
-"""Dominance and distance in objective space."""
+"""Dominance and distance in objective space.
+
+Constraints follow Deb's rule: a smaller violation dominates a larger. With `bounded_tradeoffs`, the
+objectives are compared by alpha-dominance, on f + TRADEOFF_BOUND * sum(f) for the normalized f.
+"""
 
 import functools
 import operator
-from typing import Any, NamedTuple
+from collections.abc import Iterable
+from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from mocsa_jax.arrays import take
 from mocsa_jax.config import Config
 from mocsa_jax.core.reductions import any_of
 from mocsa_jax.core.solutions import Solutions
-from mocsa_jax.fusion import stored
+from mocsa_jax.fusion import materialized
 
-TRADEOFF_BOUND = 1e-3
-FARTHEST = 1e15  # Its square still fits float32.
+TRADEOFF_BOUND = 1e-3  # A gain must be this share of a loss, or a rounding error would outweigh it.
+FARTHEST = 1e15  # In spreads of the front. Its square still fits float32.
+DEVIATIONS_PER_RANGE = 4  # Evenly spaced values have a range of so many mean deviations.
+NOISE = 8  # A spread of so few roundings must not be blown up to the size of the front.
 
 
-class Frame(NamedTuple):
-    """The origin (m,) and unit (m,) in which objectives are compared."""
+class Normalization(NamedTuple):
+    """Objectives are compared as (f - ideal) / spread. Both are (m,)."""
 
-    origin: Array
-    unit: Array
+    ideal: Array
+    spread: Array
 
 
 class Points(NamedTuple):
     """Solutions as they are compared, in one array (2m + 2, ...).
 
-    Solutions run along the last axes, where a CPU vectorizes.
+    Its rows are `position`, `order`, `total` and `penalty`. Solutions run along the last axes,
+    where a CPU vectorizes.
     """
 
     table: Array
@@ -35,17 +44,16 @@ class Points(NamedTuple):
     @property
     def position(self) -> list[Array]:
         """The m coordinates for distances."""
-        return [self._row(index) for index in range(len(self.table) // 2 - 1)]
+        return [self._row(index) for index in range(self._objectives)]
 
     @property
     def order(self) -> list[Array]:
         """The m coordinates for dominance."""
-        m = len(self.table) // 2 - 1
-        return [self._row(m + index) for index in range(m)]
+        return [self._row(self._objectives + index) for index in range(self._objectives)]
 
     @property
     def total(self) -> Array:
-        """The sum of the position."""
+        """The sum of the position. Of two near points, the one with the larger sum lags."""
         return self._row(-2)
 
     @property
@@ -57,63 +65,76 @@ class Points(NamedTuple):
         return self.penalty < jnp.inf
 
     @property
-    def down(self) -> "Points":
-        """k points as a column (k, 1), to meet every point of another's `across`."""
+    def as_column(self) -> "Points":
+        """k points as (k, 1), to meet every point of a row."""
         return Points(self.table[:, :, None])
 
     @property
-    def across(self) -> "Points":
+    def as_row(self) -> "Points":
+        """k points as (1, k), to meet every point of a column."""
         return Points(self.table[:, None, :])
 
-    def at(self, slots: Any) -> "Points":
-        return Points(stored(take(self.table, (slice(None), slots))))
+    def at(self, slots: Array | np.ndarray) -> "Points":
+        return Points(materialized(take(self.table, (slice(None), slots))))
 
     def part(self, start: int, stop: int | None) -> "Points":
         return Points(self.table[:, start:stop])
+
+    @property
+    def _objectives(self) -> int:
+        return len(self.table) // 2 - 1
 
     def _row(self, index: int) -> Array:
         return lax.index_in_dim(self.table, index, keepdims=False)
 
 
-def frame_of(bank: Solutions, leading: Array) -> Frame:
-    """The best value and the spread of the `leading` (k,) members, in each objective.
+def normalization_of(bank: Solutions, non_dominated: Array) -> Normalization:
+    """The best value and the spread of the `non_dominated` (k,) members, in each objective.
 
-    Where those agree, the spread of all members stands in. The spread is four mean deviations: the
-    range, if the values are even, but swayed less than the range by one outlier.
+    Where those agree, the spread of all members stands in, and failing that the value's own size.
     """
-    leading = (leading | ~leading.any()) & bank.present
-    masks = jnp.stack([leading, bank.present])[:, :, None]
-    origin = jnp.where(leading[:, None], bank.f, jnp.inf).min(axis=0)
-    origin = stored(jnp.where(origin < jnp.inf, origin, 0))
-    shares = masks.astype(origin.dtype) / jnp.maximum(
-        masks.sum(axis=1, keepdims=True, dtype=origin.dtype), 1
-    )
-    offsets = jnp.where(masks, (bank.f - origin[None])[None], 0)
-    centres = (shares * offsets).sum(axis=1, keepdims=True)
-    spread = 4 * (shares * abs(offsets - centres)).sum(axis=1)
-    # A spread of a few roundings is noise, and must not be blown up to the size of the front.
-    usable = (spread > 8 * jnp.finfo(origin.dtype).eps * abs(origin)[None]) & (spread < jnp.inf)
-    fallback = jnp.where(usable[1], spread[1], jnp.where(origin != 0, abs(origin), 1))
-    return Frame(origin, jnp.where(usable[0], spread[0], fallback))
+    front = (non_dominated | ~non_dominated.any()) & bank.present
+    ideal = jnp.where(front[:, None], bank.f, jnp.inf).min(axis=0)
+    ideal = materialized(jnp.where(ideal < jnp.inf, ideal, 0))
+    spreads = _spreads(bank.f - ideal[None], jnp.stack([front, bank.present]))
+    usable = (spreads > NOISE * jnp.finfo(ideal.dtype).eps * abs(ideal)[None]) & (spreads < jnp.inf)
+    fallback = jnp.where(usable[1], spreads[1], jnp.where(ideal != 0, abs(ideal), 1))
+    return Normalization(ideal, jnp.where(usable[0], spreads[0], fallback))
 
 
-def locate(solutions: Solutions, frame: Frame, config: Config) -> Points:
+def _spreads(f: Array, subsets: Array) -> Array:
+    """(j, m) the range of f (k, m) in j subsets (j, k), estimated so that no outlier sways it."""
+    masks = subsets[:, :, None]
+    sizes = masks.sum(axis=1, keepdims=True, dtype=f.dtype)
+    shares = masks.astype(f.dtype) / jnp.maximum(sizes, 1)
+    values = jnp.where(masks, f[None], 0)
+    means = (shares * values).sum(axis=1, keepdims=True)
+    return DEVIATIONS_PER_RANGE * (shares * abs(values - means)).sum(axis=1)
+
+
+def locate(solutions: Solutions, normalization: Normalization, config: Config) -> Points:
+    """The solutions' places in objective space."""
     f = jnp.where(solutions.present[None], solutions.f.T, 0)
-    scaled = jnp.clip((f - frame.origin[:, None]) / frame.unit[:, None], -FARTHEST, FARTHEST)
-    position, order = scaled if config.scaled_objectives else f, f
+    scaled = (f - normalization.ideal[:, None]) / normalization.spread[:, None]
+    scaled = jnp.clip(scaled, -FARTHEST, FARTHEST)
+    position = scaled if config.scaled_objectives else f
+    order = f
     if config.bounded_tradeoffs:
-        # The clip lets a point far outside a collapsed front survive on any real gain.
-        order = scaled + TRADEOFF_BOUND * _sum(list(jnp.clip(scaled, -1, 2)))[None]
-    rows = [position, order, _sum(list(position))[None], solutions.penalty[None]]
-    return Points(stored(jnp.concatenate(rows)))
+        # Only values within a spread of the front count in full, so that a point far outside a
+        # collapsed front survives on any real gain.
+        near_the_front = jnp.clip(scaled, -1, 2)
+        order = scaled + TRADEOFF_BOUND * _sum(near_the_front)[None]
+    rows = [position, order, _sum(position)[None], solutions.penalty[None]]
+    return Points(materialized(jnp.concatenate(rows)))
 
 
-def _sum(terms: Any) -> Array:
+def _sum(terms: Iterable[Array]) -> Array:
+    """Plain additions, which fuse into their reader where a reduction would be a kernel."""
     return functools.reduce(operator.add, terms)
 
 
 def dominates(a: Points, b: Points) -> Array:
-    """Whether a dominates b, elementwise. Any smaller penalty dominates a larger."""
+    """Whether a dominates b, elementwise. Nothing dominates an empty slot."""
     pairs = list(zip(a.order, b.order, strict=True))
     no_worse = functools.reduce(operator.and_, (ours <= theirs for ours, theirs in pairs))
     better = functools.reduce(operator.or_, (ours < theirs for ours, theirs in pairs))
@@ -121,9 +142,9 @@ def dominates(a: Points, b: Points) -> Array:
     return (theirs < jnp.inf) & ((ours < theirs) | ((ours == theirs) & no_worse & better))
 
 
-def dominated_by_any(judges: Points, points: Points) -> Array:
-    """(k,) for k points."""
-    return any_of(dominates(judges.down, points.across))
+def dominated_by_any(others: Points, points: Points) -> Array:
+    """(k,) whether any of `others` dominates each of k points."""
+    return any_of(dominates(others.as_column, points.as_row))
 
 
 def distance(a: Points, b: Points, config: Config) -> Array:

@@ -1,125 +1,178 @@
 """How a generation's work is shared out. All of it is known before the run."""
 
 import dataclasses
+from typing import NamedTuple
 
-from mocsa_jax.config import Config, keeps_schedule, uses_optax
+import numpy as np
+
+from mocsa_jax.config import Config, crossover_trials, keeps_schedule, uses_optax
 from mocsa_jax.local import repair
 from mocsa_jax.local.descent import Descent
-from mocsa_jax.local.landscape import Minimizer
+from mocsa_jax.local.minimizer import Minimizer
 from mocsa_jax.local.penalty import Penalized
 from mocsa_jax.local.projected import Projected
 from mocsa_jax.model.evaluation import Model
 
-SCOUTS = 32
-DEPTH = 4  # A scout takes this many times `minimizer_steps`.
-CLIMB = 2  # The same, among discrete variables.
-PAIRS, MOVES_PER_PAIR = 3, 4  # In a step of a climb.
-PROBING = 1 / 3  # The share of the trials that scouts make.
-APPROACH_STEPS = 6  # More for a trial that must first reach the equalities.
+MOST_SCOUTS = 32  # With these, an outing makes about as many evaluations as a default generation.
+TRIALS_PER_SCOUT = 8  # At least, so that the scouts shrink with a small generation.
+PROBING_SHARE = 1 / 3  # Of the trials. The rest stay the bank's own.
+
+# In multiples of `minimizer_steps`. Few scouts can afford more steps than every trial can.
+SCOUT_STEPS = 4
+CLIMBING_STEPS = 2
+APPROACH_STEPS = 6  # More steps for a trial that must first reach the equalities.
+
+# A step of a climb evaluates two groups of MOVES_PER_GROUP moves for each of its pairs.
+MOVES_PER_GROUP = 4
+MOST_PAIRS = 3
+TRIALS_PER_SCOUT_FOR_MOST_PAIRS = 16  # With fewer, evaluations are taken to be dear: one pair.
+
+
+class Cost(NamedTuple):
+    """A number of evaluations, and the number of those at which gradients are taken too."""
+
+    evaluations: int
+    gradients: int
+
+    def as_array(self) -> np.ndarray:
+        """(2,) as a run counts them."""
+        return np.array(self, np.int32)
 
 
 @dataclasses.dataclass(frozen=True)
 class Effort:
-    """Each cost is a number of evaluations, and the number of those that have gradients."""
+    """Which searches run on a problem, how large they are, and what they cost."""
 
     model: Model
     config: Config
 
     @property
     def minimizer(self) -> Minimizer | None:
+        """None if it is turned off, or has no gradient or no real variable to work with."""
         config, model = self.config, self.model
-        if config.minimizer is None or not model.differentiable or model.space.integer.all():
+        if config.minimizer is None or not model.differentiable or model.space.all_discrete:
             return None
         if uses_optax(config):
             return Penalized(config.minimizer)
         return Descent() if config.scouts else Projected()
 
     @property
-    def climbs(self) -> bool:
-        """Whether scouts search the discrete variables. Integers beside reals have the probes."""
-        space, config = self.model.space, self.config
-        discrete = space.integer.all() or not space.ordered.all()
-        wanted = config.scouts and config.minimizer is not None
-        return bool(wanted and discrete and self.model.on_host is None)
-
-    @property
-    def pairs(self) -> int:
-        """Of moves, that a scout tries in each step of a climb."""
-        return PAIRS if self.config.trials >= 16 * self.scouts else 1
-
-    @property
-    def neighbors(self) -> int:
-        """In each such step, the scout's own point included."""
-        return 2 * MOVES_PER_PAIR * self.pairs + 1
-
-    @property
-    def climbing_steps(self) -> int:
-        return CLIMB * self.config.minimizer_steps
-
-    @property
-    def on_every_trial(self) -> bool:
+    def minimizes_every_trial(self) -> bool:
+        """Whether the minimizer runs as published, and not on scouts."""
         return self.minimizer is not None and not self.config.scouts
 
     @property
+    def minimizer_lanes(self) -> int:
+        """The searches that the minimizer runs side by side."""
+        if self.minimizer is None:
+            return 0
+        return self.scouts or self.config.trials
+
+    @property
+    def minimizer_iterations(self) -> int:
+        """The gradients of each search in one run of the minimizer; the first is at its start."""
+        steps = self.config.minimizer_steps
+        if self.scouts:
+            return 1 + SCOUT_STEPS * steps
+        return 1 + steps + (APPROACH_STEPS if self.repairs_trials else 0)
+
+    @property
+    def repairs_trials(self) -> bool:
+        """Whether trials are brought back to the equalities in each generation."""
+        return self.minimizer is not None and self.model.sizes.equalities > 0
+
+    @property
+    def repairs_minimized(self) -> bool:
+        """Whether the minimizer's points are too. A penalty alone misses the tolerance."""
+        return self.repairs_trials and uses_optax(self.config)
+
+    @property
     def scouts(self) -> int:
-        count = min(SCOUTS, max(self.config.trials // 8, 1))
-        useful = self.minimizer is not None or self.climbs or self._probing_lanes >= count
-        # A black box has its local search on the host.
-        return count if self.config.scouts and useful and self.model.on_host is None else 0
+        """The number of scouts. A black box has none, since its local search is on the host."""
+        if not self.config.scouts or self.model.is_black_box:
+            return 0
+        count = min(MOST_SCOUTS, max(self.config.trials // TRIALS_PER_SCOUT, 1))
+        can_search = self.minimizer is not None or self.climbs or self._probing_lanes >= count
+        return count if can_search else 0
+
+    @property
+    def probes_per_scout(self) -> int:
+        """The trials that each scout makes in a generation."""
+        return self._probing_lanes // self.scouts if self.scouts else 0
 
     @property
     def probes(self) -> int:
-        """The trials of each scout in each generation."""
-        return self._probing_lanes // self.scouts if self.scouts else 0
+        """The trials that all scouts make in a generation."""
+        return self.probes_per_scout * self.scouts
 
     @property
     def _probing_lanes(self) -> int:
         # A move of one variable breaks the equalities, and a scout has no parent to repair it by.
-        lanes = min(int(PROBING * self.config.trials), self.config.parents * self.config.crossovers)
-        return 0 if self.repairs or (self.climbs and self.model.space.integer.all()) else lanes
+        if self.repairs_trials or (self.climbs and self.model.space.all_discrete):
+            return 0
+        return min(int(PROBING_SHARE * self.config.trials), crossover_trials(self.config))
 
     @property
-    def lanes(self) -> int:
-        """Of the minimizer."""
-        return (self.scouts or self.config.trials) * (self.minimizer is not None)
+    def climbs(self) -> bool:
+        """Whether scouts search the discrete variables. Integers beside reals have the probes."""
+        space, config = self.model.space, self.config
+        if not config.scouts or config.minimizer is None or self.model.is_black_box:
+            return False
+        return space.all_discrete or space.has_combinatorial
 
     @property
-    def iterations(self) -> int:
-        """Of the minimizer, each time it is due."""
-        steps = self.config.minimizer_steps
-        return 1 + (DEPTH * steps if self.scouts else steps + APPROACH_STEPS * self.repairs)
+    def climbing_steps(self) -> int:
+        """The steps of each scout in one climb."""
+        return CLIMBING_STEPS * self.config.minimizer_steps
 
     @property
-    def repairs(self) -> bool:
-        """Whether trials are brought back to the equalities in each generation."""
-        return self.minimizer is not None and self.model.sizes[2] > 0
+    def climbing_pairs(self) -> int:
+        """The pairs of moves that a scout evaluates in one step of a climb."""
+        affordable = self.config.trials >= TRIALS_PER_SCOUT_FOR_MOST_PAIRS * self.scouts
+        return MOST_PAIRS if affordable else 1
 
     @property
-    def repairs_lanes(self) -> bool:
-        """A penalty comes near the equalities, but not within their tolerance."""
-        return self.repairs and uses_optax(self.config)
+    def climbing_moves(self) -> int:
+        """The single moves that a scout evaluates in one step of a climb."""
+        return 2 * MOVES_PER_GROUP * self.climbing_pairs
 
     @property
-    def cost(self) -> tuple[int, int]:
-        """Of the minimizer and the climb, each time they are due."""
-        gradients = self.lanes * (self.iterations + self.repairs_lanes)
-        climbing = self.climbs * self.scouts * self.climbing_steps * (self.neighbors + self.pairs)
-        repairing = self.lanes * self.repairs_lanes * (1 + repair.STEPS)
-        return gradients + repairing + climbing, gradients
+    def local_search_cost(self) -> Cost:
+        """The cost of one run of the minimizer and the climb."""
+        gradients = self.minimizer_lanes * self.minimizer_iterations
+        others = 0
+        if self.repairs_minimized:
+            gradients += self.minimizer_lanes
+            others += self.minimizer_lanes * (1 + repair.STEPS)
+        if self.climbs:
+            each_step = self.climbing_moves + self.climbing_pairs
+            others += self.scouts * (1 + self.climbing_steps * each_step)
+        return Cost(gradients + others, gradients)
 
     @property
-    def repair_cost(self) -> tuple[int, int]:
-        parents = self.repairs * self.config.parents
-        return self.repairs * repair.STEPS * self.config.trials + parents, parents
+    def repair_cost(self) -> Cost:
+        """The cost of repairing one generation's trials."""
+        if not self.repairs_trials:
+            return Cost(0, 0)
+        jacobians = self.config.parents
+        return Cost(repair.STEPS * self.config.trials + jacobians, jacobians)
 
     @property
     def dearest_generation(self) -> int:
-        return self.config.trials + self.cost[0] + self.repair_cost[0]
+        """The evaluations of a generation with a local search."""
+        return self._plain_generation + self.local_search_cost.evaluations
 
     def most_evaluations(self, generation: int) -> int:
-        """In that generation."""
-        if not (self.scouts or keeps_schedule(self.config)):
-            return self.dearest_generation
-        due = (generation - bool(self.scouts)) % self.config.minimize_every == 0
-        due &= generation > 0 or not self.scouts
-        return self.dearest_generation - self.cost[0] * (not due)
+        """The most evaluations that this generation can make."""
+        may_search = self._may_search_in(generation)
+        return self.dearest_generation if may_search else self._plain_generation
+
+    @property
+    def _plain_generation(self) -> int:
+        return self.config.trials + self.repair_cost.evaluations
+
+    def _may_search_in(self, generation: int) -> bool:
+        every = self.config.minimize_every
+        if self.scouts:  # An outing counts towards the generation that follows it.
+            return generation > 0 and (generation - 1) % every == 0
+        return generation % every == 0 or not keeps_schedule(self.config)

@@ -13,30 +13,41 @@ from mocsa_jax.core.reductions import count, least, least_without, row_of_least
 
 
 class Fitness(NamedTuple):
-    """The paper's n, m and d12."""
+    """The paper's n, m and d12.
+
+    Attributes:
+        dominators: how many solutions dominate this one.
+        dominated: how many it dominates.
+        isolation: the sum of the distances to its two nearest neighbours.
+    """
 
     dominators: Array
     dominated: Array
     isolation: Array
+
+    @property
+    def non_dominated(self) -> Array:
+        return self.dominators == 0
 
 
 class Standing(NamedTuple):
     """How the N members of the bank stand among themselves. The arrays are (N,).
 
     Attributes:
-        nearest, second: the distances to the two nearest other members.
+        nearest, second_nearest: the distances to the two nearest other members.
         room: the distance to the nearest better member, so that of a close pair only the worse
             is crowded.
         rank: the number of better members; -1 in an empty slot.
-        holds: (N, m) it is the first of the leading members that are best in an objective.
+        is_extreme: (N, m) it is the first of the non-dominated members that are best in an
+            objective.
     """
 
     fitness: Fitness
     nearest: Array
-    second: Array
+    second_nearest: Array
     room: Array
     rank: Array
-    holds: Array
+    is_extreme: Array
 
 
 def compare(i: Fitness, j: Fitness) -> Array:
@@ -47,37 +58,47 @@ def compare(i: Fitness, j: Fitness) -> Array:
     return jnp.where(i.dominators == j.dominators, by_spread, i.dominators < j.dominators)
 
 
-def standing_of(members: Points, refuted: Array, config: Config) -> Standing:
-    """A member that is `refuted` (N,) from outside the bank counts one more dominator."""
-    slots = indices(len(refuted))
-    dominance = dominates(members.down, members.across)
-    apart = distance(members.down, members.across, config)
-    apart = jnp.where(slots[:, None] == slots[None], jnp.inf, apart)
-    nearest, second = least(apart), least_without(apart, row_of_least(apart))
-    dominators = count(dominance) + refuted.astype(jnp.int32)
-    fitness = Fitness(dominators, count(dominance.T), nearest + second)
+def standing_of(members: Points, dominated_by_reserve: Array, config: Config) -> Standing:
+    """Rank the members. One that is `dominated_by_reserve` (N,) counts one more dominator."""
+    slots = indices(len(dominated_by_reserve))
+    dominance = dominates(members.as_column, members.as_row)
+    distances = distance(members.as_column, members.as_row, config)
+    distances = jnp.where(slots[:, None] == slots[None], jnp.inf, distances)
+    nearest = least(distances)
+    second_nearest = least_without(distances, row_of_least(distances))
+    fitness = Fitness(
+        dominators=count(dominance) + dominated_by_reserve.astype(jnp.int32),
+        dominated=count(dominance.T),
+        isolation=nearest + second_nearest,
+    )
 
-    down = jax.tree.map(lambda array: array[:, None], fitness)
-    across = jax.tree.map(lambda array: array[None], fitness)
-    # Of equals, the one in the earlier slot is the worse.
-    better = jnp.where(slots[:, None] > slots[None], ~compare(across, down), compare(down, across))
-    better &= members.down.present
+    better = _better(fitness, slots) & members.as_column.present
     rank = jnp.where(members.present, count(better), -1)
-
-    leading = members.present & (dominators == 0)
-    holders = row_of_least(jnp.where(leading[:, None], jnp.column_stack(members.order), jnp.inf))
-    holds = leading[:, None] & (slots[:, None] == holders[None])
+    is_extreme = _extremes(members, members.present & fitness.non_dominated, slots)
     if config.scouts:  # An end of the front is never the crowded one.
-        ends = holds.any(axis=1)
-        better = (better | ends[:, None]) & ~ends[None]
-    room = least(jnp.where(better, apart, jnp.inf))
-    return Standing(fitness, nearest, second, room, rank, holds)
+        is_end = is_extreme.any(axis=1)
+        better = (better | is_end[:, None]) & ~is_end[None]
+    room = least(jnp.where(better, distances, jnp.inf))
+    return Standing(fitness, nearest, second_nearest, room, rank, is_extreme)
+
+
+def _better(fitness: Fitness, slots: Array) -> Array:
+    """(N, N) whether the member of the row is the better. Of equals, the later slot is."""
+    column = jax.tree.map(lambda array: array[:, None], fitness)
+    row = jax.tree.map(lambda array: array[None], fitness)
+    return jnp.where(slots[:, None] > slots[None], ~compare(row, column), compare(column, row))
+
+
+def _extremes(members: Points, non_dominated: Array, slots: Array) -> Array:
+    """(N, m) for each objective, the one member that is best in it."""
+    best = row_of_least(jnp.where(non_dominated[:, None], jnp.column_stack(members.order), jnp.inf))
+    return non_dominated[:, None] & (slots[:, None] == best[None])
 
 
 def worst_first(standing: Standing, config: Config) -> Array:
     """(N,) the slots from the worst member to the best, then the empty ones."""
     badness = standing.rank.astype(standing.room.dtype)
-    if config.cross_gaps:
-        badness = jnp.where(standing.fitness.dominators == 0, -standing.room, badness + 1)
+    if config.cross_gaps:  # The non-dominated go by their crowding, after all dominated ones.
+        badness = jnp.where(standing.fitness.non_dominated, -standing.room, badness + 1)
         badness = jnp.where(standing.rank < 0, -jnp.inf, badness)
     return lax.top_k(badness, len(badness))[1]

@@ -4,81 +4,114 @@ The first bank is generation 0, in which every trial is a fresh random point. So
 serves the whole run, and the user's functions and the minimizer are compiled once.
 """
 
-from typing import Any
+import functools
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mocsa_jax.arrays import indices, join, take
+from mocsa_jax.arrays import PyTree, filled, indices, join, take
 from mocsa_jax.config import Config, keeps_schedule
-from mocsa_jax.core import annealing, probing, variation
+from mocsa_jax.core import annealing, variation
 from mocsa_jax.core import bank as banks
-from mocsa_jax.core import scouts as scouting
-from mocsa_jax.core.dominance import dominated_by_any, frame_of, locate
+from mocsa_jax.core.dominance import dominated_by_any, locate, normalization_of
 from mocsa_jax.core.effort import Effort
-from mocsa_jax.core.improvement import minimize, repair, scout
+from mocsa_jax.core.improvement import minimize_trials, repair_trials, run_if
 from mocsa_jax.core.parallel import parallel_update
 from mocsa_jax.core.reductions import least
-from mocsa_jax.core.solutions import Solutions, unlike
+from mocsa_jax.core.scouts import probing
+from mocsa_jax.core.scouts.outing import outing_unless_resting
+from mocsa_jax.core.scouts.state import Scouts, new_to_the_bank
+from mocsa_jax.core.solutions import Solutions, without_duplicates
 from mocsa_jax.core.state import Info, State, report
 from mocsa_jax.core.trials import Trials, scored, typical_sizes
 from mocsa_jax.core.update import Outcome, Rules, update
-from mocsa_jax.fusion import stored
+from mocsa_jax.fusion import materialized
 from mocsa_jax.model.evaluation import Model
-from mocsa_jax.randomness import Dice
+from mocsa_jax.randomness import RandomStreams
 
 
-def mocsa(
-    model: Model, args: Any, config: Config, state: State, given: Array | None = None
-) -> tuple[State, Info]:
-    """One pass of Algorithm 1's loop. `given` (T, n) holds start points, and NaN elsewhere."""
-    if Effort(model, config).scouts:
-        state = scout(model, args, config, state, state.generation % config.minimize_every == 0)
-    return breed(model, args, config, state, given)
+def mocsa(model: Model, args: PyTree, config: Config, state: State) -> tuple[State, Info]:
+    """One pass of Algorithm 1's loop."""
+    if state.scouts is not None:
+        due = state.generation % config.minimize_every == 0
+        state = outing_unless_resting(model, args, config, state, due)
+    return breed(model, args, config, state, None)
 
 
 def breed(
-    model: Model, args: Any, config: Config, state: State, given: Array | None
+    model: Model, args: PyTree, config: Config, state: State, given: Array | None
 ) -> tuple[State, Info]:
-    """All of a generation but the scouts' outing."""
+    """All of a generation but the scouts' outing. `given` is as in `propose`."""
     state, trials = propose(model, config, state, given)
     trials = evaluate(model, args, trials)
     state = calibrate(model, state, trials)
-    trials = repair(model, args, config, state, trials)
-    trials = minimize(model, args, config, state, trials)
+    trials = repair_trials(model, args, config, state, trials)
+    if Effort(model, config).minimizes_every_trial:
+        minimize = functools.partial(minimize_trials, model, args, config, state)
+        trials = run_if(trials.minimizer_due, minimize, trials)
     return absorb(model, config, state, trials)
 
 
 def propose(
     model: Model, config: Config, state: State, given: Array | None
 ) -> tuple[State, Trials]:
-    """Open a generation: choose parents and make the trials. Fresh ones take the first lanes."""
-    generation, space = state.generation + 1, model.space
-    dice = Dice.of(state.key, generation)
-    due, effort = generation % config.minimize_every == 0, Effort(model, config)
-    # Fresh points need the minimizer: either they wait for it, or it runs for them.
-    waits = keeps_schedule(config) and effort.on_every_trial
-    bank, wanted = banks.break_deadlock(state.bank, due | (not waits), config)
-    bank, parents = banks.choose_parents(bank, dice, config)
-    points = locate(bank.members, state.frame, config)
-    polishing = due & (config.polish_members and effort.on_every_trial)
-    probes = probing.probes(state.scouts, effort, dice) if effort.probes else None
-    members = bank.members.x
-    x = variation.offspring(members, points, parents, polishing, probes, space, dice, config)
+    """Open a generation: choose parents and make the trials. Fresh ones take the first lanes.
 
+    `given` (T, n) holds the user's start points, and NaN in the other lanes.
+    """
+    generation, moves = state.generation + 1, model.space.moves
+    rng = RandomStreams.of(state.key, generation)
+    scheduled = generation % config.minimize_every == 0
+    # Fresh points need the minimizer: either they wait for it, or it runs for them.
+    growth_waits = keeps_schedule(config) and Effort(model, config).minimizes_every_trial
+    bank, wanted = banks.break_deadlock(state.bank, scheduled | (not growth_waits), config)
+    bank, parents = banks.choose_parents(bank, rng, config)
+
+    x = _offspring(model, config, state, parents, scheduled, rng)
     fresh = (indices(config.trials) < wanted) | state.starting
-    x = jnp.where(fresh[:, None], space.moves.sample(config.trials, dice), x)
-    x, is_given = space.moves.settled(x, dice), jnp.zeros_like(fresh)
-    if given is not None:
-        is_given = ~jnp.isnan(given[:, 0])
-        x = jnp.where(is_given[:, None], given, x)
-    due = due if waits else due | fresh[0]
-    counts = jnp.array([config.trials, 0], jnp.int32)
-    trials = Trials(stored(x), None, is_given, due, take(bank.members.x, parents), counts)
+    x = jnp.where(fresh[:, None], moves.sample(config.trials, rng), x)
+    x, is_given = _with_start_points(moves.into_space(x, rng), given)
+    trials = Trials(
+        x=materialized(x),
+        values=filled((config.trials, model.sizes.total), jnp.nan),
+        given=is_given,
+        minimizer_due=scheduled if growth_waits else scheduled | fresh[0],
+        parents=take(bank.members.x, parents),
+        cost=jnp.array([config.trials, 0], jnp.int32),
+    )
     return state._replace(generation=generation, bank=bank), trials
 
 
-def evaluate(model: Model, args: Any, trials: Trials) -> Trials:
+def _offspring(
+    model: Model,
+    config: Config,
+    state: State,
+    parents: Array,
+    minimizer_due: Array,
+    rng: RandomStreams,
+) -> Array:
+    """(T, n) the children of the parents, and the probes of the scouts."""
+    effort, members = Effort(model, config), state.bank.members
+    points = locate(members, state.normalization, config)
+    polishing = minimizer_due & (config.polish_members and effort.minimizes_every_trial)
+    probes = None
+    if state.scouts is not None and effort.probes:
+        probes = probing.probes(state.scouts, effort, rng)
+    return variation.offspring(
+        members.x, points, parents, polishing, probes, model.space, rng, config
+    )
+
+
+def _with_start_points(x: Array, given: Array | None) -> tuple[Array, Array]:
+    """x (T, n) with the start points in their lanes, and (T,) which those are."""
+    if given is None:
+        return x, jnp.zeros(len(x), bool)
+    is_given = ~jnp.isnan(given[:, 0])
+    return jnp.where(is_given[:, None], given, x), is_given
+
+
+def evaluate(model: Model, args: PyTree, trials: Trials) -> Trials:
+    """Call the user's functions on the trials."""
     return trials._replace(values=model.evaluate(trials.x, args))
 
 
@@ -91,71 +124,73 @@ def calibrate(model: Model, state: State, trials: Trials) -> State:
 
 
 def absorb(
-    model: Model, config: Config, state: State, trials: Trials, age: Array | None = None
+    model: Model, config: Config, state: State, trials: Trials, annealing_age: Array | None = None
 ) -> tuple[State, Info]:
     """Close a generation: fill the empty slots, reduce D_cut, and update bank and reserve.
 
-    D_cut goes by the generation, unless a plan gives the run another `age`.
+    D_cut goes by the generation, unless a black box's budget gives another `annealing_age`.
     """
     solutions = scored(model, config, trials.x, trials.values, state.scales)
-    counts = trials.counts
-    if Effort(model, config).scouts:
-        counts += state.scouts.unreported
-        state, solutions = _hear_scouts(model, config, state, solutions)
-    state = _note_feasible(model, state, solutions)
-    given = jnp.pad(trials.given, (len(solutions.x) - config.trials, 0))
-    state, solutions = _fill(model, config, state, solutions, given)
-    age = state.generation if age is None else age
-    cutoff = annealing.cutoff(state.average_distance, age, config)
-    rules = Rules(state.frame, cutoff, model.space.moves, bool(model.space.integer.any()))
+    cost = trials.cost
+    if state.scouts is not None:
+        cost += state.scouts.uncounted_cost
+        scouts = _scouts_after(Effort(model, config), state.scouts, solutions, state.starting)
+        solutions = join(new_to_the_bank(scouts, state.bank.members), solutions)
+        state = state._replace(scouts=scouts)
+    if model.sizes.constraints:
+        state = state._replace(feasible_box=_widened(state.feasible_box, solutions))
+    state, solutions = _fill(model, config, state, solutions, trials.given)
+
+    age = state.generation if annealing_age is None else annealing_age
+    rules = Rules(
+        state.normalization, annealing.cutoff(state.average_distance, age, config), model.space
+    )
     run_update = parallel_update if config.parallel_update else update
     outcome = run_update(state.bank.members, solutions, state.reserve, rules, config)
-    state = _adopt(config, state, outcome)
-    return state, report(model, config, state, cutoff, outcome.accepted, counts)
+    state = _after_update(config, state, outcome)
+    return state, report(model, config, state, rules.cutoff, outcome.accepted, cost)
 
 
-def _hear_scouts(
-    model: Model, config: Config, state: State, solutions: Solutions
-) -> tuple[State, Solutions]:
-    """Scouts take up their best probes, and their best points join the trials."""
-    effort, scouts = Effort(model, config), state.scouts
+def _scouts_after(effort: Effort, scouts: Scouts, trials: Solutions, starting: Array) -> Scouts:
+    """The scouts a generation older, each at its best probe."""
     if effort.probes:
-        scouts = probing.adopt_probes(scouts, effort, solutions.only(~state.starting))
-    state = state._replace(
-        scouts=scouts._replace(age=scouts.age + 1, unreported=jnp.zeros_like(scouts.unreported))
-    )
-    return state, join(scouting.news(scouts, state.bank.members), solutions)
+        scouts = probing.adopt_probes(scouts, effort, trials.only(~starting))
+    return scouts._replace(age=scouts.age + 1, uncounted_cost=jnp.zeros_like(scouts.uncounted_cost))
 
 
-def _note_feasible(model: Model, state: State, solutions: Solutions) -> State:
-    if not sum(model.sizes[1:]):
-        return state
+def _widened(feasible_box: Array, solutions: Solutions) -> Array:
+    """`State.feasible_box`, grown to hold the feasible solutions."""
     feasible = (solutions.penalty == 0)[:, None]
-    found = [least(jnp.where(feasible, x, jnp.inf)) for x in (solutions.x, -solutions.x)]
-    return state._replace(feasible_box=jnp.minimum(state.feasible_box, jnp.stack(found)))
+    corners = [least(jnp.where(feasible, x, jnp.inf)) for x in (solutions.x, -solutions.x)]
+    return jnp.minimum(feasible_box, jnp.stack(corners))
 
 
 def _fill(
-    model: Model, config: Config, state: State, solutions: Solutions, given: Array
+    model: Model, config: Config, state: State, solutions: Solutions, is_given: Array
 ) -> tuple[State, Solutions]:
-    """Fill the bank's empty slots and measure it. Also returns the solutions that are left."""
-    if model.space.integer.any():
-        solutions = unlike(state.bank.members, solutions)
+    """Fill the bank's empty slots and measure it. Also returns the solutions that are left.
+
+    The T trials come last among the solutions, and `is_given` (T,) marks the start points.
+    """
+    if model.space.has_discrete:  # The same point comes up again and again.
+        solutions = without_duplicates(solutions, held=state.bank.members)
     bank, solutions = banks.fill(state.bank, solutions)
     if not config.wide_start:
-        solutions = solutions.only(~state.starting | given)
+        is_given = jnp.pad(is_given, (len(solutions.x) - config.trials, 0))
+        solutions = solutions.only(~state.starting | is_given)
     average = annealing.average_distance(
         state.average_distance, state.starting, bank.members, model.space, config
     )
-    frame = frame_of(bank.members, bank.leading)
-    return state._replace(bank=bank, frame=frame, average_distance=average), solutions
+    normalization = normalization_of(bank.members, bank.non_dominated)
+    state = state._replace(bank=bank, normalization=normalization, average_distance=average)
+    return state, solutions
 
 
-def _adopt(config: Config, state: State, outcome: Outcome) -> State:
-    points = locate(outcome.bank, state.frame, config)
+def _after_update(config: Config, state: State, outcome: Outcome) -> State:
+    points = locate(outcome.bank, state.normalization, config)
     bank = state.bank._replace(
         members=outcome.bank,
         used=state.bank.used & ~outcome.replaced,
-        leading=points.present & ~dominated_by_any(points, points),
+        non_dominated=points.present & ~dominated_by_any(points, points),
     )
     return state._replace(bank=bank, reserve=outcome.reserve)

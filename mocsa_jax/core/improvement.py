@@ -1,115 +1,127 @@
-"""The paper's Minimize: on the scouts, or as published on every trial."""
+"""The paper's Minimize, on every trial as published, and the parts that the scouts share."""
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
-from mocsa_jax.arrays import indices, take
+from mocsa_jax.arrays import PyTree, Tree, indices, take
 from mocsa_jax.config import Config
-from mocsa_jax.core import missions
-from mocsa_jax.core.climbing import climb
 from mocsa_jax.core.effort import Effort
-from mocsa_jax.core.review import review
-from mocsa_jax.core.scouts import Scouts, adopt
 from mocsa_jax.core.state import State
-from mocsa_jax.core.trials import Trials, scored
-from mocsa_jax.local import repair as repairs
+from mocsa_jax.core.trials import Trials
 from mocsa_jax.local.goal import Goal
-from mocsa_jax.local.landscape import Landscape
+from mocsa_jax.local.minimizer import LocalProblem, Memory
+from mocsa_jax.local.repair import repair
 from mocsa_jax.model.evaluation import Model
-from mocsa_jax.randomness import Dice
+from mocsa_jax.randomness import RandomStreams, integer_below
+
+FIRST_STEP = 0.05  # As a share of the bank's spread: about the way to the next member.
+LEAST_SPREAD = 1e-9  # So that a bank that has collapsed to one point still takes steps.
+MINOR_WEIGHT = 0.01  # Of the objectives that a trial does not aim at, so that none is ignored.
 
 
-def repair(model: Model, args: Any, config: Config, state: State, trials: Trials) -> Trials:
+def local_problem(model: Model, args: PyTree, config: Config, state: State) -> LocalProblem:
+    """The problem for a minimizer, in the scales that the run has learned."""
+    return LocalProblem(model, args, config.equality_tolerance, state.scales)
+
+
+def repair_trials(
+    model: Model, args: PyTree, config: Config, state: State, trials: Trials
+) -> Trials:
     """Bring each parent's children back to the equalities."""
-    if not Effort(model, config).repairs:
+    effort = Effort(model, config)
+    if not effort.repairs_trials:
         return trials
-    landscape = Landscape(model, args, config.equality_tolerance, state.scales)
-    families = jax.vmap(functools.partial(repairs.repair, landscape), in_axes=(0, 1, 1), out_axes=1)
-    by_family = [a.reshape(-1, config.parents, a.shape[1]) for a in (trials.x, trials.values)]
-    x, values = (a.reshape(config.trials, -1) for a in families(trials.parents, *by_family))
-    return trials._replace(x=x, values=values).charged(*Effort(model, config).repair_cost)
+
+    def by_parent(array: Array) -> Array:
+        return array.reshape(-1, config.parents, array.shape[1])
+
+    one_family = functools.partial(repair, local_problem(model, args, config, state))
+    families = jax.vmap(one_family, in_axes=(0, 1, 1), out_axes=1)
+    x, values = families(trials.parents, by_parent(trials.x), by_parent(trials.values))
+    x, values = x.reshape(config.trials, -1), values.reshape(config.trials, -1)
+    return trials.improved(x, values, effort.repair_cost)
 
 
-def scout(model: Model, args: Any, config: Config, state: State, due: Any) -> State:
-    """An outing, between two generations. Plain True for `due` also rules out a rest."""
-    landscape = Landscape(model, args, config.equality_tolerance, state.scales)
-    effort, scouts = Effort(model, config), state.scouts
+def minimize_trials(
+    model: Model, args: PyTree, config: Config, state: State, trials: Trials
+) -> Trials:
+    """Run the minimizer from every trial."""
+    effort = Effort(model, config)
     minimizer = effort.minimizer
-
-    def outing(scouts: Scouts) -> Scouts:
-        scouts = missions.assign(landscape, minimizer, config, state._replace(scouts=scouts))
-        scouts = scouts._replace(unreported=jnp.array(effort.cost, jnp.int32))
-        if minimizer is not None:
-            x = scouts.best.x
-            unknown = jnp.full((len(x), sum(model.sizes)), jnp.nan, x.dtype)
-            memory, x, values = _advance(landscape, config, scouts.goal, scouts.memory, x, unknown)
-            found = scored(model, config, x, values, state.scales)
-            scouts = adopt(scouts._replace(memory=memory), take(found, None))
-        if effort.climbs:
-            scouts = climb(landscape, config, scouts, Dice.of(state.key, state.generation))
-        return review(effort, state, scouts)
-
-    if due is not True:
-        rest = jnp.maximum(scouts.rest - due.astype(jnp.int32), 0)
-        due, scouts = due & (scouts.rest == 0) & ~state.starting, scouts._replace(rest=rest)
-    return state._replace(scouts=_when(due, outing, scouts))
+    assert minimizer is not None
+    problem = local_problem(model, args, config, state)
+    goals = _goals_of_trials(problem, state, trials)
+    step = first_step(problem, state)
+    memory = jax.vmap(lambda x: minimizer.start(problem, x, step))(trials.x)
+    _, x, values = advance_lanes(effort, problem, goals, memory, trials.x, trials.values)
+    return trials.improved(x, values, effort.local_search_cost)
 
 
-def minimize(model: Model, args: Any, config: Config, state: State, trials: Trials) -> Trials:
-    """As published, if there are no scouts."""
-    if not Effort(model, config).on_every_trial:
-        return trials
-    landscape = Landscape(model, args, config.equality_tolerance, state.scales)
-    return _when(trials.due, functools.partial(_every_trial, landscape, config, state), trials)
-
-
-def _when(due: Any, work: Callable[[Any], Any], carry: Any) -> Any:
-    """A loop of no passes, unlike a branch, is also skipped under a user's vmap."""
-    if due is True:
-        return work(carry)
-    return lax.while_loop(lambda c: c[0], lambda c: (False, work(c[1])), (due, carry))[1]
-
-
-def _every_trial(landscape: Landscape, config: Config, state: State, trials: Trials) -> Trials:
-    """Each lowers mainly one objective, drawn at random, under a ceiling on all if it is feasible.
+def _goals_of_trials(problem: LocalProblem, state: State, trials: Trials) -> Goal:
+    """Each lowers mainly one objective, drawn at random, and if it is feasible raises none.
 
     Lowering the plain sum would spend most steps sliding along the front towards its knee.
     """
-    minimizer, m = Effort(landscape.model, config).minimizer, landscape.model.sizes[0]
-    assert minimizer is not None
-    draw = Dice.of(state.key, state.generation).uniform("emphasis", config.trials, 1)
-    chosen = indices(m)[None] == (draw * m).astype(jnp.int32)
-    feasible = jax.vmap(landscape.penalty)(trials.values) == 0
-    goal = Goal(
-        anchor=trials.values[:, :m],
+    m = problem.model.sizes.objectives
+    draw = RandomStreams.of(state.key, state.generation).uniform("emphasis", len(trials.x), 1)
+    chosen = indices(m)[None] == integer_below(draw, m)
+    feasible = jax.vmap(problem.penalty)(trials.values) == 0
+    return Goal(
+        reference=trials.values[:, :m],
         unit=jnp.broadcast_to(state.scales[None, :m], chosen.shape),
-        weights=jnp.where(chosen, 1, 0.01).astype(draw.dtype),
+        weights=jnp.where(chosen, 1, MINOR_WEIGHT).astype(draw.dtype),
         stiffness=jnp.where(feasible, jnp.inf, 0).astype(draw.dtype),
     )
-    reach = missions.reach(landscape, state)
-    memory = jax.vmap(lambda x: minimizer.start(landscape, x, reach))(trials.x)
-    _, x, values = _advance(landscape, config, goal, memory, trials.x, trials.values)
-    return trials._replace(x=x, values=values).charged(*Effort(landscape.model, config).cost)
 
 
-def _advance(
-    landscape: Landscape, config: Config, goal: Goal, memory: Any, x: Array, values: Array
-) -> tuple[Any, Array, Array]:
-    """The minimizer in each lane, from x (k, n) with values (k, r), which are NaN if unknown."""
-    effort = Effort(landscape.model, config)
+def first_step(problem: LocalProblem, state: State) -> Array:
+    """The length of a minimizer's first step from a member, in the unit box.
 
-    def lane(goal: Goal, memory: Any, x: Array, values: Array) -> tuple[Any, Array, Array]:
-        assert effort.minimizer is not None
-        best = landscape.judged(goal, x, values)
-        memory, best = effort.minimizer.advance(landscape, goal, memory, best, effort.iterations)
-        if effort.repairs_lanes:
-            near = memory.x[None], landscape.model.evaluate(memory.x[None], landscape.args)
-            best = landscape.kept(goal, best, *take(repairs.repair(landscape, memory.x, *near), 0))
-        return memory, best.x, best.values
+    The bank's spread is the root mean square distance of the members from the first.
+    """
+    members = state.bank.members
+    x = members.x * problem.inverse_widths[None]
+    squares = jnp.where(members.present[:, None], (x - x[:1]) ** 2, 0)
+    spread = jnp.sqrt(squares.sum() / members.present.sum(dtype=x.dtype)) + LEAST_SPREAD
+    return FIRST_STEP * jnp.where(state.starting, 1, spread)
 
-    return jax.vmap(lane)(goal, memory, x, values)
+
+def advance_lanes(
+    effort: Effort, problem: LocalProblem, goals: Goal, memory: Memory, x: Array, values: Array
+) -> tuple[Memory, Array, Array]:
+    """One run of the minimizer in each of k lanes: their memory, best points and values after it.
+
+    They start at x (k, n) with values (k, r), which are NaN if unknown.
+    """
+    minimizer = effort.minimizer
+    assert minimizer is not None
+
+    def lane(goal: Goal, memory: Memory, x: Array, values: Array) -> tuple[Memory, Array, Array]:
+        best = problem.rated(goal, x, values)
+        after, best = minimizer.advance(problem, goal, memory, best, effort.minimizer_iterations)
+        if effort.repairs_minimized:
+            best = problem.better_of(goal, best, *_repaired(problem, after.x))
+        return after, best.x, best.values
+
+    return jax.vmap(lane)(goals, memory, x, values)
+
+
+def _repaired(problem: LocalProblem, x: Array) -> tuple[Array, Array]:
+    """The point x (n,) and its values (r,), after a repair with its own Jacobian."""
+    values = problem.model.evaluate(x[None], problem.args)
+    return take(repair(problem, x, x[None], values), 0)
+
+
+def run_if(condition: Array | np.bool_, work: Callable[[Tree], Tree], carry: Tree) -> Tree:
+    """`work(carry)` if the condition holds, else `carry`.
+
+    It is a loop of one pass or none, which unlike a branch is also skipped under a user's `vmap`.
+    """
+    start: tuple[ArrayLike, Tree] = (condition, carry)
+    return lax.while_loop(lambda now: now[0], lambda now: (False, work(now[1])), start)[1]

@@ -7,20 +7,23 @@ minimum of integers, and the bits of a float can be read as an integer of the sa
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mocsa_jax.fusion import stored
+from mocsa_jax.fusion import materialized
 
 
 def count(mask: Array) -> Array:
+    """The true entries of each column, or of a vector."""
     total = mask.sum(axis=0, dtype=jnp.int32)
-    return stored(total) if total.ndim else total
+    return materialized(total) if total.ndim else total
 
 
 def any_of(mask: Array) -> Array:
-    return stored(mask.any(axis=0))
+    """Whether each column has a true entry."""
+    return materialized(mask.any(axis=0))
 
 
 def least(matrix: Array) -> Array:
-    bits = stored(_ordered(_bits(matrix)).min(axis=0))
+    """The least entry of each column."""
+    bits = materialized(_ordered(_bits(matrix)).min(axis=0))
     return lax.bitcast_convert_type(_ordered(bits), matrix.dtype)
 
 
@@ -38,7 +41,7 @@ def row_of_least(matrix: Array) -> Array:
     bits = _ordered(_bits(matrix))
     last_bits = (1 << (len(matrix) - 1).bit_length()) - 1
     tagged = (bits & ~last_bits) | lax.broadcasted_iota(bits.dtype, matrix.shape, 0)
-    return (stored(tagged.min(axis=0)) & last_bits).astype(jnp.int32)
+    return (materialized(tagged.min(axis=0)) & last_bits).astype(jnp.int32)
 
 
 def _bits(floats: Array) -> Array:

@@ -1,12 +1,12 @@
 """Sets of solutions in arrays of a fixed size."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mocsa_jax.arrays import indices, join, working_dtype
+from mocsa_jax.arrays import filled, indices, join
 from mocsa_jax.randomness import digests
 
 
@@ -48,19 +48,22 @@ class Solutions(NamedTuple):
 
 
 def empty(slots: int, n: int, m: int) -> Solutions:
-    dtype = working_dtype()
-    arrays: Any = np.zeros((slots, n), dtype), np.full((slots, m + 2), np.inf, dtype)
-    return Solutions(*arrays)
+    """Empty slots, for n variables and m objectives."""
+    return Solutions(filled((slots, n), 0), filled((slots, m + 2), np.inf))
 
 
-def unlike(held: Solutions, others: Solutions) -> Solutions:
-    """`others`, without those whose x is held or comes earlier among them."""
-    both = join(held, others)
-    rows = indices(len(both.x))
-    # An empty slot sorts behind its twins, so that it hides none of them.
-    keys, rows = lax.sort(
-        (digests(both.x), jnp.where(both.present, rows, rows + len(rows))), num_keys=2
-    )
-    first = jnp.append(True, keys[1:] != keys[:-1])
-    by_row = lax.sort(2 * lax.rem(rows, np.int32(len(rows))) + first.astype(jnp.int32))
-    return others.only(by_row[len(held.x) :] % 2 == 1)
+def without_duplicates(solutions: Solutions, held: Solutions) -> Solutions:
+    """Empty the slots whose x is among those `held`, or comes in an earlier slot.
+
+    A sort by the hash of x brings duplicates together, and a second one restores the order.
+    """
+    both = join(held, solutions)
+    count = len(both.x)
+    rows = indices(count)
+    # An empty slot sorts behind its duplicates, so that it hides none of them.
+    tiebreak = jnp.where(both.present, rows, rows + count)
+    hashes, tiebreak = lax.sort((digests(both.x), tiebreak), num_keys=2)
+    is_first = jnp.append(True, hashes[1:] != hashes[:-1])
+    # The flag rides in the last bit of its row's number, which spares a scatter.
+    flags = lax.sort(2 * lax.rem(tiebreak, np.int32(count)) + is_first.astype(jnp.int32))
+    return solutions.only(flags[len(held.x) :] % 2 == 1)

@@ -1,22 +1,24 @@
 """What a run carries from one generation to the next, and what it reports of each."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mocsa_jax.arrays import working_dtype
+from mocsa_jax.arrays import filled, working_dtype
 from mocsa_jax.config import Config
-from mocsa_jax.core import bank, scouts, solutions
+from mocsa_jax.core import bank, solutions
 from mocsa_jax.core.bank import Bank
-from mocsa_jax.core.dominance import Frame
+from mocsa_jax.core.dominance import Normalization
 from mocsa_jax.core.effort import Effort
 from mocsa_jax.core.reductions import count
+from mocsa_jax.core.scouts import state as scouts
+from mocsa_jax.core.scouts.state import Scouts
 from mocsa_jax.core.solutions import Solutions
-from mocsa_jax.local.landscape import Landscape
+from mocsa_jax.local.minimizer import LocalProblem
 from mocsa_jax.model.evaluation import Model
 
 
@@ -30,11 +32,11 @@ class State(NamedTuple):
     generation: Array
     bank: Bank
     reserve: Solutions
-    frame: Frame
+    normalization: Normalization
     scales: Array  # (r,) the typical size of each value over the box
     average_distance: Array  # The paper's D_ave, in the unit box.
     feasible_box: Array  # (2, n) the least x and the least -x of all feasible trials so far
-    scouts: Any  # `Scouts`, or None
+    scouts: Scouts | None
 
     @property
     def x(self) -> Array:
@@ -87,57 +89,67 @@ class Info(NamedTuple):
 
 
 def report(
-    model: Model, config: Config, state: State, cutoff: Array, accepted: Array, counts: Array
+    model: Model, config: Config, state: State, cutoff: Array, accepted: Array, cost: Array
 ) -> Info:
-    members, leading = state.bank.members, state.bank.leading
-    feasible, signs = members.penalty == 0, model.signs[: model.sizes[0]]
+    """The figures of the generation that led to `state`. `cost` is as in `Trials`."""
+    members, non_dominated = state.bank.members, state.bank.non_dominated
+    feasible = members.penalty == 0
+    signs = model.signs[: model.sizes.objectives]
     best = jnp.where(feasible[:, None], members.f, jnp.inf).min(axis=0)
-    front = jnp.where((feasible & leading)[:, None], members.f * signs[None], jnp.nan)
+    front = jnp.where((feasible & non_dominated)[:, None], members.f * signs[None], jnp.nan)
     return Info(
         cutoff=cutoff,
         accepted=accepted,
         bank_size=count(members.present),
-        non_dominated=count(leading),
+        non_dominated=count(non_dominated),
         feasible=count(feasible),
-        evaluations=counts[0],
-        gradient_evaluations=counts[1],
+        evaluations=cost[0],
+        gradient_evaluations=cost[1],
         best=jnp.where(best < jnp.inf, best * signs, jnp.nan),
         front=front if config.keep_fronts else None,
     )
 
 
-def blank(model: Model, config: Config, key: Any) -> State:
-    """The state before the first bank, in NumPy so that making it compiles nothing."""
-    n, m, dtype = model.space.size, model.sizes[0], working_dtype()
-    frame: Any = np.zeros(m, dtype), np.ones(m, dtype)
-    parts: Any = (
-        np.array(-1, np.int32),
-        bank.empty(n, m, config),
-        solutions.empty(config.reserve_size, n, m),
-        Frame(*frame),
-        np.ones(sum(model.sizes), dtype),
-        np.zeros((), dtype),
-        np.full((2, n), np.inf, dtype),
-        _no_scouts(model, config, dtype),
+def blank_state(model: Model, config: Config) -> State:
+    """The state before the first bank, with a key of 0. Making it compiles nothing."""
+    n, m = model.space.size, model.sizes.objectives
+    return State(
+        key=filled(2, 0, np.uint32),
+        generation=filled((), -1, np.int32),
+        bank=bank.empty(n, m, config),
+        reserve=solutions.empty(config.reserve_size, n, m),
+        normalization=Normalization(ideal=filled(m, 0), spread=filled(m, 1)),
+        scales=filled(model.sizes.total, 1),
+        average_distance=filled((), 0),
+        feasible_box=filled((2, n), np.inf),
+        scouts=_blank_scouts(model, config, working_dtype()),
     )
-    return State(key, *parts)
 
 
-@functools.lru_cache(maxsize=32)
-def _no_scouts(model: Model, config: Config, dtype: np.dtype) -> Any:
-    effort, memory = Effort(model, config), None
+@functools.lru_cache(maxsize=32)  # `step` asks at every call, and this traces the minimizer.
+def _blank_scouts(model: Model, config: Config, dtype: np.dtype) -> Scouts | None:
+    effort, n = Effort(model, config), model.space.size
+    if not effort.scouts:
+        return None
+    memory = None
     if effort.minimizer is not None:
-        nowhere: Any = None
-        start = functools.partial(effort.minimizer.start, Landscape(model, None, 0, nowhere))
-        memory = jax.eval_shape(start, np.zeros(model.space.size, dtype), np.zeros((), dtype))
-    count = effort.scouts
-    return scouts.empty(count, model.space.size, model.sizes[0], memory) if count else None
+        problem = LocalProblem(model, None, 0, filled(model.sizes.total, 1))
+        start = functools.partial(effort.minimizer.start, problem)
+        memory = jax.eval_shape(start, np.zeros(n, dtype), np.zeros((), dtype))
+    return scouts.empty(effort.scouts, n, model.sizes.objectives, memory)
 
 
 def blank_info(model: Model, config: Config, rows: int) -> Info:
     """Zeros for `rows` generations."""
-    m, dtype = model.sizes[0], working_dtype()
-    fields: dict[str, Any] = dict.fromkeys(Info._fields, np.zeros(rows, np.int32))
-    fields["cutoff"], fields["best"] = np.zeros(rows, dtype), np.zeros((rows, m), dtype)
-    fields["front"] = np.zeros((rows, config.capacity, m), dtype) if config.keep_fronts else None
-    return Info(**fields)
+    m, counts = model.sizes.objectives, filled(rows, 0, np.int32)
+    return Info(
+        cutoff=filled(rows, 0),
+        accepted=counts,
+        bank_size=counts,
+        non_dominated=counts,
+        feasible=counts,
+        evaluations=counts,
+        gradient_evaluations=counts,
+        best=filled((rows, m), 0),
+        front=filled((rows, config.capacity, m), 0) if config.keep_fronts else None,
+    )

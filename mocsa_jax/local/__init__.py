@@ -1,1 +1,1 @@
-"""Local minimizers: each improves one trial solution, and runs under `vmap`."""
+"""Local minimizers: each improves one point for one goal, and runs under `vmap`."""

@@ -1,4 +1,14 @@
-"""Limited-memory BFGS, for a Hessian that is the sum of an unknown part and a known diagonal."""
+"""Limited-memory BFGS, for a Hessian that is the sum of an unknown part and a known diagonal.
+
+Each pair of a step s and the change y of the gradient updates the inverse Hessian as
+
+    H <- (I - s y' / s'y) H (I - y s' / s'y) + s s' / s'y.
+
+With the pairs as the rows of S and Y, R the upper triangle of S Y' and D its diagonal, all of those
+updates together are the compact form of Byrd, Nocedal and Schnabel:
+
+    H = (I - W' Y) H0 (I - Y' W) + W' D W,    where W = R^-1 S.
+"""
 
 from typing import NamedTuple
 
@@ -7,78 +17,92 @@ from jax import Array, lax
 
 from mocsa_jax.local.dense import invert_upper, product
 
-PAIRS = 10
+PAIRS = 10  # The usual memory. A step's work grows with its square.
+LEAST_COSINE = 1e-4  # Between s and y. A pair nearer to a right angle would blow H up.
+# The most that one step may change the scale by. A fall lengthens steps, and so is the riskier.
+MOST_FALL = 10
+MOST_RISE = 100
+
+
+class InverseHessian(NamedTuple):
+    """H = F F', with the factor F = [(I - W' Y) sqrt(H0), W' sqrt(D)] of shape (n, n + k)."""
+
+    initial: Array  # (n,) the diagonal of H0
+    solved_steps: Array  # (k, n) W
+    changes: Array  # (k, n) Y
+    curvatures: Array  # (k,) the diagonal of D
+
+    def times_factor(self, rows: Array) -> Array:
+        """`rows` (j, n) times F."""
+        along_pairs = product(rows, self.solved_steps.T)
+        rest = rows - product(along_pairs, self.changes)
+        return jnp.hstack(
+            [rest * jnp.sqrt(self.initial)[None], along_pairs * jnp.sqrt(self.curvatures)[None]]
+        )
+
+    def factor_times(self, vector: Array) -> Array:
+        """F times a vector (n + k,)."""
+        n = len(self.initial)
+        rest = vector[:n] * jnp.sqrt(self.initial)
+        along_pairs = vector[n:] * jnp.sqrt(self.curvatures)
+        along_pairs -= (self.changes * rest[None]).sum(axis=1)
+        return rest + (self.solved_steps * along_pairs[:, None]).sum(axis=0)
 
 
 class Curvature(NamedTuple):
-    """The last k steps (k, n), oldest first and of length 1, and how each changed the gradient.
+    """What is known of the Hessian.
 
-    `level` is the curvature assumed in all other directions.
+    Attributes:
+        steps: (k, n) the last steps, oldest first and scaled to length 1; 0 for none.
+        changes: (k, n) how each changed the gradient.
+        scale: the curvature that is assumed in all other directions.
     """
 
     steps: Array
     changes: Array
-    level: Array
+    scale: Array
 
     @classmethod
-    def none(cls, x: Array) -> "Curvature":
+    def unknown(cls, x: Array) -> "Curvature":
+        """No pairs yet, for points like x (n,)."""
         pairs = jnp.zeros((min(PAIRS, len(x) + 1), len(x)), x.dtype)
         return cls(pairs, pairs, jnp.ones((), x.dtype))
 
     def updated(self, step: Array, change: Array, usable: Array) -> "Curvature":
-        """After `step` (n,) changed the gradient by `change` (n,)."""
-        squares, bend, turn = jnp.stack([step * step, step * change, change * change]).sum(axis=1)
-        usable &= (squares > 0) & jnp.isfinite(turn)
-        convex = usable & (bend > 1e-4 * jnp.sqrt(squares * turn))
-        level = jnp.clip(jnp.sqrt(turn / squares), self.level / 10, self.level * 100)
+        """After `step` (n,) changed the gradient by `change` (n,), if that pair is `usable`."""
+        ss, sy, yy = jnp.stack([step * step, step * change, change * change]).sum(axis=1)
+        usable &= (ss > 0) & jnp.isfinite(yy)
+        convex = usable & (sy > LEAST_COSINE * jnp.sqrt(ss * yy))
+        scale = jnp.clip(jnp.sqrt(yy / ss), self.scale / MOST_FALL, self.scale * MOST_RISE)
 
-        def shifted(rows: Array, row: Array) -> Array:
-            return jnp.where(convex, jnp.vstack([rows[1:], row * lax.rsqrt(squares)]), rows)
+        def with_newest(rows: Array, row: Array) -> Array:
+            return jnp.where(convex, jnp.vstack([rows[1:], row * lax.rsqrt(ss)]), rows)
 
-        pairs = shifted(self.steps, step), shifted(self.changes, change)
-        return Curvature(*pairs, jnp.where(usable, level, self.level))
+        return Curvature(
+            steps=with_newest(self.steps, step),
+            changes=with_newest(self.changes, change),
+            scale=jnp.where(usable, scale, self.scale),
+        )
 
-    def forgotten(self, forgets: Array) -> "Curvature":
-        return self._replace(steps=jnp.where(forgets, 0, self.steps))
+    def forgotten_if(self, condition: Array) -> "Curvature":
+        """Without its pairs, if `condition` holds."""
+        return self._replace(steps=jnp.where(condition, 0, self.steps))
 
-    def inverse(self, diagonal: Array, free: Array) -> "Inverse":
-        """Of the Hessian plus `diagonal` (n,), over the `free` (n,) variables.
+    def inverse(self, diagonal: Array, free: Array) -> InverseHessian:
+        """The inverse of the Hessian plus `diagonal` (n,), over the `free` (n,) variables.
 
         The diagonal joins each pair, so the result stays positive however large it is.
         """
         steps = jnp.where(free[None], self.steps, 0)
         changes = jnp.where(free[None], self.changes + diagonal[None] * steps, 0)
-        overlaps = product(steps, changes.T)
-        bends = (steps * changes).sum(axis=1)
-        usable = bends > 0
-        table = jnp.where(
-            jnp.eye(len(steps), dtype=bool), jnp.where(usable, bends, 1)[None], overlaps
+        curvatures = (steps * changes).sum(axis=1)
+        usable = curvatures > 0
+        on_diagonal = jnp.eye(len(steps), dtype=bool)
+        pivots = jnp.where(usable, curvatures, 1)
+        triangle = jnp.where(on_diagonal, pivots[None], product(steps, changes.T))
+        return InverseHessian(
+            initial=jnp.where(free, 1 / (self.scale + diagonal), 0),
+            solved_steps=product(invert_upper(triangle), jnp.where(usable[:, None], steps, 0)),
+            changes=changes,
+            curvatures=jnp.where(usable, curvatures, 0),
         )
-        duals = product(invert_upper(table), jnp.where(usable[:, None], steps, 0))
-        base = jnp.where(free, 1 / (self.level + diagonal), 0)
-        return Inverse(base, duals, changes, jnp.where(usable, bends, 0))
-
-
-class Inverse(NamedTuple):
-    """H = F F', with F = [(I - duals' changes) sqrt(base), duals' sqrt(bends)] of shape (n, n + k).
-
-    That is the two-loop recursion of Nocedal, with each loop as one product.
-    """
-
-    base: Array  # (n,)
-    duals: Array  # (k, n)
-    changes: Array  # (k, n)
-    bends: Array  # (k,)
-
-    def factored(self, rows: Array) -> Array:
-        """rows (j, n) times F."""
-        shares = product(rows, self.duals.T)
-        rest = rows - product(shares, self.changes)
-        return jnp.hstack([rest * jnp.sqrt(self.base)[None], shares * jnp.sqrt(self.bends)[None]])
-
-    def restored(self, vector: Array) -> Array:
-        """F times a vector (n + k,)."""
-        n = len(self.base)
-        rest = vector[:n] * jnp.sqrt(self.base)
-        shares = vector[n:] * jnp.sqrt(self.bends) - (self.changes * rest[None]).sum(axis=1)
-        return rest + (self.duals * shares[:, None]).sum(axis=0)

@@ -14,7 +14,9 @@ RIDGE = 4  # In roundings of the diagonal. It lets constraints repeat each other
 MOST_WORK = 200_000
 # From so many entries on the right, OpenBLAS starts threads, which crawl on a busy machine.
 MOST_ENTRIES = 1000
+THREADS_PAY_FROM = 128  # Rows. A matrix so large is solved whole all the same.
 
+# Takes a matrix (..., j, j) and right sides (..., j, i).
 Solver = Callable[[Array, Array], Array]
 
 
@@ -24,58 +26,63 @@ def product(a: Array, b: Array) -> Array:
 
 
 def _in_pieces(solve: Solver) -> Solver:
-    """On a CPU, cut a batch into pieces of at most MOST_WORK. `solve` takes any leading axes."""
+    """The same solver, which on a CPU cuts a batch into pieces of at most MOST_WORK."""
 
     @jax.custom_batching.custom_vmap
-    def whole(matrix: Array, right: Array) -> Array:
+    def solve_batch(matrix: Array, right: Array) -> Array:
         *batch, j, i = right.shape
-        count, most = math.prod(batch), max(int(MOST_WORK / (j * j * max(j / 3, i))), 1)
+        count = math.prod(batch)
+        work_each = j * j * max(j / 3, i)  # Of the factorization, or of the substitution.
+        most = max(int(MOST_WORK / work_each), 1)
         if count <= most:
             return solve(matrix, right)
         size = max(size for size in range(1, most + 1) if count % size == 0)
 
-        def by_piece(matrix: Array, right: Array) -> Array:
+        def piece_by_piece(matrix: Array, right: Array) -> Array:
             pieces = matrix.reshape(-1, size, j, j), right.reshape(-1, size, j, i)
             return lax.map(lambda piece: solve(*piece), pieces).reshape(right.shape)
 
-        return lax.platform_dependent(matrix, right, cpu=by_piece, default=solve)
+        return lax.platform_dependent(matrix, right, cpu=piece_by_piece, default=solve)
 
-    @whole.def_vmap
-    def batched(size: int, has_axis: list[bool], *arrays: Array) -> tuple[Array, bool]:
+    @solve_batch.def_vmap
+    def add_axis(size: int, has_axis: list[bool], *arrays: Array) -> tuple[Array, bool]:
+        # Each `vmap` becomes a leading axis, so that the solver sees the size of the whole batch.
         pairs = zip(arrays, has_axis, strict=True)
-        return whole(*(a if has else lax.broadcast(a, (size,)) for a, has in pairs)), True
+        batched = [array if has else lax.broadcast(array, (size,)) for array, has in pairs]
+        return solve_batch(*batched), True
 
-    return whole
+    return solve_batch
 
 
 _substitute = functools.partial(lax.linalg.triangular_solve, left_side=True)
-_by_substitution = _in_pieces(functools.partial(_substitute, lower=False))
+_solve_upper = _in_pieces(functools.partial(_substitute, lower=False))
 
 
 def invert_upper(matrix: Array) -> Array:
-    """For a small (j, j), of which only the upper triangle is read."""
-    return _by_substitution(matrix, jnp.eye(len(matrix), dtype=matrix.dtype))
+    """The inverse of a small (j, j), of which only the upper triangle is read."""
+    return _solve_upper(matrix, jnp.eye(len(matrix), dtype=matrix.dtype))
 
 
 @_in_pieces
-def _by_cholesky(matrix: Array, right: Array) -> Array:
+def _solve_by_cholesky(matrix: Array, right: Array) -> Array:
     factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
-    return _substitute(factor, _substitute(factor, right, lower=True), lower=True, transpose_a=True)
+    halfway = _substitute(factor, right, lower=True)
+    return _substitute(factor, halfway, lower=True, transpose_a=True)
 
 
 def solve_positive(matrix: Array, right: Array) -> Array:
-    """matrix (j, j), positive up to rounding, into right (j, i)."""
-    diagonal = jnp.eye(len(matrix), dtype=bool)
+    """Solve a matrix (j, j) that is positive definite up to rounding, for `right` (j, i)."""
+    on_diagonal = jnp.eye(len(matrix), dtype=bool)
     ridge = RIDGE * jnp.finfo(matrix.dtype).eps * len(matrix) ** 0.5
-    return _by_cholesky(
-        jnp.where(diagonal, jnp.where(matrix > 0, matrix * (1 + ridge), 1), matrix), right
-    )
+    pivots = jnp.where(matrix > 0, matrix * (1 + ridge), 1)
+    return _solve_by_cholesky(jnp.where(on_diagonal, pivots, matrix), right)
 
 
 def invert_positive(matrix: Array) -> Array:
-    """(j, j), a few columns at a time unless it is large enough for threads to pay."""
+    """The inverse of a positive definite (j, j), in blocks of columns of at most MOST_ENTRIES."""
     j = len(matrix)
-    blocks = math.ceil(j / (MOST_ENTRIES // j)) if j < 128 else 1
-    identity = jnp.eye(j, blocks * math.ceil(j / blocks), dtype=matrix.dtype).reshape(j, blocks, -1)
+    blocks = math.ceil(j / (MOST_ENTRIES // j)) if j < THREADS_PAY_FROM else 1
+    padded_width = blocks * math.ceil(j / blocks)
+    identity = jnp.eye(j, padded_width, dtype=matrix.dtype).reshape(j, blocks, -1)
     columns = jax.vmap(solve_positive, in_axes=(None, 1), out_axes=1)(matrix, identity)
     return columns.reshape(j, -1)[:, :j]

@@ -1,54 +1,69 @@
 """The default minimizer, in place of the paper's FSQP: quasi-Newton steps in a trust region.
 
-An iteration takes one Jacobian and solves one linear system: that of `approach` while the
-constraints are far, and then that of `interior`. The working point may stray outside them; the best
+An iteration solves one linear system (`newton`): that of `approach` while the constraints are far,
+and then that of `interior`. It takes one Jacobian at the new point, lets `trust_region` judge the
+step, and updates the `curvature`. The working point may stray outside the constraints; the best
 point that does not is kept.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mocsa_jax.local import approach, interior, newton
+from mocsa_jax.arrays import select
+from mocsa_jax.local import approach, interior, newton, trust_region
 from mocsa_jax.local.curvature import Curvature
 from mocsa_jax.local.goal import Goal
 from mocsa_jax.local.interior import ACCURACY, Duals
-from mocsa_jax.local.landscape import Best, Landscape
-from mocsa_jax.local.linearization import Limits, Point
+from mocsa_jax.local.linearization import Limits, Linearization
+from mocsa_jax.local.minimizer import Best, LocalProblem
+from mocsa_jax.local.trust_region import TriedStep
 
-RESTORING_STEPS = 2  # The last of a call mend the constraints, if the working point breaks any.
-NUDGE = 1e-5  # Off a point where no derivative is finite.
-NEAR = 0.03  # To the constraints, in radii.
-JAMMED = 0.01  # So small a share of a step means that the constraints are far after all.
+RESTORING_STEPS = 2  # The last of a call seek feasibility alone, so that its progress can be kept.
+NEAR = 0.03  # In radii. From so near the constraints, one Newton step reaches them.
+ROUNDINGS = 4  # A difference of two values may be off by about so many of their rounding errors.
+NOISE_MARGIN = 10  # Gradients still tell the curvature this far below the noise of the values.
+LEAST_COMPLIANCE = 0.01  # Of an objective's charge in the model's error, which must stay finite.
+STIFFENING = 10  # Of the curvature after a system that could not be solved, to ease the next one.
 
 
 class Memory(NamedTuple):
-    """
+    """Where a search stands.
+
     Attributes:
+        x: (n,) the working point.
+        remaining_gain: an estimate of how much further the cost can fall.
         radius: the longest step that is trusted, in the unit box.
-        promise: the gain that the last step foresaw.
     """
 
     x: Array
     duals: Duals
-    promise: Array
+    remaining_gain: Array
     radius: Array
     curvature: Curvature
 
     @property
     def far(self) -> Array:
+        """Whether the search still approaches the constraints."""
         return self.duals.barrier == 0
 
 
-class Move(NamedTuple):
-    """A `step` (n,) that is a `share` of Newton's, which has `length` and foresees `gain`."""
+class Proposal(NamedTuple):
+    """A step that is yet to be tried.
+
+    Attributes:
+        step: (n,) in the unit box.
+        share: of Newton's step, that it is.
+        newton_length, newton_decrease: the length and the predicted decrease of the whole of that.
+        duals: after the step.
+        restoring: it seeks feasibility alone.
+    """
 
     step: Array
     share: Array
-    length: Array
-    gain: Array
+    newton_length: Array
+    newton_decrease: Array
     duals: Duals
     restoring: Array
 
@@ -56,122 +71,159 @@ class Move(NamedTuple):
 class Descent:
     """A `Minimizer`. The first iteration of a call only takes the Jacobian."""
 
-    def start(self, landscape: Landscape, x: Array, reach: Array) -> Memory:
-        ones = jnp.ones(sum(landscape.model.sizes) + 2 * len(x), x.dtype)
+    def start(self, problem: LocalProblem, x: Array, first_step: Array) -> Memory:
+        ones = jnp.ones(problem.model.sizes.total + 2 * len(x), x.dtype)
         zero = jnp.zeros((), x.dtype)
-        return Memory(x, Duals(ones, 0 * ones, zero), zero + jnp.inf, reach, Curvature.none(x))
+        duals = Duals(slack=ones, multipliers=0 * ones, barrier=zero)
+        return Memory(x, duals, zero + jnp.inf, first_step, Curvature.unknown(x))
 
-    def finished(self, memory: Memory, idle: Array) -> Array:
-        return (memory.promise < ACCURACY) | (idle > 0)
+    def finished(self, memory: Memory, idle_calls: Array) -> Array:
+        return (memory.remaining_gain < ACCURACY) | (idle_calls > 0)
 
     def advance(
-        self, landscape: Landscape, goal: Goal, memory: Memory, best: Best, iterations: Any
+        self, problem: LocalProblem, goal: Goal, memory: Memory, best: Best, iterations: int
     ) -> tuple[Memory, Best]:
-        limits = Limits(landscape, goal)
+        limits = Limits(problem, goal)
+        Carry = tuple[Memory, Linearization, Best]
 
-        def iterate(index: Array, carry: tuple[Memory, Point, Best]) -> tuple[Memory, Point, Best]:
+        def iterate(index: Array, carry: Carry) -> Carry:
             memory, point, best = carry
-            move = _move(limits, memory, point, late=index >= iterations - RESTORING_STEPS)
-            x = jnp.clip(memory.x + move.step * landscape.widths, *landscape.model.space.box())
+            proposal = _propose(limits, memory, point, late=index >= iterations - RESTORING_STEPS)
+            x = jnp.clip(memory.x + proposal.step * problem.widths, *problem.model.space.box())
             x = jnp.where(index > 0, x, memory.x)
-            values, trial = limits.at(x)
-            after, accepted = _learned(limits, memory, point, move, x, trial)
-            memory = _choose(index > 0, after, memory)
-            point = _choose(accepted | (index == 0), trial, point)
-            return _opened(limits, memory, point), point, landscape.kept(goal, best, x, values)
+            values, new_point = limits.linearize(x)
 
-        start = memory, limits.nowhere(memory.x.dtype), best
+            after, accepted = _after_step(limits, memory, proposal, x, point, new_point)
+            memory = select(index > 0, after, memory)
+            point = select(accepted | (index == 0), new_point, point)
+            memory = _begin_interior_method_if_near(limits, memory, point)
+            return memory, point, problem.better_of(goal, best, x, values)
+
+        start = memory, limits.blank(memory.x.dtype), best
         memory, _, best = lax.fori_loop(0, iterations, iterate, start)
         return memory, best
 
 
-def _opened(limits: Limits, memory: Memory, point: Point) -> Memory:
-    """Begin the interior method once the constraints are near."""
-    duals, level = interior.opening(limits, point, memory.radius)
-    opens = memory.far & (limits.distance(point) <= NEAR * memory.radius)
-    duals, level = _choose(opens, (duals, level), (memory.duals, memory.curvature.level))
-    return memory._replace(duals=duals, curvature=memory.curvature._replace(level=level))
+def _begin_interior_method_if_near(limits: Limits, memory: Memory, point: Linearization) -> Memory:
+    duals, scale = interior.begin(limits, point, memory.radius)
+    begins = memory.far & (limits.distance(point) <= NEAR * memory.radius)
+    curvature = memory.curvature._replace(scale=select(begins, scale, memory.curvature.scale))
+    return memory._replace(duals=select(begins, duals, memory.duals), curvature=curvature)
 
 
-def _move(limits: Limits, memory: Memory, point: Point, late: Array) -> Move:
-    used, paired = limits.in_use(point)
-    duals, curvature = interior.usable(limits, point, memory.duals), memory.curvature
-    restoring = late & limits.broken(point)
+def _propose(limits: Limits, memory: Memory, point: Linearization, late: Array) -> Proposal:
+    """Newton's step, cut to the trust region and to positive slacks."""
+    in_use, with_slack = limits.in_use(point), limits.with_slack(point)
+    duals = interior.for_limits_in_use(memory.duals, in_use, with_slack)
+    restoring = late & limits.any_broken(point)
     system = interior.system(limits, point, duals, restoring)
-    if limits.constraint.any():
-        system = _choose(memory.far, approach.system(limits, point, memory.radius), system)
-        curvature = curvature.forgotten(memory.far)
-        curvature = curvature._replace(level=jnp.where(memory.far, 1, curvature.level))
-        paired, restoring = paired & ~memory.far, restoring | memory.far
+    curvature = memory.curvature
+    if limits.is_constraint.any():
+        system = select(memory.far, approach.system(limits, point, memory.radius), system)
+        curvature = curvature.forgotten_if(memory.far)
+        curvature = curvature._replace(scale=jnp.where(memory.far, 1, curvature.scale))
+        with_slack &= ~memory.far
+        restoring |= memory.far
 
-    step, changes, gain = newton.step(system, point, curvature, limits.most_active)
+    step, changes, decrease = newton.solve(system, point, curvature, limits.most_active)
     length = jnp.sqrt((step**2).sum())
-    sound = jnp.isfinite(length + gain)
-    changes, most = jnp.where(used & sound, changes, 0), jnp.where(sound, memory.radius / length, 0)
-    share, duals = interior.moved(duals, paired, changes, most, restoring)
+    solved = jnp.isfinite(length + decrease)
+    share, duals = interior.fraction_to_boundary(
+        duals,
+        with_slack,
+        changes=jnp.where(in_use & solved, changes, 0),
+        largest_share=jnp.where(solved, memory.radius / length, 0),
+        restoring=restoring,
+    )
+    step = jnp.where(solved, share * step, 0)
+    step = jnp.where(point.free.any(), step, limits.problem.nudge(memory.x))
+    return Proposal(step, share, jnp.where(solved, length, 0), decrease, duals, restoring)
 
-    lower, upper = limits.landscape.model.space.box()
-    inward = jnp.where(memory.x <= lower / 2 + upper / 2, NUDGE, -NUDGE).astype(step.dtype)
-    step = jnp.where(point.free.any(), jnp.where(sound, share * step, 0), inward)
-    return Move(step, share, jnp.where(sound, length, 0), gain, duals, restoring)
 
-
-def _learned(
-    limits: Limits, memory: Memory, point: Point, move: Move, x: Array, trial: Point
+def _after_step(
+    limits: Limits,
+    memory: Memory,
+    proposal: Proposal,
+    x: Array,
+    point: Linearization,
+    new_point: Linearization,
 ) -> tuple[Memory, Array]:
-    """The memory after the move to x has been tried, and whether it is taken."""
-    step, length = (x - memory.x) * limits.landscape.stretch, move.share * move.length
-    forces = interior.forces(limits, move.duals)
-    noise = 4 * (abs(forces) * point.noise).sum()
-    error, foreseen = _error(limits, point, move, step, trial), move.share * move.gain + noise
-    before = limits.distance(point, jnp.where(memory.far, 0, memory.duals.slack))
-    slack = jnp.where(memory.far, 0, move.duals.slack)
-    after = limits.distance(trial._replace(slopes=point.slopes), slack)
+    """The memory once the proposal has been tried at x (n,), and whether the search moves there."""
+    step = (x - memory.x) * limits.problem.inverse_widths
+    weights = interior.lagrangian_weights(limits, proposal.duals)
+    noise = ROUNDINGS * (abs(weights) * point.noise).sum()
+    tried = TriedStep(
+        share=proposal.share,
+        newton_length=proposal.newton_length,
+        predicted_decrease=proposal.share * proposal.newton_decrease + noise,
+        model_error=_model_error(limits, proposal.duals, step, point, new_point),
+        distance_before=limits.distance(point, jnp.where(memory.far, 0, memory.duals.slack)),
+        # By the old slopes, so that the two distances compare.
+        distance_after=limits.distance(
+            new_point._replace(slopes=point.slopes), jnp.where(memory.far, 0, proposal.duals.slack)
+        ),
+        finite=jnp.isfinite(new_point.limits).all(),
+        from_afar=memory.far,
+        restoring=proposal.restoring,
+        nudge=~point.free.any(),
+    )
+    accepted = trust_region.is_accepted(tried)
+    jammed = trust_region.is_jammed(tried)
 
-    closer = after < (1 - jnp.where(memory.far, 0.001, 0.1) * move.share) * before
-    in_reach = closer | (after <= 0.3 * length + before * (1 - 0.1 * move.share))
-    gains = (error <= 0.95 * foreseen) & in_reach & ~memory.far
-    mends = closer & (move.restoring | (before > 0.3 * move.length))
-    finite = jnp.isfinite(trial.limits).all()
-    accepted = finite & (gains | mends | ~point.free.any())
-    jammed = (move.share < JAMMED) & (before > 3 * length) & ~move.restoring
+    informative = tried.finite & ~tried.restoring
+    informative &= proposal.newton_decrease > noise / NOISE_MARGIN
+    curvature = memory.curvature.updated(*_secant(weights, step, point, new_point), informative)
+    curvature = _stiffened_if(tried.newton_length == 0, curvature)
 
-    turn = (forces[:, None] * (trial.rows - point.rows)).sum(axis=0)
-    step, turn = (jnp.where(point.free & trial.free, vector, 0) for vector in (step, turn))
-    instructive = finite & ~move.restoring & (move.gain > noise / 10)
-    curvature = memory.curvature.updated(step, turn, instructive)
-    # A system that could not be solved is made easier for the next time.
-    curvature = curvature._replace(level=curvature.level * jnp.where(move.length == 0, 10, 1))
-    radius = _radius(limits, memory, move, accepted, (error <= 0.6 * foreseen) | mends)
-
-    share = jnp.where(move.restoring, 0, move.share)
-    duals = interior.tightened(limits, trial, move.duals, move.gain, share)
-    promise = move.gain + duals.barrier * len(slack) + jnp.where(after > ACCURACY, 1, 0)
-    promise = jnp.where((after == 0) & (move.gain < noise), 0, promise)
-    promise = jnp.where(move.restoring, memory.promise, promise)
-    x, duals, promise = _choose(accepted, (x, duals, promise), memory[:3])
-    duals = duals._replace(barrier=jnp.where(jammed, 0, duals.barrier))
-    radius = jnp.where(jammed, 3 * before, radius)
-    return Memory(x, duals, promise, radius, curvature.forgotten(jammed)), accepted
+    share = jnp.where(tried.restoring, 0, tried.share)
+    duals = interior.lower_barrier(
+        limits, new_point, proposal.duals, proposal.newton_decrease, share
+    )
+    remaining_gain = _remaining_gain(memory, proposal, duals, tried.distance_after, noise)
+    duals = select(accepted, duals, memory.duals)
+    after = Memory(
+        x=select(accepted, x, memory.x),
+        duals=duals._replace(barrier=jnp.where(jammed, 0, duals.barrier)),
+        remaining_gain=select(accepted, remaining_gain, memory.remaining_gain),
+        radius=trust_region.next_radius(tried, accepted, jammed, memory.radius, limits.n),
+        curvature=curvature.forgotten_if(jammed),
+    )
+    return after, accepted
 
 
-def _error(limits: Limits, point: Point, move: Move, step: Array, trial: Point) -> Array:
+def _remaining_gain(
+    memory: Memory, proposal: Proposal, duals: Duals, distance: Array, noise: Array
+) -> Array:
+    """What is left to gain after the step, which ends at `distance` from the constraints."""
+    decrease = proposal.newton_decrease
+    duality_gap = duals.barrier * len(duals.slack)
+    # A point that is not yet feasible has a whole spread of the front to gain.
+    remaining = decrease + duality_gap + jnp.where(distance > ACCURACY, 1, 0)
+    remaining = jnp.where((distance == 0) & (decrease < noise), 0, remaining)
+    return jnp.where(proposal.restoring, memory.remaining_gain, remaining)
+
+
+def _model_error(
+    limits: Limits, duals: Duals, step: Array, point: Linearization, new_point: Linearization
+) -> Array:
     """How much higher the Lagrangian and the goal's charge came out than the linearization said."""
-    r, (slack, multipliers, _) = limits.r, move.duals
-    errors = trial.limits[:r] - point.limits[:r] - (point.rows * step[None]).sum(axis=1)
-    give = slack[:r] / multipliers[:r] + jnp.maximum(limits.softness[:r], 0.01)
-    charged = limits.objective[:r] & (limits.goal.stiffness > 0)
-    charge = jnp.where(charged, errors**2 / (2 * give), 0)
-    return (interior.forces(limits, move.duals) * errors + charge).sum()
+    r = limits.r
+    errors = new_point.limits[:r] - point.limits[:r] - (point.jacobian * step[None]).sum(axis=1)
+    compliance = duals.slack[:r] / duals.multipliers[:r]
+    compliance += jnp.maximum(limits.softness[:r], LEAST_COMPLIANCE)
+    charged = limits.is_objective[:r] & (limits.goal.stiffness > 0)
+    charge = jnp.where(charged, errors**2 / (2 * compliance), 0)
+    return (interior.lagrangian_weights(limits, duals) * errors + charge).sum()
 
 
-def _radius(limits: Limits, memory: Memory, move: Move, accepted: Array, good: Array) -> Array:
-    length = move.share * move.length
-    grown = jnp.maximum(memory.radius, jnp.where(good, 3, 1) * length)
-    radius = jnp.minimum(jnp.where(accepted, grown, 0.3 * length), 0.3 * limits.n**0.5)
-    no_lesson = (move.length == 0) | (move.restoring & accepted & ~memory.far)
-    return jnp.where(no_lesson, memory.radius, radius)
+def _secant(
+    weights: Array, step: Array, point: Linearization, new_point: Linearization
+) -> tuple[Array, Array]:
+    """The step (n,) and the change (n,) of the Lagrangian's gradient, where both are known."""
+    change = (weights[:, None] * (new_point.jacobian - point.jacobian)).sum(axis=0)
+    known = point.free & new_point.free
+    return jnp.where(known, step, 0), jnp.where(known, change, 0)
 
 
-def _choose(condition: Array, chosen: Any, other: Any) -> Any:
-    return jax.tree.map(lambda a, b: lax.select(condition, a, b), chosen, other)
+def _stiffened_if(condition: Array, curvature: Curvature) -> Curvature:
+    return curvature._replace(scale=curvature.scale * jnp.where(condition, STIFFENING, 1))

@@ -1,31 +1,36 @@
-"""One objective made of many, for a local search to lower."""
+"""One objective made of many, for a local search to lower.
+
+It is a scalarization around a reference point. With z = (f - reference) / unit,
+
+    cost = sum(weights * z + stiffness / 2 * max(z, 0) ** 2).
+
+Whatever minimizes it is Pareto optimal. The quadratic charge keeps that point near the reference
+where the front is concave, which a weighted sum alone would skip.
+"""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-STIFFNESS = 100.0  # Enough to hold a point on a hollow front, and too little to slow a minimizer.
+STIFFNESS = 100.0  # Enough to hold a point on a concave front, and too little to slow a minimizer.
 
 
 class Goal(NamedTuple):
-    """A weighted sum of the objectives, plus a charge on each that is above its anchor.
-
-    Whatever lowers it as far as it goes is Pareto optimal, and the charge keeps that point near
-    the anchor where a front is hollow.
+    """The terms of the formula above.
 
     Attributes:
-        anchor, unit, weights: (m,).
-        stiffness: of the charge. With 0 there is none; with infinity the anchor is a ceiling.
+        reference, unit, weights: (m,).
+        stiffness: 0 for a plain weighted sum; infinite if no objective may pass its reference.
     """
 
-    anchor: Array
+    reference: Array
     unit: Array
     weights: Array
     stiffness: Array
 
     def cost(self, f: Array) -> Array:
-        """For one f (m,)."""
-        above = (f - self.anchor) / self.unit
+        """The cost of the objectives f (m,) of one point."""
+        above = (f - self.reference) / self.unit
         charge = jnp.where(above > 0, self.stiffness / 2 * above**2, 0)
         return (self.weights * above + charge).sum()

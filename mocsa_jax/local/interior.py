@@ -1,7 +1,11 @@
 """The primal-dual interior-point method.
 
-Each limit but the equalities has a slack and a multiplier, whose product is led down to 0. So no
-step needs to guess which limits hold as equalities, and every lane does the same work.
+Each limit c but the equalities has a slack s and a multiplier z, both positive. Newton steps solve
+
+    gradient + A' z = 0,    c + s = softness * z,    s * z = barrier,
+
+while the barrier is led down to 0. So no step needs to guess which limits are active, and every
+lane does the same work. The softness turns the limit of an objective into the goal's charge.
 """
 
 from typing import NamedTuple
@@ -9,18 +13,29 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from mocsa_jax.local.linearization import Limits, Point
+from mocsa_jax.local.linearization import Limits, Linearization
 from mocsa_jax.local.newton import System
 
-ACCURACY = 1e-5  # Of the cost, which is in spreads of the front.
-TO_BOUNDARY = 0.99
+ACCURACY = 1e-5  # Of the cost, which is in spreads of the front: far below the members' spacing.
+TO_BOUNDARY = 0.99  # The usual share of the way to 0 that a slack or a multiplier may go in a step.
+
+LEAST_SLOPE = 1e-10  # Stands in for the slope of a flat goal, since the barrier must be positive.
+FIRST_GAP = 0.2  # The first duality gap, as a share of what a step of one radius would gain.
+FIRST_SLACK = 0.1  # The least, in radii. A start on a limit must have room to move along it.
+LEAST_PRODUCT = 1e-3  # Of s and z, in barriers. A multiplier of 0 could never grow.
+MOST_PRODUCT = 1e8  # The same from above, which keeps the system finite.
+
+CENTERING = 0.3  # The gap aimed at, as a share of the predicted decrease. Less hugs the limits.
+FASTEST_FALL = 0.15  # The barrier keeps this share in any one step, so that the point can follow.
+SLACK_RESET = 0.3  # A slack becomes the limit's true room, unless that is under this share of it.
 
 
 class Duals(NamedTuple):
-    """
+    """The variables of the method beside x.
+
     Attributes:
         slack, multipliers: (L,).
-        barrier: the product of the two that is aimed at; 0 while the constraints are far.
+        barrier: the product of the two that is aimed at; 0 until the method has begun.
     """
 
     slack: Array
@@ -28,68 +43,78 @@ class Duals(NamedTuple):
     barrier: Array
 
 
-def opening(limits: Limits, point: Point, radius: Array) -> tuple[Duals, Array]:
+def begin(limits: Limits, point: Linearization, radius: Array) -> tuple[Duals, Array]:
     """The first duals, and the curvature with which a step is `radius` long."""
-    slope = jnp.maximum((limits.weights * point.slopes).sum(), 1e-10)
-    barrier = 0.2 * slope * radius / len(point.limits)
+    slope = jnp.maximum((limits.weights * point.slopes).sum(), LEAST_SLOPE)
+    barrier = FIRST_GAP * slope * radius / len(point.limits)
     norms = jnp.pad(point.norms, (0, 2 * limits.n), constant_values=1)
-    slack = jnp.maximum(-point.limits, 0.1 * radius / limits.n**0.5 * norms)
-    multipliers = jnp.where(limits.in_use(point)[1], barrier / slack, 0)
+    slack = jnp.maximum(-point.limits, FIRST_SLACK * radius / limits.n**0.5 * norms)
+    multipliers = jnp.where(limits.with_slack(point), barrier / slack, 0)
     return Duals(slack, multipliers, barrier), slope / radius
 
 
-def usable(limits: Limits, point: Point, duals: Duals) -> Duals:
-    """A limit that has just come into use gets a multiplier, and one out of use has none."""
-    used, paired = limits.in_use(point)
-    least = jnp.where(paired, 1e-3 * duals.barrier / duals.slack, -jnp.inf)
-    return duals._replace(multipliers=jnp.where(used, jnp.maximum(duals.multipliers, least), 0))
+def for_limits_in_use(duals: Duals, in_use: Array, with_slack: Array) -> Duals:
+    """Give a multiplier to each limit that has just come into use, and none to one out of use."""
+    least = jnp.where(with_slack, LEAST_PRODUCT * duals.barrier / duals.slack, -jnp.inf)
+    return duals._replace(multipliers=jnp.where(in_use, jnp.maximum(duals.multipliers, least), 0))
 
 
-def system(limits: Limits, point: Point, duals: Duals, restoring: Array) -> System:
-    """Newton's. When `restoring`, it only mends the constraints."""
-    (used, paired), (slack, multipliers, _) = limits.in_use(point), duals
-    misses = point.limits - limits.softness * multipliers
-    misses += jnp.where(paired, _aim(duals, restoring), 0)
-    give = jnp.where(paired, slack / multipliers + limits.softness, 0)
-    lower, upper = multipliers[limits.r :].reshape(2, limits.n)
-    gradient = (forces(limits, duals)[:, None] * point.rows).sum(axis=0) - lower + upper
+def system(limits: Limits, point: Linearization, duals: Duals, restoring: Array) -> System:
+    """Newton's system, with the slacks eliminated. A `restoring` step only seeks feasibility."""
+    in_use, with_slack = limits.in_use(point), limits.with_slack(point)
+    residuals = point.limits - limits.softness * duals.multipliers
+    residuals += jnp.where(with_slack, _target_slack(duals, restoring), 0)
+    compliance = jnp.where(with_slack, duals.slack / duals.multipliers + limits.softness, 0)
+
+    of_values = (lagrangian_weights(limits, duals)[:, None] * point.jacobian).sum(axis=0)
+    of_lower, of_upper = duals.multipliers[limits.r :].reshape(2, limits.n)
     return System(
-        jnp.where(restoring, 0, gradient),
-        jnp.where(used, misses, 0),
-        jnp.where(used, give, jnp.inf),
+        gradient=jnp.where(restoring, 0, of_values - of_lower + of_upper),
+        residuals=jnp.where(in_use, residuals, 0),
+        compliance=jnp.where(in_use, compliance, jnp.inf),
     )
 
 
-def forces(limits: Limits, duals: Duals) -> Array:
+def lagrangian_weights(limits: Limits, duals: Duals) -> Array:
     """(r,) the weight of each value in the Lagrangian."""
     return limits.weights + duals.multipliers[: limits.r]
 
 
-def _aim(duals: Duals, restoring: Array) -> Array:
+def _target_slack(duals: Duals, restoring: Array) -> Array:
+    """(L,) the slacks of the central path. A restoring step keeps those it has."""
     return jnp.where(restoring, duals.slack, duals.barrier / duals.multipliers)
 
 
-def moved(
-    duals: Duals, paired: Array, changes: Array, most: Array, restoring: Array
+def fraction_to_boundary(
+    duals: Duals, with_slack: Array, changes: Array, largest_share: Array, restoring: Array
 ) -> tuple[Array, Duals]:
-    """The share of a step, up to `most`, that keeps the slacks positive, and the duals after it.
+    """The share of Newton's step that keeps the slacks positive, and the duals after it.
 
-    Newton's whole step has `changes` (L,) of the multipliers, of which `paired` (L,) have a slack.
+    Args:
+        with_slack: (L,) the limits that have one.
+        changes: (L,) of the multipliers in the whole step. They take a share of their own.
+        largest_share: that the trust region allows.
     """
     slack, multipliers, barrier = duals
-    widening = jnp.where(paired, _aim(duals, restoring) - slack - slack / multipliers * changes, 0)
-    rates = jnp.where(paired[None], jnp.stack([widening / slack, changes / multipliers]), 0)
-    share, dual_share = TO_BOUNDARY / jnp.maximum(-rates.min(axis=1), TO_BOUNDARY)
-    share = jnp.minimum(share, most)
-    dual_share = jnp.where(restoring, 0, jnp.where(paired, dual_share, share))
-    return share, Duals(slack + share * widening, multipliers + dual_share * changes, barrier)
+    slack_changes = _target_slack(duals, restoring) - slack - slack / multipliers * changes
+    slack_changes = jnp.where(with_slack, slack_changes, 0)
+    relative_changes = jnp.stack([slack_changes / slack, changes / multipliers])
+    steepest_falls = -jnp.where(with_slack[None], relative_changes, 0).min(axis=1)
+    share, dual_share = TO_BOUNDARY / jnp.maximum(steepest_falls, TO_BOUNDARY)
+    share = jnp.minimum(share, largest_share)
+    dual_shares = jnp.where(restoring, 0, jnp.where(with_slack, dual_share, share))
+    return share, Duals(slack + share * slack_changes, multipliers + dual_shares * changes, barrier)
 
 
-def tightened(limits: Limits, point: Point, duals: Duals, gain: Array, share: Array) -> Duals:
-    """At a new point. The barrier follows the `gain` still foreseen, as far as the step went."""
-    wanted = 0.3 * jnp.maximum(gain, ACCURACY) / len(point.limits)
-    barrier = jnp.clip(wanted, duals.barrier * jnp.maximum(1 - share, 0.15), duals.barrier)
+def lower_barrier(
+    limits: Limits, point: Linearization, duals: Duals, predicted_decrease: Array, share: Array
+) -> Duals:
+    """The duals at a new point. The barrier falls at most by the `share` of the step taken."""
+    wanted = CENTERING * jnp.maximum(predicted_decrease, ACCURACY) / len(point.limits)
+    lowest = duals.barrier * jnp.maximum(1 - share, FASTEST_FALL)
+    barrier = jnp.clip(wanted, lowest, duals.barrier)
+
     room = limits.softness * duals.multipliers - point.limits
-    slack = jnp.where(room > 0.3 * duals.slack, room, duals.slack)
-    most = jnp.where(limits.equality, jnp.inf, 1e8 * barrier / slack)
-    return Duals(slack, jnp.minimum(duals.multipliers, most), barrier)
+    slack = jnp.where(room > SLACK_RESET * duals.slack, room, duals.slack)
+    largest = jnp.where(limits.is_equality, jnp.inf, MOST_PRODUCT * barrier / slack)
+    return Duals(slack, jnp.minimum(duals.multipliers, largest), barrier)

@@ -1,32 +1,35 @@
 """The limits that the descent works under, and their linearization at a point.
 
-There are L = r + 2n of them: the objectives against their anchor, the inequalities, the equalities,
-and the lower and upper bounds. Lengths are in the unit box, and values are scaled.
+A *limit* is any function that should be at most 0, or for an equality just 0. There are L = r + 2n:
+the objectives less the goal's reference, the inequalities, the equalities, and the lower and upper
+bounds. Lengths are in the unit box, and values are scaled.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from mocsa_jax.local.goal import Goal
-from mocsa_jax.local.landscape import Landscape
+from mocsa_jax.local.minimizer import LocalProblem
 
-STEEPEST = 1e18  # Its square still fits float32.
+STEEPEST = 1e18  # A steeper slope counts as infinite. Its square still fits float32.
 
 
-class Point(NamedTuple):
-    """
+class Linearization(NamedTuple):
+    """The limits at one point.
+
     Attributes:
         limits: (L,) satisfied at or below 0.
-        rows, slopes: (r, n) the gradients of the values, and (r,) their lengths.
+        jacobian: (r, n) of the values; the bounds need none.
+        slopes: (r,) the lengths of its rows.
         noise: (r,) the rounding error of each value.
         free: (n,) the variables that are continuous, not fixed, and have finite derivatives.
     """
 
     limits: Array
-    rows: Array
+    jacobian: Array
     slopes: Array
     noise: Array
     free: Array
@@ -38,61 +41,92 @@ class Point(NamedTuple):
 
 
 class Limits:
-    """
+    """The limits of a problem under one goal.
+
     Attributes:
-        objective, inequality, equality: (L,) masks.
-        weights: (r,) the goal's.
-        softness: (L,) how far a limit yields to a unit of force.
+        is_objective, is_inequality, is_equality: (L,) masks.
+        is_constraint: (r,) the mask of the user's own constraints.
+        most_active: how many of the r values can hold a step at once.
+        units: (r,) what each value is divided by.
+        weights: (r,) the goal's, and 0 for the constraints.
+        softness: (L,) how far a limit yields to a unit of force: 1 / stiffness for an objective.
     """
 
-    def __init__(self, landscape: Landscape, goal: Goal) -> None:
-        m, p, q = landscape.model.sizes
-        self.landscape, self.goal = landscape, goal
-        self.r, self.n = m + p + q, landscape.model.space.size
-        kinds = np.repeat(range(4), [m, p, q, 2 * self.n])
-        self.objective, self.inequality, self.equality = (kinds == kind for kind in range(3))
-        self.constraint = (self.inequality | self.equality)[: self.r]
+    def __init__(self, problem: LocalProblem, goal: Goal) -> None:
+        m, p, q = problem.model.sizes
+        self.problem = problem
+        self.goal = goal
+        self.r = m + p + q
+        self.n = problem.model.space.size
+
+        counts = [m, p, q, 2 * self.n]
+        self.is_objective = np.repeat([True, False, False, False], counts)
+        self.is_inequality = np.repeat([False, True, False, False], counts)
+        self.is_equality = np.repeat([False, False, True, False], counts)
+        self.is_constraint = (self.is_inequality | self.is_equality)[: self.r]
         self.most_active = m + q + min(p, 2 * self.n)
-        self.units = jnp.append(goal.unit, landscape.scales[m:])
+
+        self.units = jnp.append(goal.unit, problem.scales[m:])
         self.weights = jnp.pad(goal.weights, (0, p + q))
-        soft = jnp.where(goal.stiffness > 0, 1 / goal.stiffness, 0)
-        self.softness = jnp.where(self.objective, soft, 0)
+        softness = jnp.where(goal.stiffness > 0, 1 / goal.stiffness, 0)
+        self.softness = jnp.where(self.is_objective, softness, 0)
 
-    def nowhere(self, dtype: Any) -> Point:
-        r, n = self.r, self.n
-        limits, rows, each = (jnp.zeros(shape, dtype) for shape in (r + 2 * n, (r, n), r))
-        return Point(limits, rows, each, each, jnp.zeros(n, bool))
+    def blank(self, dtype: np.dtype) -> Linearization:
+        """Zeros, which stand in until the first point is evaluated."""
+        for_each_value = jnp.zeros(self.r, dtype)
+        return Linearization(
+            limits=jnp.zeros(self.r + 2 * self.n, dtype),
+            jacobian=jnp.zeros((self.r, self.n), dtype),
+            slopes=for_each_value,
+            noise=for_each_value,
+            free=jnp.zeros(self.n, bool),
+        )
 
-    def at(self, x: Array) -> tuple[Array, Point]:
+    def linearize(self, x: Array) -> tuple[Array, Linearization]:
         """The values (r,) at x (n,), and the linearization there."""
-        land, r, anchor = self.landscape, self.r, self.goal.anchor
-        values, jacobian = land.model.linearize(x, land.args)
-        rows = jacobian * (1 / self.units)[:, None] * land.widths[None]
-        free = (abs(rows) < STEEPEST).all(axis=0) & (land.widths > 0)
-        rows = jnp.where(free[None], rows, 0)
-        sizes = (abs(rows) * abs(x * land.stretch)[None]).sum(axis=1) + abs(values) / self.units
-        noise = jnp.finfo(x.dtype).eps * sizes
-        scaled = (values - jnp.pad(anchor, (0, r - len(anchor)))) / self.units
-        scaled = jnp.where(self.inequality[:r], scaled + noise, scaled)
-        lower, upper = land.model.space.box()
-        limits = jnp.concatenate([scaled, (lower - x) * land.stretch, (x - upper) * land.stretch])
-        return values, Point(limits, rows, jnp.sqrt((rows**2).sum(axis=1)), noise, free)
+        problem = self.problem
+        values, jacobian = problem.model.linearize(x, problem.args)
+        jacobian = jacobian * (1 / self.units)[:, None] * problem.widths[None]
+        free = (abs(jacobian) < STEEPEST).all(axis=0) & (problem.widths > 0)
+        jacobian = jnp.where(free[None], jacobian, 0)
+        noise = self._rounding_error(x, values, jacobian)
+        limits = self._limits(x, values, noise)
+        slopes = jnp.sqrt((jacobian**2).sum(axis=1))
+        return values, Linearization(limits, jacobian, slopes, noise, free)
 
-    def in_use(self, point: Point) -> tuple[Array, Array]:
-        """(L,) the limits that a step can act on, and (L,) those of them that have a slack."""
-        used = jnp.concatenate([point.slopes > 0, point.free, point.free])
-        used &= ~self.objective | (self.goal.stiffness > 0)
-        return used, used & ~self.equality
+    def in_use(self, point: Linearization) -> Array:
+        """(L,) the limits that a step can act on."""
+        movable = jnp.concatenate([point.slopes > 0, point.free, point.free])
+        return movable & (~self.is_objective | (self.goal.stiffness > 0))
 
-    def distance(self, point: Point, slack: Any = 0) -> Array:
+    def with_slack(self, point: Linearization) -> Array:
+        """(L,) the limits in use that have a slack variable: all but the equalities."""
+        return self.in_use(point) & ~self.is_equality
+
+    def distance(self, point: Linearization, slack: Array | float = 0) -> Array:
         """How far the point is from meeting its broken constraints with `slack` (L,) to spare."""
         beyond = jnp.where(point.limits > 0, point.limits + slack, 0)
-        miss = jnp.where(self.equality, abs(point.limits), beyond)[: self.r] - point.noise
-        counts = self.constraint & (point.slopes > 0) & (miss > 0)
+        miss = jnp.where(self.is_equality, abs(point.limits), beyond)[: self.r] - point.noise
+        counts = self.is_constraint & (point.slopes > 0) & (miss > 0)
         return jnp.sqrt((jnp.where(counts, miss / point.norms, 0) ** 2).sum())
 
-    def broken(self, point: Point) -> Array:
-        """Whether any constraint is, or an equality is halfway to it."""
-        values, allowed = point.limits[: self.r], self.landscape.tolerance / self.units / 2
-        broken = jnp.where(self.equality[: self.r], abs(values) > allowed, values > 0)
-        return (broken & self.constraint).any()
+    def any_broken(self, point: Linearization) -> Array:
+        """Whether a constraint is broken, or an equality has used up half of its tolerance."""
+        values = point.limits[: self.r]
+        allowed = self.problem.tolerance / self.units / 2
+        broken = jnp.where(self.is_equality[: self.r], abs(values) > allowed, values > 0)
+        return (broken & self.is_constraint).any()
+
+    def _rounding_error(self, x: Array, values: Array, jacobian: Array) -> Array:
+        """(r,) what rounding x and rounding the value itself may change."""
+        through_x = (abs(jacobian) * abs(x * self.problem.inverse_widths)[None]).sum(axis=1)
+        return jnp.finfo(x.dtype).eps * (through_x + abs(values) / self.units)
+
+    def _limits(self, x: Array, values: Array, noise: Array) -> Array:
+        """(L,). An inequality is tightened by its noise, so that rounding cannot break it."""
+        reference = jnp.pad(self.goal.reference, (0, self.r - len(self.goal.reference)))
+        scaled = (values - reference) / self.units
+        scaled = jnp.where(self.is_inequality[: self.r], scaled + noise, scaled)
+        lower, upper = self.problem.model.space.box()
+        inverse_widths = self.problem.inverse_widths
+        return jnp.concatenate([scaled, (lower - x) * inverse_widths, (x - upper) * inverse_widths])

@@ -1,9 +1,12 @@
-"""Any optax optimizer as a minimizer, on the goal plus a penalty for the constraints.
+"""Any optax optimizer as a minimizer, by projected steps on an exact (L1) penalty function:
+
+    loss = the goal's cost + PENALTY * the summed, scaled violation.
 
 It needs one gradient in an iteration where the descent needs a whole Jacobian.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,62 +14,76 @@ import optax
 from jax import Array, lax
 
 from mocsa_jax.local.goal import STIFFNESS, Goal
-from mocsa_jax.local.landscape import Best, Landscape
+from mocsa_jax.local.minimizer import Best, LocalProblem
 
-PENALTY = 10.0
+PENALTY = 10.0  # It must outweigh the multipliers, which are about 1 in scaled units.
 PATIENCE = 4  # Idle calls. Training pauses in a warm-up, and is noisy at the peak of a schedule.
+
+# From x (n,) to the loss; and then the loss again with the values (r,), as `has_aux` wants it.
+Loss = Callable[[Array], tuple[Array, tuple[Array, Array]]]
 
 
 class Memory(NamedTuple):
+    """The working point x (n,), and the optimizer's own state."""
+
     x: Array
-    state: Any
+    state: optax.OptState
 
 
 class Penalized:
     """A `Minimizer`. The optimizer sees each variable divided by the width of its bounds, so its
     learning rate is a fraction of those, and weight decay pulls towards 0."""
 
-    def __init__(self, optimizer: Any) -> None:
+    def __init__(self, optimizer: optax.GradientTransformation) -> None:
         self.optimizer = optax.with_extra_args_support(optimizer)
 
-    def start(self, landscape: Landscape, x: Array, reach: Array) -> Memory:
-        return Memory(x, self.optimizer.init(x * landscape.stretch))
+    def start(self, problem: LocalProblem, x: Array, first_step: Array) -> Memory:
+        return Memory(x, self.optimizer.init(x * problem.inverse_widths))
 
-    def finished(self, memory: Memory, idle: Array) -> Array:
-        return idle >= PATIENCE
+    def finished(self, memory: Memory, idle_calls: Array) -> Array:
+        return idle_calls >= PATIENCE
 
     def advance(
-        self, landscape: Landscape, goal: Goal, memory: Memory, best: Best, iterations: Any
+        self, problem: LocalProblem, goal: Goal, memory: Memory, best: Best, iterations: int
     ) -> tuple[Memory, Best]:
-        model, widths, m = landscape.model, landscape.widths, len(goal.unit)
-        smooth = goal._replace(stiffness=jnp.minimum(goal.stiffness, STIFFNESS))
-        # Losses that reach down to 0 still do, as Polyak's step expects, and their size over the
-        # box is about 1 however narrow the front is, as a plain learning rate needs.
-        floor = (goal.weights * jnp.maximum(goal.anchor, 0) / goal.unit).sum()
-        size = 1 / (goal.weights * landscape.scales[:m] / goal.unit).sum()
-
-        def loss(x: Array) -> tuple[Array, tuple[Array, Array]]:
-            values = model.evaluate(x[None], landscape.args)[0]
-            total = size * (smooth.cost(values[:m]) + floor) + PENALTY * landscape.penalty(values)
-            return total, (total, values)
-
-        def moved(x: Array, change: Array) -> Array:
-            change = jnp.where(jnp.isfinite(change), change, 0)
-            return optax.projections.projection_box(x + change * widths, *model.space.box())
+        loss = _loss(problem, goal)
+        differentiate = jax.grad if problem.model.has_reverse_mode else jax.jacfwd
 
         def iterate(_: Array, carry: tuple[Memory, Best]) -> tuple[Memory, Best]:
             (x, state), best = carry
-            differentiate = jax.grad if model.reversible else jax.jacfwd
-            slope, (total, values) = differentiate(loss, has_aux=True)(x)
-            slope, seen = jnp.where(jnp.isfinite(slope), slope * widths, 0), x * landscape.stretch
-            change, state = self.optimizer.update(
-                slope,
+            gradient, (value, values) = differentiate(loss, has_aux=True)(x)
+            gradient = jnp.where(jnp.isfinite(gradient), gradient * problem.widths, 0)
+            scaled_x = x * problem.inverse_widths
+            step, state = self.optimizer.update(
+                gradient,
                 state,
-                seen,
-                value=total,
-                grad=slope,
-                value_fn=lambda u: loss(moved(x, u - seen))[0],
+                scaled_x,
+                value=value,
+                grad=gradient,
+                value_fn=lambda tried: loss(_moved(problem, x, tried - scaled_x))[0],
             )
-            return Memory(moved(x, change), state), landscape.kept(goal, best, x, values)
+            return Memory(_moved(problem, x, step), state), problem.better_of(goal, best, x, values)
 
         return lax.fori_loop(0, iterations, iterate, (memory, best))
+
+
+def _loss(problem: LocalProblem, goal: Goal) -> Loss:
+    m = len(goal.unit)
+    smooth_goal = goal._replace(stiffness=jnp.minimum(goal.stiffness, STIFFNESS))
+    # Objectives that reach down to 0 still do, as Polyak's step expects.
+    offset = (goal.weights * jnp.maximum(goal.reference, 0) / goal.unit).sum()
+    # The loss varies by about 1 over the box however narrow the front is, as a learning rate needs.
+    factor = 1 / (goal.weights * problem.scales[:m] / goal.unit).sum()
+
+    def loss(x: Array) -> tuple[Array, tuple[Array, Array]]:
+        values = problem.model.evaluate(x[None], problem.args)[0]
+        value = factor * (smooth_goal.cost(values[:m]) + offset) + PENALTY * problem.penalty(values)
+        return value, (value, values)
+
+    return loss
+
+
+def _moved(problem: LocalProblem, x: Array, step: Array) -> Array:
+    """x (n,) after a step (n,) of the unit box, projected onto the bounds."""
+    step = jnp.where(jnp.isfinite(step), step, 0)
+    return optax.projections.projection_box(x + step * problem.widths, *problem.model.space.box())

@@ -1,177 +1,224 @@
 """In place of the paper's FSQP on every trial: first-order steps, too few to learn curvature from.
 
-Each iteration lowers a weighted sum of the objectives subject to the box, the linearized
-constraints and a ceiling on every objective. The working point may stray over a curved limit and
-is led back by the next step; the point returned is the best one that kept to all limits.
+It is gradient projection with the step length of Barzilai and Borwein, rate = s's / s'y. Each
+iteration lowers a weighted sum of the objectives subject to the box, the linearized constraints and
+a *ceiling* on every objective: its value at the first feasible point. The working point may stray
+over a curved limit and is led back by the next step; the point returned is the best one that kept
+to all limits.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mocsa_jax.fusion import stored
+from mocsa_jax.fusion import materialized
 from mocsa_jax.local.goal import Goal
-from mocsa_jax.local.landscape import Best, Landscape
+from mocsa_jax.local.minimizer import Best, LocalProblem
 from mocsa_jax.local.subproblem import project
 
 OVERSHOOT = 0.1  # Aiming a little inside a limit leaves room for its curvature.
-NUDGE = 1e-5
 REPAIR_STEPS = 3  # Newton steps that bring a point back to curved equalities.
+BACKTRACKING = 4  # A restoring step that fails is divided by this.
+TINY = 1e-30  # Stands in for the size of a gradient of 0.
+# The bounds on one change of the rate. They are wide, since a call has only a few steps.
+MOST_FALL = 100
+MOST_RISE = 30.0
+AFTER_REFUSAL = 0.3  # The most that is left of a rate whose step was refused.
 
 
 class Point(NamedTuple):
     """A point with its linearization in the unit box.
 
     Attributes:
-        rows, norms: (r, n) gradients of length 1, and (r,) their true lengths. Dividing by these
+        x, values: (n,) and (r,).
+        normals, norms: (r, n) gradients of length 1, and (r,) their true lengths. Dividing by these
             turns every value into a distance, whatever its units.
-        blind: (n,) the variables that are fixed or have a non-finite derivative; 0 in `rows`.
+        frozen: (n,) the variables that are fixed or have no finite derivative; 0 in `normals`.
     """
 
     x: Array
     values: Array
-    rows: Array
+    normals: Array
     norms: Array
-    blind: Array
+    frozen: Array
 
 
-class Lane(NamedTuple):
+class Search(NamedTuple):
+    """What one iteration hands to the next."""
+
     point: Point
-    best_x: Array
-    best_values: Array
+    best_x: Array  # (n,)
+    best_values: Array  # (r,)
     ceiling: Array  # (r,) the values of the first feasible point; infinite until there is one
     multipliers: Array  # (r,) for a rate of 1
     rate: Array  # The step for a gradient of length 1.
     damping: Array  # The share of a restoring step that is taken.
 
+    @property
+    def never_feasible(self) -> Array:
+        return jnp.isinf(self.ceiling[0])
+
 
 class Projected:
-    """A `Minimizer` for one call, under a ceiling. Its first iteration only takes the Jacobian."""
+    """A `Minimizer` for one call, whose memory is only its first step.
 
-    def start(self, landscape: Landscape, x: Array, reach: Array) -> Array:
-        return reach
+    Its first iteration only takes the Jacobian.
+    """
 
-    def finished(self, memory: Array, idle: Array) -> Array:
-        return idle >= 0
+    def start(self, problem: LocalProblem, x: Array, first_step: Array) -> Array:
+        return first_step
+
+    def finished(self, memory: Array, idle_calls: Array) -> Array:
+        return jnp.ones_like(idle_calls, bool)
 
     def advance(
-        self, landscape: Landscape, goal: Goal, memory: Array, best: Best, iterations: Any
+        self, problem: LocalProblem, goal: Goal, memory: Array, best: Best, iterations: int
     ) -> tuple[Array, Best]:
-        emphasis = jnp.pad(goal.weights, (0, sum(landscape.model.sizes[1:])))
-        found = _descend(landscape, best, emphasis, memory, iterations)
-        return memory, landscape.judged(goal, *found)
+        sizes = problem.model.sizes
+        weights = jnp.pad(goal.weights, (0, sizes.constraints))
+        restoring_steps = REPAIR_STEPS if sizes.equalities else 1
+
+        def iterate(index: Array, search: Search) -> Search:
+            late = index >= iterations - restoring_steps
+            return _iteration(problem, weights, search, may_nudge=index > 0, late=late)
+
+        end = lax.fori_loop(0, iterations, iterate, _first(problem, best, rate=memory))
+        return memory, problem.rated(goal, end.best_x, end.best_values)
 
 
-def _excess(landscape: Landscape, values: Array, ceiling: Array | float = jnp.inf) -> Array:
-    """(r,) how far each objective is above `ceiling` and each constraint is broken."""
-    broken = landscape.model.excess(values, landscape.tolerance)
-    return jnp.where(landscape.model.is_objective, jnp.maximum(values - ceiling, 0), broken)
-
-
-def _descend(
-    landscape: Landscape, best: Best, emphasis: Array, reach: Array, iterations: Any
-) -> tuple[Array, Array]:
+def _first(problem: LocalProblem, best: Best, rate: Array) -> Search:
+    """A search at `best`, where no derivative is known yet."""
     x, values = best.x, best.values
-    final_steps = REPAIR_STEPS if landscape.model.is_equality.any() else 1
-
-    def iterate(index: Array, lane: Lane) -> Lane:
-        point, infeasible = lane.point, jnp.isinf(lane.ceiling[0])
-
-        def excess(values: Array) -> Array:
-            return (_excess(landscape, values, lane.ceiling) / point.norms).sum()
-
-        def gain(weights: Array, new: Array, old: Array) -> Array:
-            return (weights * (old - new) / point.norms).sum()
-
-        late = index >= iterations - final_steps
-        restoring = infeasible | (late & (excess(point.values) > 0))
-        rate = jnp.where(restoring, 0, lane.rate)
-        step, multipliers = _step(landscape, lane, emphasis, rate)
-        # With no usable derivative at all, a tiny move is the way to find one.
-        nudging = point.blind.all()
-        step = stored(jnp.where(nudging & (index > 0), _inward(landscape, point.x), step))
-        trial = _probe(landscape, point.x + step * landscape.widths)
-
-        weights, finite = emphasis + multipliers, jnp.isfinite(trial.values).all()
-        closer = excess(trial.values) < excess(point.values)
-        lower = ~restoring & (gain(weights, trial.values, point.values) > 0)
-        accept = finite & (nudging | closer | lower)
-        allowed = finite & ~_excess(landscape, trial.values, lane.ceiling).any()
-        better = gain(emphasis, trial.values, lane.best_values) > 0
-        keep = jnp.where(infeasible, accept & closer, allowed & better)
-        accept, keep = stored((accept, keep))
-
-        held, next_rate = restoring | nudging, _next_rate(point, trial, step, weights, rate, accept)
-        return Lane(
-            point=jax.tree.map(lambda new, old: jnp.where(accept, new, old), trial, point),
-            best_x=jnp.where(keep, trial.x, lane.best_x),
-            best_values=jnp.where(keep, trial.values, lane.best_values),
-            ceiling=jnp.where(infeasible & keep & allowed, trial.values, lane.ceiling),
-            multipliers=jnp.where(held, lane.multipliers, multipliers),
-            rate=jnp.where(held, lane.rate, next_rate),
-            damping=jnp.where(accept | ~restoring, 1, lane.damping / 4),
-        )
-
-    no_rows = jnp.zeros((len(values), len(x)), x.dtype)
-    start = Lane(
-        point=Point(x, values, no_rows, jnp.ones_like(values), jnp.ones(len(x), bool)),
+    no_normals = jnp.zeros((len(values), len(x)), x.dtype)
+    return Search(
+        point=Point(x, values, no_normals, jnp.ones_like(values), jnp.ones(len(x), bool)),
         best_x=x,
         best_values=values,
-        ceiling=jnp.where(_excess(landscape, values).any(), jnp.inf, values),
+        ceiling=jnp.where(_excess(problem, values, jnp.inf).any(), jnp.inf, values),
         multipliers=jnp.zeros_like(values),
-        rate=reach,
+        rate=rate,
         damping=jnp.ones((), x.dtype),
     )
-    end = lax.fori_loop(0, iterations, iterate, start)
-    return end.best_x, end.best_values
 
 
-def _probe(landscape: Landscape, x: Array) -> Point:
-    x = stored(jnp.clip(x, *landscape.model.space.box()))
-    values, jacobian = stored(landscape.model.linearize(x, landscape.args))
-    jacobian = jacobian * landscape.widths[None]
-    blind = (landscape.widths == 0) | ~jnp.isfinite(jacobian).all(axis=0)
-    jacobian = stored(jnp.where(blind[None], 0, jacobian))
+def _iteration(
+    problem: LocalProblem, weights: Array, search: Search, may_nudge: Array, late: Array
+) -> Search:
+    """One step on the objectives' `weights` (r,). A `late` one returns to the limits first."""
+    point = search.point
+    restoring = search.never_feasible | (late & (_distance(problem, search, point.values) > 0))
+    rate = jnp.where(restoring, 0, search.rate)
+    step, multipliers = _step(problem, search, weights, rate)
+    nudging = point.frozen.all()
+    step = materialized(jnp.where(nudging & may_nudge, problem.nudge(point.x), step))
+    trial = _linearize(problem, point.x + step * problem.widths)
+
+    lagrangian = weights + multipliers
+    accepted, is_best, allowed = _judge(problem, search, trial, weights, lagrangian, restoring)
+    next_rate = _next_rate(point, trial, step, lagrangian, rate, accepted)
+    learned_nothing = restoring | nudging
+    return Search(
+        point=jax.tree.map(lambda new, old: jnp.where(accepted, new, old), trial, point),
+        best_x=jnp.where(is_best, trial.x, search.best_x),
+        best_values=jnp.where(is_best, trial.values, search.best_values),
+        ceiling=jnp.where(search.never_feasible & is_best & allowed, trial.values, search.ceiling),
+        multipliers=jnp.where(learned_nothing, search.multipliers, multipliers),
+        rate=jnp.where(learned_nothing, search.rate, next_rate),
+        damping=jnp.where(accepted | ~restoring, 1, search.damping / BACKTRACKING),
+    )
+
+
+def _judge(
+    problem: LocalProblem,
+    search: Search,
+    trial: Point,
+    weights: Array,
+    lagrangian: Array,
+    restoring: Array,
+) -> tuple[Array, Array, Array]:
+    """Whether the trial becomes the working point; the best point; and whether it is allowed."""
+    point = search.point
+
+    def is_lower(weights: Array, old_values: Array) -> Array:
+        return (weights * (old_values - trial.values) / point.norms).sum() > 0
+
+    finite = jnp.isfinite(trial.values).all()
+    closer = _distance(problem, search, trial.values) < _distance(problem, search, point.values)
+    descends = ~restoring & is_lower(lagrangian, point.values)
+    accepted = finite & (point.frozen.all() | closer | descends)
+
+    allowed = finite & ~_excess(problem, trial.values, search.ceiling).any()
+    improves = allowed & is_lower(weights, search.best_values)
+    is_best = jnp.where(search.never_feasible, accepted & closer, improves)
+    accepted, is_best = materialized((accepted, is_best))
+    return accepted, is_best, allowed
+
+
+def _excess(problem: LocalProblem, values: Array, ceiling: Array | float) -> Array:
+    """(r,) how far each objective is above `ceiling` and each constraint is broken."""
+    broken = problem.model.excess(values, problem.tolerance)
+    return jnp.where(problem.model.is_objective, jnp.maximum(values - ceiling, 0), broken)
+
+
+def _distance(problem: LocalProblem, search: Search, values: Array) -> Array:
+    """The summed distances of values (r,) from their limits, by the working point's slopes."""
+    return (_excess(problem, values, search.ceiling) / search.point.norms).sum()
+
+
+def _linearize(problem: LocalProblem, x: Array) -> Point:
+    """The point of the box that is nearest to x (n,)."""
+    x = materialized(jnp.clip(x, *problem.model.space.box()))
+    values, jacobian = materialized(problem.model.linearize(x, problem.args))
+    jacobian = jacobian * problem.widths[None]
+    frozen = (problem.widths == 0) | ~jnp.isfinite(jacobian).all(axis=0)
+    jacobian = materialized(jnp.where(frozen[None], 0, jacobian))
     # Dividing by the sum first keeps the squares in range.
-    size = stored(jnp.maximum(abs(jacobian).sum(axis=1), 1e-30))
-    norms = size * jnp.sqrt(stored(((jacobian * (1 / size)[:, None]) ** 2).sum(axis=1)))
+    size = materialized(jnp.maximum(abs(jacobian).sum(axis=1), TINY))
+    norms = size * jnp.sqrt(materialized(((jacobian * (1 / size)[:, None]) ** 2).sum(axis=1)))
     norms = jnp.where(norms > 0, norms, 1)
-    return Point(x, values, jacobian * (1 / norms)[:, None], norms, blind)
+    return Point(x, values, jacobian * (1 / norms)[:, None], norms, frozen)
 
 
-def _inward(landscape: Landscape, x: Array) -> Array:
-    lower, upper = landscape.model.space.box()
-    return jnp.where(x <= lower / 2 + upper / 2, NUDGE, -NUDGE).astype(x.dtype)
-
-
-def _step(landscape: Landscape, lane: Lane, emphasis: Array, rate: Array) -> tuple[Array, Array]:
+def _step(
+    problem: LocalProblem, search: Search, weights: Array, rate: Array
+) -> tuple[Array, Array]:
     """The next step (n,) in the unit box, and its multipliers (r,) for a rate of 1."""
-    point = lane.point
-    lower, upper = landscape.model.space.box()
-    stretch = jnp.where(point.blind, 0, landscape.stretch)
-    box = stored(((lower - point.x) * stretch, (upper - point.x) * stretch))
-
-    slack = (jnp.where(landscape.model.is_objective, lane.ceiling, 0) - point.values) / point.norms
-    # A step below the spacing of floats would leave a limit broken by a rounding error.
-    spacing = stored(abs(point.rows * (point.x * landscape.stretch)[None]).sum(axis=1))
-    rounding = jnp.finfo(slack.dtype).eps * (spacing + abs(point.values) / point.norms)
-    inside = slack * jnp.where(slack > 0, 1 - OVERSHOOT, 1 + OVERSHOOT) - rounding
-    limits = jnp.where(landscape.model.is_equality, slack, inside)
-
-    weights, start = rate * emphasis, rate * lane.multipliers
-    step, multipliers = project(point.rows, weights, limits, landscape.model.sizes[2], box, start)
+    point = search.point
+    lower, upper = problem.model.space.box()
+    inverse_widths = jnp.where(point.frozen, 0, problem.inverse_widths)
+    box = materialized(((lower - point.x) * inverse_widths, (upper - point.x) * inverse_widths))
+    step, multipliers = project(
+        point.normals,
+        weights=rate * weights,
+        limits=_room(problem, search),
+        equalities=problem.model.sizes.equalities,
+        box=box,
+        multipliers=rate * search.multipliers,
+    )
     multipliers = multipliers / rate
-    step = jnp.where(jnp.isfinite(step), lane.damping * step, 0)
+    step = jnp.where(jnp.isfinite(step), search.damping * step, 0)
     return step, jnp.where(jnp.isfinite(multipliers), multipliers, 0)
 
 
+def _room(problem: LocalProblem, search: Search) -> Array:
+    """(r,) how far a step may go along each normal; for an equality, how far it must."""
+    point, model = search.point, problem.model
+    slack = (jnp.where(model.is_objective, search.ceiling, 0) - point.values) / point.norms
+    # A step below the spacing of floats would leave a limit broken by a rounding error.
+    unit_x = point.x * problem.inverse_widths
+    through_x = materialized(abs(point.normals * unit_x[None]).sum(axis=1))
+    rounding = jnp.finfo(slack.dtype).eps * (through_x + abs(point.values) / point.norms)
+    inside = slack * jnp.where(slack > 0, 1 - OVERSHOOT, 1 + OVERSHOOT) - rounding
+    return jnp.where(model.is_equality, slack, inside)
+
+
 def _next_rate(
-    point: Point, trial: Point, step: Array, weights: Array, rate: Array, accepted: Array
+    point: Point, trial: Point, step: Array, lagrangian: Array, rate: Array, accepted: Array
 ) -> Array:
-    """The secant estimate of Barzilai and Borwein on the Lagrangian, within safe factors."""
-    slopes = stored([(each.rows * step[None]).sum(axis=1) for each in (point, trial)])
-    bend = (weights * (slopes[1] * trial.norms / point.norms - slopes[0])).sum()
-    secant = jnp.where(bend > 0, stored((step**2).sum()) / bend, jnp.inf)
-    return jnp.clip(secant, rate / 100, rate * jnp.where(accepted, 30.0, 0.3))
+    """The rate of Barzilai and Borwein for the Lagrangian with these weights (r,)."""
+    before, after = materialized([(at.normals * step[None]).sum(axis=1) for at in (point, trial)])
+    curvature = (lagrangian * (after * trial.norms / point.norms - before)).sum()
+    secant = jnp.where(curvature > 0, materialized((step**2).sum()) / curvature, jnp.inf)
+    return jnp.clip(secant, rate / MOST_FALL, rate * jnp.where(accepted, MOST_RISE, AFTER_REFUSAL))

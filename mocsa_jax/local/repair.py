@@ -1,38 +1,69 @@
-"""Bringing points back to the equalities, which crossover leaves at once."""
+"""Bringing points back to the equalities h(x) = 0, which crossover leaves at once.
+
+It is the chord method: Newton steps of least weighted length, all with one Jacobian J,
+
+    x <- x - W J' (J W J')^-1 h(x).
+
+The diagonal W holds each variable's distance to its nearer bound, so that few steps are clipped.
+"""
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from mocsa_jax.local.dense import invert_positive, product
-from mocsa_jax.local.landscape import Landscape
+from mocsa_jax.local.minimizer import LocalProblem
 
-STEPS = 3
-AT_BOUND = 1e-4  # How readily a variable leaves its bound, against one in the middle of the box.
+STEPS = 3  # Each costs an evaluation of every trial.
+AT_BOUND = 1e-4  # The weight of a variable on its bound: it moves only if no other can.
 
 
-def repair(landscape: Landscape, base: Array, x: Array, values: Array) -> tuple[Array, Array]:
-    """Points x (k, n) with values (k, r), after STEPS of Newton's with the Jacobian at base (n,).
+class Repaired(NamedTuple):
+    """k points: x (k, n), their values (k, r) and their scaled violations (k,)."""
+
+    x: Array
+    values: Array
+    penalty: Array
+
+
+def repair(problem: LocalProblem, base: Array, x: Array, values: Array) -> tuple[Array, Array]:
+    """Points x (k, n) and their values (k, r), after STEPS with the Jacobian at `base` (n,).
 
     One Jacobian serves all the children of a parent. A point moves only if it violates less.
     """
-    model, widths, stretch = landscape.model, landscape.widths, landscape.stretch
+    model = problem.model
     lower, upper = model.space.box()
-    first = sum(model.sizes[:2])
-    scales = landscape.scales[first:]
-    rows = model.linearize(base, landscape.args)[1][first:] * widths[None] / scales[:, None]
-    rows = jnp.where(jnp.isfinite(rows), rows, 0)
-    yielding = rows * (jnp.minimum(base - lower, upper - base) * stretch + AT_BOUND)[None]
-    moves = product(invert_positive(product(yielding, rows.T)), yielding)
-    moves *= widths[None] / scales[:, None]
+    corrections = _corrections(problem, base)
+    penalties = jax.vmap(problem.penalty)
 
-    def step(_: Array, now: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        moved = now[0] - product(now[1][:, first:], moves)
-        moved = jnp.clip(jnp.where(jnp.isfinite(moved), moved, now[0]), lower[None], upper[None])
-        found = model.evaluate(moved, landscape.args)
-        penalty = jax.vmap(landscape.penalty)(found)
-        better = penalty < now[2]
-        kept = jnp.where(better[:, None], moved, now[0]), jnp.where(better[:, None], found, now[1])
-        return *kept, jnp.where(better, penalty, now[2])
+    def step(_: Array, now: Repaired) -> Repaired:
+        x = now.x - product(now.values[:, model.sizes.equality_rows], corrections)
+        x = jnp.clip(jnp.where(jnp.isfinite(x), x, now.x), lower[None], upper[None])
+        values = model.evaluate(x, problem.args)
+        penalty = penalties(values)
+        better = penalty < now.penalty
+        return Repaired(
+            x=jnp.where(better[:, None], x, now.x),
+            values=jnp.where(better[:, None], values, now.values),
+            penalty=jnp.where(better, penalty, now.penalty),
+        )
 
-    return lax.fori_loop(0, STEPS, step, (x, values, jax.vmap(landscape.penalty)(values)))[:2]
+    end = lax.fori_loop(0, STEPS, step, Repaired(x, values, penalties(values)))
+    return end.x, end.values
+
+
+def _corrections(problem: LocalProblem, base: Array) -> Array:
+    """(q, n) the step that changes each equality by 1, in the user's units."""
+    model, widths = problem.model, problem.widths
+    rows = model.sizes.equality_rows
+    scales = problem.scales[rows]
+    jacobian = model.linearize(base, problem.args)[1][rows] * widths[None] / scales[:, None]
+    jacobian = jnp.where(jnp.isfinite(jacobian), jacobian, 0)
+
+    lower, upper = model.space.box()
+    to_bound = jnp.minimum(base - lower, upper - base) * problem.inverse_widths
+    weighted = jacobian * (to_bound + AT_BOUND)[None]
+    corrections = product(invert_positive(product(weighted, jacobian.T)), weighted)
+    return corrections * (widths[None] / scales[:, None])

@@ -1,25 +1,30 @@
 """The two ways to state a space: bounds, or `variables`. Both end as a packing and flat bounds."""
 
-from typing import Any, NamedTuple
+from collections.abc import Iterable
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jax.tree_util import KeyPath, PyTreeDef
+from numpy.typing import ArrayLike
 
+from mocsa_jax.arrays import PyTree
 from mocsa_jax.model import labels
 from mocsa_jax.model.kinds.kind import Kind, as_floats
 from mocsa_jax.model.packing import Packing
 
 
 class Bounds(NamedTuple):
-    """`lower` and `upper` are (n,) codes. `labelled` has the names that the bounds carried."""
+    """`lower` and `upper` are (n,) codes. `labels` are the names that the bounds carried."""
 
     packing: Packing
     lower: np.ndarray
     upper: np.ndarray
-    labelled: list[str] | None = None
+    labels: list[str] | None = None
 
 
-def of_arrays(lower: Any, upper: Any, names: Any) -> Bounds:
+def of_arrays(lower: PyTree, upper: PyTree, names: Iterable[str] | None) -> Bounds:
+    """From the user's `lower` and `upper`. Series are put in the order of `names`."""
     if lower is None and upper is None:
         raise TypeError("give either lower and upper, or variables such as mocsa_jax.Real(0, 1)")
     if any(isinstance(leaf, Kind) for leaf in jax.tree.leaves([lower, upper])):
@@ -28,18 +33,23 @@ def of_arrays(lower: Any, upper: Any, names: Any) -> Bounds:
     if isinstance(names, list) and labelled and set(labelled) == set(names):
         labelled = names
     lower, upper = (labels.aligned(part, labelled) for part in (lower, upper))
-    trees: list[Any] = [jax.tree.structure(bound, is_leaf=_is_array) for bound in (lower, upper)]
+    trees: list[PyTreeDef] = [
+        jax.tree.structure(bound, is_leaf=_is_array) for bound in (lower, upper)
+    ]
     tree = max(trees, key=lambda tree: tree.num_nodes)
     lows = [as_floats("lower", leaf) for leaf in leaves("lower", tree, lower)]
     highs = [as_floats("upper", leaf) for leaf in leaves("upper", tree, upper)]
     shapes = tuple(map(_common_shape, lows, highs))
-    packing = Packing(tree, ((1,),) if shapes == ((),) and tree.num_nodes == 1 else shapes)
+    if shapes == ((),) and tree.num_nodes == 1:  # Two plain numbers bound a vector of one.
+        shapes = ((1,),)
+    packing = Packing(tree, shapes)
     if not sum(packing.widths):
         raise ValueError("lower and upper are empty; give a bound for each variable")
     return Bounds(packing, joined(packing, lows), joined(packing, highs), labelled)
 
 
-def of_variables(variables: Any, **others: Any) -> Bounds:
+def of_variables(variables: PyTree, **others: PyTree) -> Bounds:
+    """From a pytree of kinds. The `others` are the arguments that it rules out."""
     for name, value in others.items():
         if value is not None:
             raise ValueError(
@@ -57,17 +67,18 @@ def of_variables(variables: Any, **others: Any) -> Bounds:
             raise TypeError(f"{name} must be made by one of mocsa_jax's {known}, got {kind!r}")
         kinds.append(kind.checked(name))
     packing = Packing(tree, tuple(kind.shape for kind in kinds), tuple(kinds))
-    sides = zip(*(kind.bounds() for kind in kinds), strict=True)
-    lower, upper = (joined(packing, side).astype(float) for side in sides)
-    return Bounds(packing, lower, upper)
+    lows, highs = zip(*(kind.bounds() for kind in kinds), strict=True)
+    return Bounds(
+        packing, joined(packing, lows).astype(float), joined(packing, highs).astype(float)
+    )
 
 
-def name_of(path: Any) -> str:
-    """Of an array, by its path in the pytree."""
+def name_of(path: KeyPath) -> str:
+    """The name of an array, by its path in the pytree."""
     return jax.tree_util.keystr(path, simple=True, separator=".") or "x"
 
 
-def leaves(name: str, tree: Any, value: Any) -> list[Any]:
+def leaves(name: str, tree: PyTreeDef, value: PyTree) -> list[PyTree]:
     """The value's part for each array of variables; one number stands for all."""
     if value is None or np.isscalar(value) or getattr(value, "ndim", None) == 0:
         return [value] * tree.num_leaves
@@ -78,12 +89,13 @@ def leaves(name: str, tree: Any, value: Any) -> list[Any]:
         raise ValueError(f"{name} must have the structure {tree}, got {came}") from error
 
 
-def joined(packing: Packing, parts: Any) -> np.ndarray:
+def joined(packing: Packing, parts: Iterable[ArrayLike]) -> np.ndarray:
+    """(n,) from a number or an array for each array of variables."""
     pairs = zip(parts, packing.shapes, strict=True)
     return np.concatenate([np.broadcast_to(*pair).ravel() for pair in pairs])
 
 
-def _is_array(node: Any) -> bool:
+def _is_array(node: PyTree) -> bool:
     """Lists and tuples of plain numbers are arrays, not pytrees of scalars."""
     if type(node) in (list, tuple):
         return all(

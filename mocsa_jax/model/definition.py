@@ -2,20 +2,26 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterable, Sequence
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from mocsa_jax import checks
-from mocsa_jax.model import black_box, data, labels, pymoo_problems, traced
+from mocsa_jax.arrays import PyTree
+from mocsa_jax.model import data, labels, pymoo_problems, traced
+from mocsa_jax.model.black_box import BlackBox
 from mocsa_jax.model.evaluation import Model
-from mocsa_jax.model.outputs import KINDS, Layout
+from mocsa_jax.model.numpy_functions import NumpyFunctions
+from mocsa_jax.model.outputs import KINDS, Layout, Output, Sizes
+from mocsa_jax.model.parcel import Parcel
 from mocsa_jax.model.space import Space
 from mocsa_jax.model.tracing import on_mesh, tracing
 
-Function = Callable[..., Any]
+Function = Callable[..., Output]
+
+FEWEST_ROWS = 64  # Extras are computed for a power of two of rows, so that few shapes compile.
 
 
 class Problem:
@@ -40,52 +46,53 @@ class Problem:
     """
 
     _model: Model
-    _args: Any
+    _args: PyTree
 
     def __init__(
         self,
         objectives: Function,
-        lower: Any = None,
-        upper: Any = None,
+        lower: PyTree = None,
+        upper: PyTree = None,
         *,
-        variables: Any = None,
+        variables: PyTree = None,
         inequalities: Function | None = None,
         equalities: Function | None = None,
-        integer: Any = None,
-        maximize: Any = None,
-        args: Any = None,
+        integer: PyTree = None,
+        maximize: ArrayLike | None = None,
+        args: PyTree = None,
         gradients: str = "auto",
-        objective_names: Any = None,
-        variable_names: Any = None,
+        objective_names: Iterable[str] | None = None,
+        variable_names: Iterable[str] | None = None,
     ) -> None:
         checks.choice("gradients", gradients, ("auto", "forward", "reverse", "none"))
         space = Space(lower, upper, integer, variable_names, variables)
         space.check_traceable()
         self._args = data.traceable(args)
-        given = zip(KINDS, (objectives, inequalities, equalities), strict=True)
-        stated = {name: each for name, each in given if each is not None or name == "objectives"}
-        functions = tuple(traced.inspect(k, stated, space, self._args, gradients) for k in stated)
-        sizes = tuple(map(sum, zip(*(each.layout.sizes for each in functions), strict=True)))
-        layout = Layout(sizes, functions[0].layout.extras)
+        stated = _stated(objectives, inequalities, equalities)
+        functions = tuple(
+            traced.inspect(name, stated, space, self._args, gradients) for name in stated
+        )
+        counts = np.sum([function.layout.sizes for function in functions], axis=0)
+        layout = Layout(Sizes(*counts.tolist()), functions[0].layout.extras)
         model = _model(space, layout, maximize, objective_names)
         self._model = dataclasses.replace(model, functions=functions)
 
     @staticmethod
     def from_numpy(
         objectives: Function,
-        lower: Any = None,
-        upper: Any = None,
+        lower: PyTree = None,
+        upper: PyTree = None,
         *,
-        variables: Any = None,
+        variables: PyTree = None,
         inequalities: Function | None = None,
         equalities: Function | None = None,
-        integer: Any = None,
-        maximize: Any = None,
-        args: Any = None,
+        integer: PyTree = None,
+        maximize: ArrayLike | None = None,
+        args: PyTree = None,
         vectorized: bool = False,
         on_error: str = "raise",
-        objective_names: Any = None,
-        variable_names: Any = None,
+        objective_names: Iterable[str] | None = None,
+        variable_names: Iterable[str] | None = None,
     ) -> "Problem":
         """A problem of ordinary Python functions, solved without gradients.
 
@@ -95,27 +102,27 @@ class Problem:
         centre of the box or further points if that fails; the first run uses those values.
         """
         space = Space(lower, upper, integer, variable_names, variables)
-        functions = dict(zip(KINDS, (objectives, inequalities, equalities), strict=True))
+        functions = _stated(objectives, inequalities, equalities)
         vectorized = checks.flag("vectorized", vectorized)
         skips = checks.choice("on_error", on_error, ("raise", "skip")) == "skip"
-        box = black_box.NumpyFunctions(functions, space, args, vectorized, skips)
-        return around(box, args, maximize, objective_names)
+        box = NumpyFunctions(functions, space, args, vectorized, skips)
+        return of_black_box(box, args, maximize, objective_names)
 
     @staticmethod
-    def from_pymoo(problem: Any, *, variables: Any = None) -> "Problem":
+    def from_pymoo(problem: pymoo_problems.PymooProblem, *, variables: PyTree = None) -> "Problem":
         """A pymoo problem with its variables and constraints, solved without gradients.
 
         `variables` states a kind that pymoo leaves to its operators, such as `Permutation(n)`.
         """
-        return around(pymoo_problems.PymooFunctions(problem, variables))
+        return of_black_box(pymoo_problems.PymooFunctions(problem, variables))
 
-    def with_args(self, args: Any) -> "Problem":
+    def with_args(self, args: PyTree) -> "Problem":
         """The same problem for other data. Data of the same shapes reuses the compiled code."""
         if self.args is None or args is None:
             raise ValueError(
                 "with_args needs args that are not None, here and in Problem(args=...)"
             )
-        if self._model.on_host is None:
+        if not self._model.is_black_box:
             args = data.traceable(args)
             for function in self._model.functions:
                 layout = traced.trace(function, args)[1]
@@ -127,15 +134,15 @@ class Problem:
         return _assemble(self._model, [args])
 
     @property
-    def args(self) -> Any:
-        return self._args.open() if isinstance(self._args, data.Parcel) else self._args
+    def args(self) -> PyTree:
+        return self._args.open() if isinstance(self._args, Parcel) else self._args
 
     @property
-    def lower(self) -> Any:
+    def lower(self) -> PyTree:
         return self._model.space.packing.unflatten(self._model.space.lower.copy())
 
     @property
-    def upper(self) -> Any:
+    def upper(self) -> PyTree:
         return self._model.space.packing.unflatten(self._model.space.upper.copy())
 
     @property
@@ -144,33 +151,30 @@ class Problem:
 
     @property
     def n_objectives(self) -> int:
-        return self._model.sizes[0]
+        return self._model.sizes.objectives
 
     @property
     def n_inequalities(self) -> int:
-        return self._model.sizes[1]
+        return self._model.sizes.inequalities
 
     @property
     def n_equalities(self) -> int:
-        return self._model.sizes[2]
+        return self._model.sizes.equalities
 
-    def evaluate(self, x: Any) -> tuple[np.ndarray, ...]:
+    def evaluate(self, x: PyTree) -> tuple[np.ndarray, ...]:
         """Objectives (k, m), inequalities (k, p) and equalities (k, q) of k solutions.
 
         `x` is one solution or a stack of them, such as `result.x`, or a DataFrame.
         """
         model = self._model
         rows = model.space.rows("x", x)
-        if model.on_host is not None:
-            values = model.as_returned(rows, self.args)
-        else:
-            data.check_precision(self._args)
-            model.space.check_traceable()
-            if (abs(rows[:, model.space.integer]) > 2**24).any():
-                model.space.box()  # Refuses integers that the working dtype would round.
-            with tracing(mesh := model.mesh(self._args)):
-                values = np.array(_evaluate(model, on_mesh(rows, mesh), self._args))
-        return tuple(np.split(values, np.cumsum(model.sizes[:2]), axis=1))
+        if model.is_black_box:
+            return tuple(model.sizes.split(model.call_black_box(rows, self.args)))
+        data.check_precision(self._args)
+        model.space.check_traceable()
+        if (abs(rows[:, model.space.integer]) > data.EXACT_INTEGERS).any():
+            model.space.box()  # Refuses integers that the working dtype would round.
+        return tuple(call_on_rows(self, rows))
 
     def __repr__(self) -> str:
         counts = ("n_variables", "n_objectives", "n_inequalities", "n_equalities")
@@ -181,55 +185,84 @@ class Problem:
 
 
 def model_of(problem: Problem) -> Model:
-    """For the package's own use; a function, so that `Problem` shows public names only."""
+    """The problem's model: a function, so that `Problem` shows public names only."""
     return problem._model
 
 
-_evaluate = jax.jit(Model.as_returned, static_argnums=0)
-
-
-def around(
-    box: black_box.BlackBox, args: Any = None, maximize: Any = None, names: Any = None
+def of_black_box(
+    box: BlackBox,
+    args: PyTree = None,
+    maximize: ArrayLike | None = None,
+    names: Iterable[str] | None = None,
 ) -> Problem:
+    """The problem of a black box, whose objectives have these signs and names."""
     model = _model(box.space, box.layout, maximize, names)
-    return _assemble(dataclasses.replace(model, on_host=box), [args])
+    return _assemble(dataclasses.replace(model, black_box=box), [args])
+
+
+def _stated(
+    objectives: Function, inequalities: Function | None, equalities: Function | None
+) -> dict[str, Function]:
+    """The functions that were given, by name."""
+    constraints = zip(KINDS[1:], (inequalities, equalities), strict=True)
+    given = {name: function for name, function in constraints if function is not None}
+    return {"objectives": objectives} | given
+
+
+_call_functions = jax.jit(Model.call_functions, static_argnums=0)
+
+
+def call_on_rows(problem: Problem, x: np.ndarray, keep_trace: bool = True) -> list[np.ndarray]:
+    """The objectives, inequalities and equalities that a JAX problem returns for codes x (k, n).
+
+    Without `keep_trace` it goes through a `jit` that is thrown away.
+    """
+    model, call = problem._model, _call_functions
+    if not keep_trace:
+        call = jax.jit(lambda *given: Model.call_functions(*given), static_argnums=0)
+    mesh = model.mesh(problem._args)
+    with tracing(mesh):
+        returned = call(model, on_mesh(x, mesh), problem._args)
+    return model.sizes.split(np.array(returned))
 
 
 def extras_at(problem: Problem, x: np.ndarray) -> dict[str, np.ndarray]:
     """The extras of a JAX problem at x (k, n)."""
     model = problem._model
-    rows = np.resize(
-        x, (2 ** max(len(x) - 1, 63).bit_length(), x.shape[1])
-    )  # Few shapes to compile.
-    with tracing(mesh := model.mesh(problem._args)):
-        found = _extras(model, on_mesh(rows, mesh), problem._args)
+    rows = max(2 ** (len(x) - 1).bit_length(), FEWEST_ROWS)
+    mesh = model.mesh(problem._args)
+    with tracing(mesh):
+        found = _extras(model, on_mesh(np.resize(x, (rows, x.shape[1])), mesh), problem._args)
     return {name: np.array(array)[: len(x)] for name, array in found.items()}
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _extras(model: Model, x: jax.Array, args: Any) -> dict[str, jax.Array]:
+def _extras(model: Model, x: jax.Array, args: PyTree) -> dict[str, jax.Array]:
     return jax.vmap(lambda row: model.functions[0].parts(row, args)[1])(x)
 
 
-def _model(space: Space, layout: Layout, maximize: Any, names: Any) -> Model:
-    sizes = layout.sizes
-    if sizes[0] == 0:
+def _model(
+    space: Space, layout: Layout, maximize: ArrayLike | None, names: Iterable[str] | None
+) -> Model:
+    m = layout.sizes.objectives
+    if m == 0:
         raise ValueError("objectives must return at least one value, got none")
-    names = checks.names("objective_names", names, [f"f{i + 1}" for i in range(sizes[0])])
-    flipped = checks.mask("maximize", labels.aligned(maximize, names), (sizes[0],))
-    return Model(space, tuple(sizes), tuple(flipped.tolist()), names, extras=layout.extras)
+    names = checks.names("objective_names", names, [f"f{index + 1}" for index in range(m)])
+    flipped = checks.mask("maximize", labels.aligned(maximize, names), (m,))
+    return Model(space, layout.sizes, tuple(flipped.tolist()), names, extras=layout.extras)
 
 
-def _assemble(model: Model, leaves: Any, kind: type[Problem] = Problem) -> Problem:
+def _assemble(model: Model, leaves: Sequence[PyTree], kind: type[Problem] = Problem) -> Problem:
     problem = object.__new__(kind)
-    problem._model, (problem._args,) = model, leaves
+    problem._model = model
+    (problem._args,) = leaves
     return problem
 
 
-def take_apart(problem: Problem) -> tuple[tuple[Any], Model]:
+def take_apart(problem: Problem) -> tuple[tuple[PyTree], Model]:
     """The leaves of the pytree, checked or packed since JAX is about to convert them."""
-    if problem._model.on_host is not None:
-        return (data.Parcel.of(problem._args),), problem._model
+    if problem._model.is_black_box:
+        return (Parcel.of(problem._args),), problem._model
     data.check_precision(problem._args)
     return (problem._args,), problem._model
 

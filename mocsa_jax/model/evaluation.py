@@ -1,7 +1,6 @@
 """A problem as the algorithm calls it: from flat vectors to flat values."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,12 +8,15 @@ import numpy as np
 from jax.sharding import Mesh
 
 from mocsa_jax import checks
-from mocsa_jax.arrays import working_dtype
-from mocsa_jax.model import black_box, traced
-from mocsa_jax.model.data import Parcel
-from mocsa_jax.model.outputs import Extras
+from mocsa_jax.arrays import AnyArray, PyTree, working_dtype
+from mocsa_jax.model.black_box import BlackBox
+from mocsa_jax.model.outputs import Extras, Sizes
+from mocsa_jax.model.parcel import Parcel
 from mocsa_jax.model.space import Space
+from mocsa_jax.model.traced import TracedFunction
 from mocsa_jax.model.tracing import explicit_mesh
+
+FEWEST_LEVELS = 20  # If rounding errs by over one in so many of a value's range, it is blurred.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -22,38 +24,44 @@ class Model:
     """A problem without its data: the part that compiled code is specialized on.
 
     The *values* of a solution are one vector of length r: objectives (all to be minimized),
-    then inequalities, then equalities.
+    then inequalities, then equalities. They come from JAX `functions`, or from a `black_box`.
     """
 
     space: Space
-    sizes: tuple[int, ...]
+    sizes: Sizes
     maximize: tuple[bool, ...]
     objective_names: tuple[str, ...]
-    functions: tuple[traced.TracedFunction, ...] = ()
-    on_host: black_box.BlackBox | None = None
+    functions: tuple[TracedFunction, ...] = ()
+    black_box: BlackBox | None = None
     extras: Extras = ()
 
     @property
-    def differentiable(self) -> bool:
-        return self.on_host is None and all(f.modes for f in self.functions)
+    def is_black_box(self) -> bool:
+        return self.black_box is not None
 
     @property
-    def reversible(self) -> bool:
+    def differentiable(self) -> bool:
+        return not self.is_black_box and all(function.modes for function in self.functions)
+
+    @property
+    def has_reverse_mode(self) -> bool:
         """Whether reverse mode works on every function."""
-        return all("reverse" in f.modes for f in self.functions)
+        return all("reverse" in function.modes for function in self.functions)
 
     @property
     def signs(self) -> np.ndarray:
         """(r,): -1 for a maximized objective, otherwise 1."""
-        flipped = self.maximize + (False,) * sum(self.sizes[1:])
+        flipped = self.maximize + (False,) * self.sizes.constraints
         return np.where(flipped, -1, 1).astype(working_dtype())
 
     @property
     def is_objective(self) -> np.ndarray:
+        """(r,) the mask of the objectives."""
         return np.repeat([True, False, False], self.sizes)
 
     @property
     def is_equality(self) -> np.ndarray:
+        """(r,) the mask of the equalities."""
         return np.repeat([False, False, True], self.sizes)
 
     def excess(self, values: jax.Array, tolerance: float) -> jax.Array:
@@ -61,61 +69,59 @@ class Model:
         above = jnp.where(self.is_equality, abs(values) - tolerance, values)
         return jnp.where(self.is_objective, 0, jnp.maximum(above, 0))
 
-    def mesh(self, args: Any) -> Mesh | None:
+    def mesh(self, args: PyTree) -> Mesh | None:
         """The user's own mesh, if the functions work on explicitly sharded arrays."""
-        meshes = [f.mesh for f in self.functions] + [
-            explicit_mesh(args) if self.functions else None
-        ]
-        return next((mesh for mesh in meshes if mesh is not None), None)
+        for function in self.functions:
+            if function.mesh is not None:
+                return function.mesh
+        return None if self.is_black_box else explicit_mesh(args)
 
-    def as_returned(self, x: Any, args: Any) -> Any:
-        """(k, r) what the functions return for x (k, n), in the user's own signs."""
-        if self.on_host is None:
-            return jax.vmap(lambda row: self._by_kind(*(f(row, args) for f in self.functions)))(x)
-        return self.on_host.readings(x, args)[:, : sum(self.sizes)]
+    def call_functions(self, x: jax.Array, args: PyTree) -> jax.Array:
+        """(k, r) what the JAX functions return for x (k, n), in the user's own signs."""
+        return jax.vmap(lambda row: self._in_order([f(row, args) for f in self.functions]))(x)
 
-    def evaluate(self, x: jax.Array, args: Any) -> jax.Array:
+    def call_black_box(self, x: np.ndarray, args: PyTree) -> np.ndarray:
+        """(k, r) what the black box returns for x (k, n), in the user's own signs."""
+        assert self.black_box is not None
+        return self.black_box.readings(x, args)[:, : self.sizes.total]
+
+    def evaluate(self, x: jax.Array, args: PyTree) -> jax.Array:
         """Values (k, r) of x (k, n)."""
-        if self.on_host is None:
-            return self.as_values(self.as_returned(x, args), jnp)
+        if not self.is_black_box:
+            return self.as_values(self.call_functions(x, args))
+        shape = jax.ShapeDtypeStruct((len(x), self.sizes.total), x.dtype)
 
-        def on_host(x: Any, parcel: Parcel) -> np.ndarray:
-            returned = self.as_returned(self.inside(x), jax.device_get(parcel).open())
-            exact = self.as_values(returned, np)
-            return _rounded(exact, shape.dtype, self.objective_names)
+        def on_host(x: jax.Array, parcel: Parcel) -> np.ndarray:
+            returned = self.call_black_box(self.space.in_float64(x), jax.device_get(parcel).open())
+            return _rounded(self.as_values(returned), shape.dtype, self.objective_names)
 
-        shape = jax.ShapeDtypeStruct((len(x), sum(self.sizes)), x.dtype)
         return jax.pure_callback(on_host, shape, x, Parcel.of(args), vmap_method="sequential")
 
-    def inside(self, x: Any) -> np.ndarray:
-        """x (k, n) for a black box: in float64, with each fixed variable at its exact value."""
-        rows = np.maximum(np.asarray(x, dtype=float), self.space.lower)
-        np.minimum(rows, self.space.upper, out=rows)
-        return np.add(rows, 0.0, out=rows)  # -0.0 must be no other point than 0.0.
-
-    def linearize(self, x: jax.Array, args: Any) -> tuple[jax.Array, jax.Array]:
+    def linearize(self, x: jax.Array, args: PyTree) -> tuple[jax.Array, jax.Array]:
         """Values (r,) and Jacobian (r, n) at x (n,)."""
-        parts = zip(*(f.linearize(x, args) for f in self.functions), strict=True)
-        values, jacobian = (self._by_kind(*part) for part in parts)
-        if self.sizes[1]:
-            jacobian = jnp.where(self._unlimited(values[None]).T, 0, jacobian)
-        return self.as_values(values[None], jnp)[0], jacobian * self.signs[:, None]
+        parts = [function.linearize(x, args) for function in self.functions]
+        returned = self._in_order([values for values, _ in parts])
+        jacobian = self._in_order([rows for _, rows in parts])
+        if self.sizes.inequalities:
+            jacobian = jnp.where(self._unlimited(returned[None]).T, 0, jacobian)
+        return self.as_values(returned[None])[0], jacobian * self.signs[:, None]
 
-    def _by_kind(self, *parts: jax.Array) -> jax.Array:
-        """The rows of all functions. Equalities in the objectives' dict must still come last."""
-        m, _, q = self.functions[0].layout.sizes
-        if q and len(parts) > 1:
-            parts = (parts[0][:m], parts[1], parts[0][m:])
-        return jnp.concatenate(parts)
-
-    def as_values(self, returned: Any, xp: Any) -> Any:
-        """(k, r) from what the functions returned; `xp` is numpy or jax.numpy."""
-        returned = returned[:, : sum(self.sizes)]  # A black box's extras come last.
-        if self.sizes[1]:
+    def as_values(self, returned: AnyArray) -> AnyArray:
+        """Values (k, r) from what the functions returned."""
+        xp = np if isinstance(returned, np.ndarray) else jnp
+        returned = returned[:, : self.sizes.total]  # A black box's extras come last.
+        if self.sizes.inequalities:
             returned = xp.where(self._unlimited(returned), 0, returned)
         return returned * self.signs[None]
 
-    def _unlimited(self, returned: Any) -> Any:
+    def _in_order(self, parts: list[jax.Array]) -> jax.Array:
+        """The rows of all functions. Equalities in the objectives' dict must still come last."""
+        first = self.functions[0].layout.sizes
+        if first.equalities and len(parts) > 1:
+            parts = [parts[0][: first.objectives], parts[1], parts[0][first.objectives :]]
+        return jnp.concatenate(parts)
+
+    def _unlimited(self, returned: AnyArray) -> AnyArray:
         """(k, r) the inequalities of minus infinity, which count as 0 and have no slope."""
         return (returned == -np.inf) & ~(self.is_objective | self.is_equality)[None]
 
@@ -125,12 +131,16 @@ def _rounded(exact: np.ndarray, dtype: np.dtype, names: tuple[str, ...]) -> np.n
     with np.errstate(over="ignore"):
         rounded = exact.astype(dtype)
     for name, wide, narrow in zip(names, exact.T, rounded.T, strict=False):
-        wide, narrow = wide[np.isfinite(wide)], narrow[np.isfinite(wide)]
-        # Converged trials differ little too, but not by whole units.
-        blurred = len(wide) and np.ptp(wide) > 1 and 20 * abs(wide - narrow).max() > np.ptp(wide)
-        if blurred:
+        finite = np.isfinite(wide)
+        if finite.any() and _is_blurred(wide[finite], narrow[finite]):
             checks.warn(
                 f"float32 cannot resolve the values of {name}; use minimize, which keeps them in "
                 "float64, or call jax.config.update('jax_enable_x64', True) first"
             )
     return rounded
+
+
+def _is_blurred(wide: np.ndarray, narrow: np.ndarray) -> bool:
+    extent = np.ptp(wide)
+    # Converged trials differ little too, but not by whole units.
+    return extent > 1 and FEWEST_LEVELS * abs(wide - narrow).max() > extent

@@ -1,14 +1,18 @@
 """Tables and series that carry names, such as those of pandas, read by name."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from mocsa_jax import checks
 
+# A DataFrame, a Series or a structured array, known by its attributes since pandas is optional.
+# The functions here take any other value too.
+Table: TypeAlias = Any
 
-def of(value: Any) -> list[str] | None:
+
+def of(value: Table) -> list[str] | None:
     """The text labels of a table's columns or of a series' entries; None if there are none."""
     if hasattr(value, "columns"):
         found = list(value.columns)
@@ -19,7 +23,7 @@ def of(value: Any) -> list[str] | None:
     return found if any(isinstance(label, str) for label in found) else None
 
 
-def aligned(value: Any, names: Sequence[str] | None) -> Any:
+def aligned(value: Table, names: Sequence[str] | None) -> Table:
     """A series in the order of `names`, if it has just those labels; otherwise `value`."""
     found = of(value)
     if found is None or names is None or len(found) != len(names) or set(found) != set(names):
@@ -27,7 +31,7 @@ def aligned(value: Any, names: Sequence[str] | None) -> Any:
     return np.array([value[name] for name in names])
 
 
-def columns(argument: str, table: Any, names: Sequence[str]) -> list[Any]:
+def columns(argument: str, table: Table, names: Sequence[str]) -> list[Table]:
     """The table's column, or the series' entry, for each name. Others are ignored."""
     found = of(table) or []
     # to_csv puts an apostrophe before a name that a spreadsheet would run.

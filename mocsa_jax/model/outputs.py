@@ -3,7 +3,8 @@
 import contextlib
 import math
 from collections.abc import Collection, Mapping
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import Any, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,20 +14,49 @@ from mocsa_jax.arrays import working_dtype
 
 KINDS = ("objectives", "inequalities", "equalities")
 Extras = tuple[tuple[str, tuple[int, ...]], ...]  # Each name, with its shape at one point.
+# Whatever a user's function returned, before it has been checked.
+Output: TypeAlias = Any
+
+
+class Sizes(NamedTuple):
+    """The counts m, p and q of a problem's values."""
+
+    objectives: int = 0
+    inequalities: int = 0
+    equalities: int = 0
+
+    @property
+    def total(self) -> int:
+        """r, the count of all values."""
+        return sum(self)
+
+    @property
+    def constraints(self) -> int:
+        return self.inequalities + self.equalities
+
+    @property
+    def equality_rows(self) -> slice:
+        """Where the equalities are among the r values."""
+        return slice(self.objectives + self.inequalities, self.total)
+
+    def split(self, values: np.ndarray) -> list[np.ndarray]:
+        """The objectives (k, m), inequalities (k, p) and equalities (k, q) of values (k, r)."""
+        return np.split(values, [self.objectives, self.equality_rows.start], axis=1)
 
 
 class Layout(NamedTuple):
-    """The count of each of KINDS, and the extras."""
+    """What a function returns at each point."""
 
-    sizes: tuple[int, ...]
+    sizes: Sizes = Sizes()
     extras: Extras = ()
 
     @property
     def width(self) -> int:
-        return sum(self.sizes) + sum(math.prod(shape) for _, shape in self.extras)
+        """The count of its numbers, values and extras together."""
+        return self.sizes.total + sum(math.prod(shape) for _, shape in self.extras)
 
 
-def by_kind(name: str, output: Any, stated: Collection[str]) -> dict[str, Any]:
+def by_kind(name: str, output: Output, stated: Collection[str]) -> dict[str, Output]:
     """What the function `name` returned, under its keys. `stated` are all the functions."""
     if name != "objectives" or not isinstance(output, Mapping):
         return {name: output}
@@ -49,13 +79,15 @@ def by_kind(name: str, output: Any, stated: Collection[str]) -> dict[str, Any]:
     return dict(output)
 
 
-def extras_of(found: Mapping[str, Any], xp: Any = np) -> dict[str, Any]:
-    """As floats, in the order of their names. Unlike in a constraint, True may stand for 1."""
-    arrays = {name: xp.asarray(value) for name, value in sorted(found.get("extras", {}).items())}
-    return {
-        name: numbers(f"extras[{name!r}]", array * 1 if array.dtype == bool else array, xp)
-        for name, array in arrays.items()
-    }
+def extras_of(found: Mapping[str, Output], xp: ModuleType = np) -> dict[str, Output]:
+    """The extras as floats, sorted by name. Unlike in a constraint, True may stand for 1."""
+    extras = {}
+    for name, value in sorted(found.get("extras", {}).items()):
+        array = xp.asarray(value)
+        if array.dtype == bool:
+            array = array.astype(int)
+        extras[name] = numbers(f"extras[{name!r}]", array, xp)
+    return extras
 
 
 def named(extras: Extras, columns: np.ndarray) -> dict[str, np.ndarray]:
@@ -65,7 +97,7 @@ def named(extras: Extras, columns: np.ndarray) -> dict[str, np.ndarray]:
     return {name: part.reshape(len(part), *shape) for (name, shape), part in parts}
 
 
-def numbers(name: str, output: Any, xp: Any = np) -> Any:
+def numbers(name: str, output: Output, xp: ModuleType = np) -> Any:
     """An array of real numbers; `xp` is numpy, which keeps float64, or jax.numpy."""
     array = xp.asarray(output)
     if array.dtype == object and not any(isinstance(item, bool | str) for item in array.flat):
@@ -78,7 +110,7 @@ def numbers(name: str, output: Any, xp: Any = np) -> Any:
     return xp.where(np.ma.getmask(output), np.nan, array) if np.ma.is_masked(output) else array
 
 
-def vector(name: str, output: Any, xp: Any = np) -> Any:
+def vector(name: str, output: Output, xp: ModuleType = np) -> Any:
     """A scalar, a vector, or a list or tuple of them, as one vector."""
     parts = []
     for part in output if isinstance(output, list | tuple) else [output]:
@@ -94,7 +126,9 @@ def vector(name: str, output: Any, xp: Any = np) -> Any:
     return xp.concatenate(parts) if parts else xp.zeros(0)
 
 
-def matrix(name: str, output: Any, count: int, by_column: bool | None) -> tuple[np.ndarray, bool]:
+def matrix(
+    name: str, output: Output, count: int, by_column: bool | None
+) -> tuple[np.ndarray, bool]:
     """(count, size) from such an array, a (count,) array, or a list or tuple of columns or rows.
 
     Also returns whether it came by column. A square could be either, so `by_column` tells what
@@ -105,18 +139,20 @@ def matrix(name: str, output: Any, count: int, by_column: bool | None) -> tuple[
     if listed and any(map(np.ma.is_masked, output)):
         output = np.ma.stack(output)
     array = numbers(name, output)
-    columns = listed and array.shape[1:] == (count,) and (len(array) != count or bool(by_column))
-    array = array.T if columns else array
+    could_be_columns = listed and array.shape[1:] == (count,)
+    in_columns = could_be_columns and (len(array) != count or bool(by_column))
+    if in_columns:
+        array = array.T
     if array.ndim not in (1, 2) or len(array) != count:
         raise ValueError(
             f"{name} must return one row for each of the {count} points when vectorized=True, "
             f"got shape {array.shape}"
         )
-    return array.reshape(count, -1), columns
+    return array.reshape(count, -1), in_columns
 
 
-def refuse_comparisons(name: str, output: Any) -> None:
-    """For an output that is about to be stacked, which would turn True into 1."""
+def refuse_comparisons(name: str, output: Output) -> None:
+    """Refuse bools in an output that is about to be stacked, which would turn True into 1."""
     if isinstance(output, list | tuple):
         for part in output:
             refuse_comparisons(name, part)

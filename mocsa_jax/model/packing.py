@@ -4,15 +4,18 @@ import collections
 import itertools
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jax.tree_util import PyTreeDef
 
-from mocsa_jax.model.kinds.kind import Kind
+from mocsa_jax.arrays import AnyArray, PyTree
+from mocsa_jax.model.kinds.kind import Json, Kind
 
 
 def subscript(index: tuple[int, ...]) -> str:
+    """An index as text, such as '[1][0]'."""
     return "".join(f"[{i}]" for i in index)
 
 
@@ -22,24 +25,25 @@ class Packing(NamedTuple):
     With `variables` each array has a kind, which turns its codes into the user's values.
     """
 
-    tree: Any
+    tree: PyTreeDef
     shapes: tuple[tuple[int, ...], ...]
     kinds: tuple[Kind, ...] = ()
 
-    def unflatten(self, x: Any) -> Any:
+    def unflatten(self, x: AnyArray) -> PyTree:
         """(..., n) to the pytree, keeping the leading axes."""
         return self.tree.unflatten(self._leaves(x))
 
-    def _leaves(self, x: Any) -> list[Any]:
+    def _leaves(self, x: AnyArray) -> list[PyTree]:
         leaves, start = [], 0
         for shape in self.shapes:
             stop = start + math.prod(shape)
             leaves.append(x[..., start:stop].reshape(x.shape[:-1] + shape))
             start = stop
-        if self.kinds:
-            values = (kind.decode(leaf) for kind, leaf in zip(self.kinds, leaves, strict=True))
-            leaves = [each[()] if isinstance(each, np.ndarray) else each for each in values]
-        return leaves
+        if not self.kinds:
+            return leaves
+        values = [kind.decode(leaf) for kind, leaf in zip(self.kinds, leaves, strict=True)]
+        # An array of no axes becomes a NumPy scalar.
+        return [each[()] if isinstance(each, np.ndarray) else each for each in values]
 
     @property
     def entry_shapes(self) -> list[tuple[int, ...]]:
@@ -47,7 +51,7 @@ class Packing(NamedTuple):
         return [kind.entry_shape for kind in self.kinds] or [()] * len(self.shapes)
 
     def column_names(self, names: Sequence[str]) -> list[str]:
-        """From the n names of the variables. An option that is an array has several columns."""
+        """A table's columns for the n names. An option that is an array has several."""
         remaining = iter(names)
         return [
             name + subscript(index)
@@ -66,33 +70,33 @@ class Packing(NamedTuple):
         pairs = zip(self._leaves(x), self.widths, strict=True)
         return [column for leaf, width in pairs for column in leaf.reshape(len(x), width).T]
 
-    def to_json(self) -> Any:
+    def to_json(self) -> Json:
         """Plain data. A container other than a dict, list or tuple becomes a dict of its parts."""
         shapes, kinds = iter(self.shapes), iter(self.kinds)
 
-        def describe(tree: Any) -> Any:
-            if tree.node_data() is None:
-                return (
-                    {"variable": next(kinds).to_json()} if self.kinds else {"array": next(shapes)}
-                )
-            kind, parts = tree.node_data()[0], [describe(child) for child in tree.children()]
-            if kind in (list, tuple, type(None)):
-                return {kind.__name__: parts}
-            example = tree.unflatten(range(tree.num_leaves))
-            paths = jax.tree.leaves_with_path(example, is_leaf=lambda node: node is not example)
-            keys = [getattr(path[0], "key", getattr(path[0], "name", path[0])) for path, _ in paths]
+        def describe(tree: PyTreeDef) -> Json:
+            node = tree.node_data()
+            if node is None and self.kinds:
+                return {"variable": next(kinds).to_json()}
+            if node is None:
+                return {"array": next(shapes)}
+            container, parts = node[0], [describe(child) for child in tree.children()]
+            if container in (list, tuple, type(None)):
+                return {container.__name__: parts}
+            keys = _keys_of(tree)
             plain = [key if type(key) in (str, int) else str(key) for key in keys]
             # A dict flattens in the order of its keys, which turning them to text could change.
-            label = "dict" if kind is dict and plain == keys else "ordered"
+            label = "dict" if container is dict and plain == keys else "ordered"
             return {label: list(zip(plain, parts, strict=True))}
 
         return describe(self.tree)
 
     @classmethod
-    def from_json(cls, data: Any) -> "Packing":
+    def from_json(cls, data: Json) -> "Packing":
+        """The inverse of `to_json`."""
         shapes, kinds = [], []
 
-        def build(node: Any) -> Any:
+        def build(node: Json) -> PyTree:
             ((kind, parts),) = node.items()
             if kind == "array":
                 shapes.append(tuple(parts))
@@ -110,3 +114,10 @@ class Packing(NamedTuple):
 
         tree = jax.tree.structure(build(data))
         return cls(tree, tuple(shapes), tuple(kinds))
+
+
+def _keys_of(tree: PyTreeDef) -> list[object]:
+    """The keys or the attribute names of a container's own children."""
+    example = tree.unflatten(range(tree.num_leaves))
+    paths = jax.tree.leaves_with_path(example, is_leaf=lambda node: node is not example)
+    return [getattr(path[0], "key", getattr(path[0], "name", path[0])) for path, _ in paths]

@@ -1,20 +1,24 @@
 """Reading a pymoo problem, with no import of pymoo."""
 
-from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
+from mocsa_jax.arrays import PyTree
 from mocsa_jax.model import kinds, outputs
-from mocsa_jax.model.black_box import BlackBox
+from mocsa_jax.model.black_box import BlackBox, Task
 from mocsa_jax.model.kinds.kind import Kind
-from mocsa_jax.model.outputs import Layout
+from mocsa_jax.model.outputs import Layout, Output, Sizes
 from mocsa_jax.model.space import Space
 
-_KEYS = ("F", "G", "H")
+# pymoo is no dependency, so its objects are known by their attributes.
+PymooProblem: TypeAlias = Any
+PymooVariable: TypeAlias = Any
+
+_KEYS = ("F", "G", "H")  # Its names for the objectives, inequalities and equalities.
 
 
-def _space_of(problem: Any, variables: Any) -> Space:
+def _space_of(problem: PymooProblem, variables: PyTree) -> Space:
     if not all(hasattr(problem, name) for name in ("evaluate", "n_var", "n_obj", "xl", "xu")):
         raise TypeError(f"problem must be a pymoo Problem, got {type(problem).__name__}")
     named = getattr(problem, "vars", None)
@@ -31,13 +35,14 @@ def _space_of(problem: Any, variables: Any) -> Space:
         space = Space(problem.xl, problem.xu, _is_whole(problem))
     else:
         space = Space(None, None, variables=variables)
-    if problem.n_var not in (-1, width := sum(space.packing.widths)):
+    width = sum(space.packing.widths)
+    if problem.n_var not in (-1, width):  # pymoo's default is -1.
         source = "xl and xu bound" if variables is None else "variables states"
         raise ValueError(f"problem has n_var={problem.n_var}, but {source} {width} variables")
     return space
 
 
-def _kind_of(name: str, variable: Any) -> Kind:
+def _kind_of(name: str, variable: PymooVariable) -> Kind:
     classes = {each.__name__ for each in type(variable).__mro__}
     if "Binary" in classes:
         return kinds.Binary()
@@ -52,15 +57,19 @@ def _kind_of(name: str, variable: Any) -> Kind:
 
 
 class PymooFunctions(BlackBox):
-    def __init__(self, problem: Any, variables: Any) -> None:
+    """A pymoo problem as a black box."""
+
+    def __init__(self, problem: PymooProblem, variables: PyTree) -> None:
         space = _space_of(problem, variables)
-        super().__init__(space, Layout((problem.n_obj, problem.n_ieq_constr, problem.n_eq_constr)))
-        self.problem, self.checked = problem, False
+        sizes = Sizes(problem.n_obj, problem.n_ieq_constr, problem.n_eq_constr)
+        super().__init__(space, Layout(sizes))
+        self.problem = problem
+        self.checked = False  # For constraints that are comparisons.
         # A problem with a runner of its own spreads a stack over its own pool.
         looped = type(getattr(problem, "elementwise_runner", None)).__name__.startswith("Looped")
         self.vectorized = not (getattr(problem, "elementwise", False) and looped)
 
-    def argument(self, rows: np.ndarray) -> Any:
+    def argument(self, rows: np.ndarray) -> np.ndarray:
         packing, named = self.space.packing, getattr(self.problem, "vars", None)
         if named is not None:
             points = (packing.unflatten(row.copy()) for row in rows)
@@ -76,10 +85,10 @@ class PymooFunctions(BlackBox):
             )
         return rows.astype(self.problem.vtype or float)
 
-    def task(self, args: Any) -> Callable[[Any], Any]:
+    def task(self, args: PyTree) -> Task:
         problem, keys = self.problem, list(_KEYS)
 
-        def call(points: Any) -> Any:
+        def call(points: np.ndarray) -> Output:
             # pymoo's wrappers want to be asked for all three, and then drop some.
             return points, problem.evaluate(
                 points, return_values_of=keys, return_as_dictionary=True
@@ -87,10 +96,10 @@ class PymooFunctions(BlackBox):
 
         return call
 
-    def read(self, output: Any, count: int) -> np.ndarray:
+    def read(self, output: Output, count: int) -> np.ndarray:
         points, found = output
-        limits = [found[key] for key in _KEYS[1:] if key in found]
-        if not self.checked and any(np.isin(part, (0, 1)).all(axis=0).any() for part in limits):
+        constraints = [found[key] for key in _KEYS[1:] if key in found]
+        if not self.checked and any(map(_has_a_column_of_bits, constraints)):
             _refuse_comparisons(self.problem, points)
         self.checked = True
         parts = zip(outputs.KINDS, _KEYS, self.layout.sizes, strict=True)
@@ -99,14 +108,18 @@ class PymooFunctions(BlackBox):
         )
 
 
-def _refuse_comparisons(problem: Any, points: np.ndarray) -> None:
+def _has_a_column_of_bits(values: np.ndarray) -> bool:
+    return bool(np.isin(values, (0, 1)).all(axis=0).any())
+
+
+def _refuse_comparisons(problem: PymooProblem, points: np.ndarray) -> None:
     """pymoo turns True into 1, so look at what the problem itself returns for one point."""
-    out: dict[str, Any] = dict.fromkeys(_KEYS)
+    out: dict[str, Output] = dict.fromkeys(_KEYS)
     evaluate = getattr(problem, "_evaluate", lambda x, out: None)
     evaluate(points[0] if getattr(problem, "elementwise", False) else points[:1], out)
     for name, key in zip(outputs.KINDS, _KEYS, strict=True):
         outputs.refuse_comparisons(f'{name} (out["{key}"])', out.get(key))
 
 
-def _is_whole(problem: Any) -> bool:
+def _is_whole(problem: PymooProblem) -> bool:
     return problem.vtype is not None and np.dtype(problem.vtype).kind in "biu"

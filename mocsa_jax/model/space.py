@@ -1,148 +1,215 @@
 """The decision space: its bounds, its moves, and the user's shape of a solution."""
 
+import functools
 import itertools
 import math
-from typing import Any
+from collections.abc import Iterable
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
 
 from mocsa_jax import checks
-from mocsa_jax.arrays import working_dtype
+from mocsa_jax.arrays import PyTree, working_dtype
 from mocsa_jax.model import bounds, labels
 from mocsa_jax.model.kinds.kind import as_floats
-from mocsa_jax.model.kinds.numeric import Numbers, inward, stretch_of
-from mocsa_jax.model.mixture import Mixture, blocks_of
+from mocsa_jax.model.kinds.moves import Moves
+from mocsa_jax.model.kinds.numeric import HEADROOM, Numbers, inverse_widths, inward
+from mocsa_jax.model.mixture import Block, Mixture, blocks_of
 from mocsa_jax.model.packing import subscript
+
+LARGEST_LOG_COUNT = 40  # A space of over e**40 points, about 2e17, can never be used up.
 
 
 class Space:
     """Maps between the user's pytree of variables and one flat vector of n codes.
 
+    A *code* is the one float that stands for an entry of any kind of variable.
+
     Attributes:
         lower, upper: (n,) float64 bounds of the codes.
         integer: (n,) the codes that are whole, which is all but those of reals.
-        ordered: (n,) those that are numbers, and not bits, choices or places in an order.
-        movable_numbers: the indices of those that are not fixed.
+        numeric: (n,) those that are numbers, and not bits, choices or places in an order.
+        movable_numbers: the indices of the numeric ones that are not fixed.
         names: n strings.
+        blocks: the groups of codes that share their moves.
         moves: sampling, crossover, mutation and distance, for all blocks together.
     """
 
     def __init__(
-        self, lower: Any, upper: Any, integer: Any = None, names: Any = None, variables: Any = None
+        self,
+        lower: PyTree,
+        upper: PyTree,
+        integer: PyTree = None,
+        names: Iterable[str] | None = None,
+        variables: PyTree = None,
     ) -> None:
-        listed = names is not None and not isinstance(names, str | set) and np.iterable(names)
-        names = list(names) if listed else names
+        if names is not None and np.iterable(names) and not isinstance(names, str | set):
+            names = list(names)  # It is read twice. Anything else is refused below.
         if variables is None:
             stated = bounds.of_arrays(lower, upper, names)
         else:
             stated = bounds.of_variables(variables, lower=lower, upper=upper, integer=integer)
-        self.packing, self.size = stated.packing, len(stated.lower)
-        self.tree, self.shapes, kinds = self.packing
+        self.packing = stated.packing
+        self.size = len(stated.lower)
         self.names = checks.names("variable_names", names, self._default_names())
-        # The names by which a table is read, and whether it must use them.
-        self.spellings = [self.packing.column_names(self.names), stated.labelled or ()]
-        self.named = names is not None
-        wholes = [kind.whole for kind in kinds] or bounds.leaves(
-            "integer", self.tree, labels.aligned(integer, stated.labelled or self.names)
-        )
-        masks = (checks.mask("integer", *pair) for pair in zip(wholes, self.shapes, strict=True))
-        self.integer = bounds.joined(self.packing, masks)
+        self._names_are_given = names is not None
+        # A table may have its columns under either.
+        self._spellings = [self.packing.column_names(self.names), stated.labels or []]
+        self.integer = self._whole_codes(labels.aligned(integer, stated.labels or self.names))
         self.lower, self.upper = self._checked_bounds(stated.lower, stated.upper)
 
-        moves = [kind.moves() for kind in kinds] or [Numbers] * len(self.shapes)
-        arrays = list(zip(moves, self.shapes, strict=True))
-        self.blocks = blocks_of(arrays, self.lower, self.upper, self.integer)
-        alone = len(self.blocks) == 1 and (self.blocks[0].moves.free.any() or not kinds)
-        self.moves = self.blocks[0].moves if alone else Mixture(self.blocks)
-        self.ordered = np.zeros(self.size, bool)
-        for columns, own in self.blocks:
-            self.ordered[columns] = not own.combinatorial
-        self.movable_numbers = np.flatnonzero(self.ordered & (self.upper > self.lower))
+        self.blocks = self._blocks()
+        self.moves = self._moves()
+        self.numeric = np.zeros(self.size, bool)
+        for block in self.blocks:
+            self.numeric[block.columns] = not block.moves.combinatorial
+        self.movable_numbers = np.flatnonzero(self.numeric & (self.upper > self.lower))
 
     @property
+    def has_discrete(self) -> bool:
+        """Whether any variable is not a real. A search then meets the same point again."""
+        return bool(self.integer.any())
+
+    @property
+    def all_discrete(self) -> bool:
+        return bool(self.integer.all())
+
+    @property
+    def has_combinatorial(self) -> bool:
+        """Whether there are bits, choices or orders."""
+        return not self.numeric.all()
+
+    @functools.cached_property
     def array_names(self) -> list[str]:
-        paths = jax.tree.leaves_with_path(self.tree.unflatten(range(len(self.shapes))))
+        """The name of each array of the pytree."""
+        paths = jax.tree.leaves_with_path(
+            self.packing.tree.unflatten(range(len(self.packing.shapes)))
+        )
         return [bounds.name_of(path) for path, _ in paths]
 
     @property
-    def designs(self) -> float:
+    def point_count(self) -> float:
         """How many points there are; infinite if too many to be used up."""
         radices = self.moves.radices()
-        return math.prod(map(int, radices)) if np.log(radices).sum() < 40 else math.inf
+        return (
+            math.prod(map(int, radices)) if np.log(radices).sum() < LARGEST_LOG_COUNT else math.inf
+        )
 
     @property
     def magnitudes(self) -> np.ndarray:
         """(n,) what a relative error in the user's value is multiplied by in its code, at most."""
-        logs = [getattr(kind, "log", False) for kind in self.packing.kinds]
+        logs = [kind.log for kind in self.packing.kinds]
         plain = np.maximum(abs(self.lower), abs(self.upper))
         return np.where(bounds.joined(self.packing, logs), 1, plain) if logs else plain
 
     def check_traceable(self) -> None:
+        """Refuse variables whose values a JAX function cannot get."""
         for kind, name in zip(self.packing.kinds, self.array_names, strict=False):
             kind.check_traceable(f"variable {name}")
 
-    def rows(self, name: str, points: Any) -> np.ndarray:
+    def rows(self, name: str, points: PyTree) -> np.ndarray:
         """One point or a stack of points in the user's terms, or a table, as codes (k, n)."""
-        kinds, columns = self.packing.kinds, []
-        parts = zip(self._arrays(name, points), self.shapes, self.array_names, strict=True)
-        for place, (leaf, shape, own) in enumerate(parts):
-            what = f"variable {own} of {name}" if kinds else name
-            array = kinds[place].encode(what, leaf) if kinds else as_floats(name, leaf)
-            if shape not in (array.shape, array.shape[1:]):
-                raise ValueError(
-                    f"{what} must be one point of shape {shape} or a stack of such points, "
-                    f"got shape {array.shape}"
-                )
-            columns.append(
-                array.reshape(len(array) if array.shape != shape else 1, math.prod(shape))
-            )
-        if len({len(column) for column in columns}) > 1:
+        if self._is_read_by_name(points):
+            arrays = self._arrays_of_table(name, points)
+        else:
+            arrays = bounds.leaves(name, self.packing.tree, points)
+        parts = [self._codes(name, place, array) for place, array in enumerate(arrays)]
+        if len({len(part) for part in parts}) > 1:
             raise ValueError(f"{name} must hold the same number of points in each of its arrays")
-        return np.concatenate(columns, axis=1)
+        return np.concatenate(parts, axis=1)
 
-    def _arrays(self, name: str, points: Any) -> list[Any]:
-        found = labels.of(points) or ()
-        shared = [len({*found} & {*spelling}) for spelling in self.spellings]
-        if not (found and (any(shared) or self.named or self.tree.num_nodes > 1)):
-            return bounds.leaves(name, self.tree, points)
-        named = iter(labels.columns(name, points, self.spellings[int(np.argmax(shared))]))
+    def box(self, dtype: DTypeLike | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """The (n,) bounds in the working dtype, rounded inward so no point leaves the box."""
+        floats = np.finfo(working_dtype() if dtype is None else np.dtype(dtype).name)
+        sizes = np.maximum(abs(self.lower), abs(self.upper))
+        self._refuse_beyond("bounds", sizes, float(floats.max) / HEADROOM, floats.dtype)
+        whole_sizes = np.where(self.integer, sizes, 0)
+        self._refuse_beyond("integer bounds", whole_sizes, 2.0 ** (floats.nmant + 1), floats.dtype)
+        return inward(self.lower, self.upper, floats.dtype)
+
+    def inverse_widths(self) -> np.ndarray:
+        """(n,) 1 / width for a number that is not fixed, and otherwise 0."""
+        return np.where(self.numeric, inverse_widths(*self.box()), 0)
+
+    def in_float64(self, x: ArrayLike) -> np.ndarray:
+        """x (k, n) for a black box: in the box, with each fixed variable at its exact value."""
+        rows = np.maximum(np.asarray(x, dtype=float), self.lower)
+        np.minimum(rows, self.upper, out=rows)
+        return np.add(rows, 0.0, out=rows)  # -0.0 must be no other point than 0.0.
+
+    def _refuse_beyond(self, what: str, sizes: np.ndarray, limit: float, dtype: np.dtype) -> None:
+        beyond = sizes > limit
+        if beyond.any():
+            remedy = "" if dtype == np.float64 else " or turn on jax_enable_x64"
+            raise ValueError(
+                f"lower and upper of {self.names[beyond.argmax()]} are beyond {limit:g}, the "
+                f"limit for {what} in {dtype}; narrow them{remedy}"
+            )
+
+    def _codes(self, name: str, place: int, values: ArrayLike) -> np.ndarray:
+        """(k, entries) from the values of the pytree's array at `place`, for one point or k."""
+        shape, kinds = self.packing.shapes[place], self.packing.kinds
+        if kinds:
+            name = f"variable {self.array_names[place]} of {name}"
+        codes = kinds[place].encode(name, values) if kinds else as_floats(name, values)
+        if shape not in (codes.shape, codes.shape[1:]):
+            raise ValueError(
+                f"{name} must be one point of shape {shape} or a stack of such points, "
+                f"got shape {codes.shape}"
+            )
+        count = 1 if codes.shape == shape else len(codes)
+        return codes.reshape(count, math.prod(shape))
+
+    def _is_read_by_name(self, points: PyTree) -> bool:
+        """A table with names is read by position only for one array that has none of its own."""
+        found = set(labels.of(points) or ())
+        shares_a_name = any(found.intersection(spelling) for spelling in self._spellings)
+        is_pytree = self.packing.tree.num_nodes > 1
+        return bool(found) and (shares_a_name or self._names_are_given or is_pytree)
+
+    def _arrays_of_table(self, name: str, table: labels.Table) -> list[np.ndarray]:
+        """The pytree's arrays, each with a leading axis, from the columns of a table."""
+        found = set(labels.of(table) or ())
+        spelling = max(self._spellings, key=lambda names: len(found.intersection(names)))
+        columns = iter(labels.columns(name, table, spelling))
         packing, arrays = self.packing, []
         for shape, entry, width in zip(
-            self.shapes, packing.entry_shapes, packing.widths, strict=True
+            packing.shapes, packing.entry_shapes, packing.widths, strict=True
         ):
             own = [
                 np.asarray(column, object) if packing.kinds else as_floats(name, column)
-                for column in itertools.islice(named, width)
+                for column in itertools.islice(columns, width)
             ]
-            table = np.column_stack(own) if own else np.zeros((len(np.atleast_2d(points)), 0))
-            arrays.append(table.reshape(len(table), *shape, *entry))
+            part = np.column_stack(own) if own else np.zeros((len(np.atleast_2d(table)), 0))
+            arrays.append(part.reshape(len(part), *shape, *entry))
         return arrays
 
-    def box(self, dtype: Any = None) -> tuple[np.ndarray, np.ndarray]:
-        """The (n,) bounds in the working dtype, rounded inward so no point leaves the box."""
-        dtype = np.dtype(dtype or working_dtype())
-        for what, limit, values in (
-            ("bounds", float(np.finfo(dtype).max) / 8, True),
-            ("integer bounds", 2.0 ** (np.finfo(dtype).nmant + 1), self.integer),
-        ):
-            beyond = np.maximum(abs(self.lower), abs(self.upper)) * values > limit
-            if beyond.any():
-                remedy = " or turn on jax_enable_x64" * (dtype != np.float64)
-                raise ValueError(
-                    f"lower and upper of {self.names[beyond.argmax()]} are beyond {limit:g}, the "
-                    f"limit for {what} in {dtype}; narrow them{remedy}"
-                )
-        return inward(self.lower, self.upper, dtype)
+    def _whole_codes(self, integer: PyTree) -> np.ndarray:
+        """(n,) from the kinds of variable, or else from the user's `integer`."""
+        packing = self.packing
+        if packing.kinds:
+            return bounds.joined(packing, [kind.whole for kind in packing.kinds])
+        parts = zip(bounds.leaves("integer", packing.tree, integer), packing.shapes, strict=True)
+        return bounds.joined(packing, [checks.mask("integer", *part) for part in parts])
 
-    def stretch(self) -> np.ndarray:
-        """(n,) 1 / width for a number that is not fixed, and otherwise 0."""
-        return np.where(self.ordered, stretch_of(*self.box()), 0)
+    def _blocks(self) -> list[Block]:
+        packing = self.packing
+        moves = [kind.moves() for kind in packing.kinds] or [Numbers] * len(packing.shapes)
+        arrays = list(zip(moves, packing.shapes, strict=True))
+        return blocks_of(arrays, self.lower, self.upper, self.integer)
+
+    def _moves(self) -> Moves:
+        """A lone block serves by itself, unless it is of a kind that may have no move to make."""
+        first = self.blocks[0].moves
+        if len(self.blocks) == 1 and (first.free.any() or not self.packing.kinds):
+            return first
+        return Mixture(self.blocks)
 
     def _default_names(self) -> list[str]:
-        if self.tree.num_nodes == 1 and len(self.shapes[0]) == 1:
+        if self.packing.tree.num_nodes == 1 and len(self.packing.shapes[0]) == 1:
             return [f"x{index + 1}" for index in range(self.size)]
-        arrays = zip(self.array_names, self.shapes, strict=True)
+        arrays = zip(self.array_names, self.packing.shapes, strict=True)
         return [name + subscript(index) for name, shape in arrays for index in np.ndindex(shape)]
 
     def _checked_bounds(self, lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, ...]:

@@ -3,15 +3,16 @@
 import dataclasses
 import re
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.extend.core import ClosedJaxpr
 from jax.sharding import Mesh, PartitionSpec
 
 from mocsa_jax import checks
-from mocsa_jax.arrays import working_dtype
+from mocsa_jax.arrays import PyTree, working_dtype
 from mocsa_jax.model import outputs
+from mocsa_jax.model.outputs import Layout, Output
 from mocsa_jax.model.space import Space
 from mocsa_jax.model.tracing import constants, explicit_mesh, tracing
 
@@ -33,47 +34,58 @@ class TracedFunction:
     """
 
     name: str
-    function: Callable[..., Any]
+    function: Callable[..., Output]
     space: Space
     stated: tuple[str, ...] = ()  # The names of all the problem's functions.
-    layout: outputs.Layout = outputs.Layout((0, 0, 0))  # noqa: RUF009
+    layout: Layout = dataclasses.field(default_factory=Layout)
     modes: tuple[str, ...] = ()  # The autodiff modes that work, the cheaper first.
     mesh: Mesh | None = None  # That of the explicitly sharded arrays that it closes over.
     uses_lapack: bool = False
 
     @property
     def size(self) -> int:
-        return sum(self.layout.sizes)
+        return self.layout.sizes.total
 
-    def parts(self, x: jax.Array, args: Any) -> tuple[list[jax.Array], dict[str, jax.Array]]:
+    def parts(self, x: jax.Array, args: PyTree) -> tuple[list[jax.Array], dict[str, jax.Array]]:
         """A vector for each kind of value, and the extras."""
         point = self.space.packing.unflatten(x)
         output = self.function(point) if args is None else self.function(point, args)
         found = outputs.by_kind(self.name, jax.tree.map(_whole, output), self.stated)
-        given = {k: part for k, part in found.items() if part is not None or k == self.name}
+        # In a dict, None stands for no constraints. As the function's own value it is refused.
+        given = {key: part for key, part in found.items() if part is not None or key == self.name}
         values = [outputs.vector(kind, given.get(kind, ()), jnp) for kind in outputs.KINDS]
         return values, outputs.extras_of(found, jnp)
 
-    def __call__(self, x: jax.Array, args: Any) -> jax.Array:
+    def __call__(self, x: jax.Array, args: PyTree) -> jax.Array:
         values = self.parts(x, args)[0]
         return jnp.concatenate([part for part in values if part.size] or values)
 
-    def linearize(self, x: jax.Array, args: Any) -> tuple[jax.Array, jax.Array]:
+    def linearize(self, x: jax.Array, args: PyTree) -> tuple[jax.Array, jax.Array]:
         """Values (size,) and Jacobian (size, n) at x (n,)."""
+
+        def values_twice(x: jax.Array) -> tuple[jax.Array, jax.Array]:
+            values = self(x, args)
+            return values, values
+
         differentiate = jax.jacfwd if self.modes[0] == "forward" else jax.jacrev
-        jacobian, values = differentiate(lambda y: (self(y, args),) * 2, has_aux=True)(x)
+        jacobian, values = differentiate(values_twice, has_aux=True)(x)
         return values, jacobian
 
 
 def inspect(
-    name: str, functions: Mapping[str, Any], space: Space, args: Any, gradients: str
+    name: str,
+    functions: Mapping[str, Callable[..., Output]],
+    space: Space,
+    args: PyTree,
+    gradients: str,
 ) -> TracedFunction:
     """Trace one of the functions without running it, to learn its sizes and its autodiff mode."""
     checks.function(name, functions[name])
     checks.arity(name, functions[name], with_args=args is not None)
     traced = TracedFunction(name, functions[name], space, tuple(functions))
     jaxpr, layout = trace(traced, args)
-    mesh, uses_lapack = explicit_mesh(list(constants(jaxpr))), bool(_LAPACK.search(str(jaxpr)))
+    mesh = explicit_mesh(list(constants(jaxpr)))
+    uses_lapack = bool(_LAPACK.search(str(jaxpr)))
     traced = dataclasses.replace(traced, layout=layout, mesh=mesh, uses_lapack=uses_lapack)
     if gradients == "none":
         return traced
@@ -81,7 +93,7 @@ def inspect(
         return dataclasses.replace(traced, modes=_working_modes(traced, args, gradients))
 
 
-def _working_modes(traced: TracedFunction, args: Any, gradients: str) -> tuple[str, ...]:
+def _working_modes(traced: TracedFunction, args: PyTree, gradients: str) -> tuple[str, ...]:
     name, space = traced.name, traced.space
     # Forward mode costs a pass for each variable, reverse mode one for each output.
     cheaper_first = ["forward", "reverse"] if space.size <= traced.size else ["reverse", "forward"]
@@ -109,7 +121,7 @@ def _working_modes(traced: TracedFunction, args: Any, gradients: str) -> tuple[s
     return tuple(modes)
 
 
-def trace(traced: TracedFunction, args: Any) -> tuple[Any, outputs.Layout]:
+def trace(traced: TracedFunction, args: PyTree) -> tuple[ClosedJaxpr, Layout]:
     """The function's jaxpr, and what it returns."""
     try:
         with tracing(traced.mesh or explicit_mesh(args)):
@@ -125,10 +137,10 @@ def trace(traced: TracedFunction, args: Any) -> tuple[Any, outputs.Layout]:
             f"or build the problem with Problem.from_numpy. JAX said: {_first_line(error)}"
         ) from error
     shapes = tuple((name, extra.shape) for name, extra in extras.items())
-    return jaxpr, outputs.Layout(tuple(part.size for part in values), shapes)
+    return jaxpr, Layout(outputs.Sizes(*(part.size for part in values)), shapes)
 
 
-def _whole(part: Any) -> Any:
+def _whole(part: Output) -> Output:
     """Values that are spread over the user's mesh are needed on each of its devices."""
     sharding = jax.typeof(part).sharding if isinstance(part, jax.Array) else None
     if sharding is None or not any(sharding.spec):

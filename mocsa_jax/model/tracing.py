@@ -2,14 +2,16 @@
 
 import contextlib
 from collections.abc import Iterator
-from typing import Any
 
 import jax
-from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+from jax.extend.core import ClosedJaxpr, Jaxpr
+from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec
+
+from mocsa_jax.arrays import PyTree, Tree
 
 
 @contextlib.contextmanager
-def tracing(mesh: Any = None) -> Iterator[None]:
+def tracing(mesh: Mesh | AbstractMesh | None = None) -> Iterator[None]:
     """Products keep all their digits, and `mesh` is in force, unless the user has chosen otherwise.
 
     `vmap` turns `A @ x` into a product of matrices, which a GPU would round to 10 bits.
@@ -18,13 +20,12 @@ def tracing(mesh: Any = None) -> Iterator[None]:
         if jax.config.values["jax_default_matmul_precision"] is None:
             stack.enter_context(jax.default_matmul_precision("highest"))
         if mesh is not None and jax.sharding.get_abstract_mesh().empty:
-            stack.enter_context(
-                jax.sharding.use_abstract_mesh(getattr(mesh, "abstract_mesh", mesh))
-            )
+            abstract = mesh.abstract_mesh if isinstance(mesh, Mesh) else mesh
+            stack.enter_context(jax.sharding.use_abstract_mesh(abstract))
         yield
 
 
-def explicit_mesh(tree: Any) -> Mesh | None:
+def explicit_mesh(tree: PyTree) -> Mesh | None:
     """The mesh of an array whose sharding is part of its type, and so cannot be left behind."""
     for leaf in jax.tree.leaves(tree):
         if isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer):
@@ -34,12 +35,12 @@ def explicit_mesh(tree: Any) -> Mesh | None:
     return None
 
 
-def on_mesh(tree: Any, mesh: Mesh | None) -> Any:
-    """Whole on each device of the mesh, which is how `jit` learns of those devices."""
+def on_mesh(tree: Tree, mesh: Mesh | None) -> Tree:
+    """The arrays, whole on each device of the mesh, which is how `jit` learns of them."""
     return tree if mesh is None else jax.device_put(tree, NamedSharding(mesh, PartitionSpec()))
 
 
-def constants(jaxpr: Any) -> Iterator[Any]:
+def constants(jaxpr: ClosedJaxpr | Jaxpr) -> Iterator[object]:
     """All that a traced function closes over, at any depth."""
     yield from getattr(jaxpr, "consts", ())
     for equation in getattr(jaxpr, "eqns", ()):

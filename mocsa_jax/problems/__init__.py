@@ -10,6 +10,8 @@ from mocsa_jax.problems.known import KnownProblem
 
 __all__ = ["KnownProblem", "get", "names", "paper_suite", "second_suite"]
 
+LARGEST_SIZE = 10**7  # Of variables or objectives. No larger run would fit in memory.
+
 _BUILDERS: dict[str, Callable[..., KnownProblem]] = {
     builder.__name__: builder
     for builder in (
@@ -31,6 +33,7 @@ def names() -> list[str]:
 
 
 def describe(name: str) -> str:
+    """One line on a problem."""
     return inspect.getdoc(_BUILDERS[name]) or ""
 
 
@@ -56,7 +59,7 @@ def get(
         )
     builder = _BUILDERS[name.lower()]
     sizes = {
-        key: checks.whole_number(key, value, 2, 10**7)
+        key: checks.whole_number(key, value, 2, LARGEST_SIZE)
         for key, value in (("n_variables", n_variables), ("n_objectives", n_objectives))
         if value is not None
     }

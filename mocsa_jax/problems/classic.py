@@ -1,11 +1,12 @@
 """The constrained problems of Osyczka and Kundu (1995) and of Tanaka (1995)."""
 
-from typing import Any
+from types import ModuleType
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from mocsa_jax.arrays import AnyArray
 from mocsa_jax.problems import fronts
 from mocsa_jax.problems.known import KnownProblem
 
@@ -13,7 +14,7 @@ from mocsa_jax.problems.known import KnownProblem
 def osy() -> KnownProblem:
     """A front of five segments, each on other constraints."""
 
-    def objectives(x: Any, xp: Any = jnp) -> Any:
+    def objectives(x: AnyArray, xp: ModuleType = jnp) -> AnyArray:
         x1, x2, x3, x4, x5, _ = x
         away = 25 * (x1 - 2) ** 2 + (x2 - 2) ** 2 + (x3 - 1) ** 2 + (x4 - 4) ** 2 + (x5 - 1) ** 2
         return xp.stack([-away, (x**2).sum(axis=0)])

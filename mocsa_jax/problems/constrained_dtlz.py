@@ -1,11 +1,10 @@
 """DTLZ8 and 9, and the constrained DTLZ problems of Jain and Deb (2014)."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from mocsa_jax.arrays import AnyArray
 from mocsa_jax.problems import dtlz, fronts
 from mocsa_jax.problems.known import KnownProblem, TrueFront
 
@@ -64,7 +63,7 @@ def c2dtlz2(n_variables: int | None = None, n_objectives: int = 3) -> KnownProbl
     radius = {2: 0.2, 3: 0.4}.get(m, 0.5)
     centres = np.vstack([np.eye(m), np.full(m, m**-0.5)])
 
-    def outside(f: Any) -> Any:
+    def outside(f: AnyArray) -> AnyArray:
         return ((f[..., None, :] - centres) ** 2).sum(axis=-1).min(axis=-1) - radius**2
 
     def draw(count: int) -> np.ndarray:

@@ -1,11 +1,12 @@
 """MW3 of Ma and Wang (2019), whose optimal variables depend on one another."""
 
-from typing import Any
+from types import ModuleType
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from mocsa_jax.arrays import AnyArray
 from mocsa_jax.problems import fronts
 from mocsa_jax.problems.known import KnownProblem
 
@@ -17,7 +18,7 @@ def mw3(n_variables: int = 15) -> KnownProblem:
         g = 1 + 2 * ((x[1:] + (x[:-1] - 0.5) ** 2 - 1) ** 2).sum()
         return jnp.stack([x[0], g - x[0]])
 
-    def band(difference: Any, xp: Any) -> tuple[Any, Any]:
+    def band(difference: AnyArray, xp: ModuleType) -> tuple[AnyArray, AnyArray]:
         """The least and greatest feasible f1 + f2 at a given f2 - f1."""
         wave = xp.sin(0.75 * xp.pi * 2**0.5 * difference)
         return 0.85 + 0.3 * wave**2, 1.05 + 0.45 * wave**6

@@ -4,21 +4,23 @@ The first m - 1 variables, y, set the position on the front; the others, z, the 
 """
 
 from collections.abc import Callable
-from typing import Any
+from types import ModuleType
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from mocsa_jax.arrays import AnyArray
 from mocsa_jax.problems import fronts
 from mocsa_jax.problems.known import KnownProblem, TrueFront
 
 _DTLZ7_PIECES = ((0.0, 0.2514118360), (0.6316265307, 0.8594008566))
 
 
-def nested_products(along: Any, across: Any, xp: Any = jnp) -> Any:
+def nested_products(along: AnyArray, across: AnyArray, xp: ModuleType = jnp) -> AnyArray:
     """(m,) from two (m - 1,): all of `along` multiplied, then ever fewer times one `across`."""
-    product, outputs = 1.0, []
+    product: AnyArray | float = 1.0
+    outputs: list[AnyArray] = []
     for index in range(len(along)):
         outputs.append(product * across[index])
         product = product * along[index]
@@ -118,7 +120,7 @@ def dtlz6(n_variables: int | None = None, n_objectives: int = 3) -> KnownProblem
 def dtlz7(n_variables: int | None = None, n_objectives: int = 3) -> KnownProblem:
     """Front in 2^(m - 1) pieces."""
 
-    def formula(y: Any, z: Any, xp: Any = jnp) -> Any:
+    def formula(y: AnyArray, z: AnyArray, xp: ModuleType = jnp) -> AnyArray:
         dips = (y * (1 + xp.sin(3 * xp.pi * y))).sum(axis=0, keepdims=True)
         return xp.concatenate([y, (2 + 9 * z.mean()) * n_objectives - dips])
 

@@ -9,6 +9,14 @@ from mocsa_jax.problems.known import TrueFront
 
 Surface = Callable[[np.ndarray], np.ndarray]
 
+OVERSAMPLING = 10  # Points drawn for each that thinning keeps.
+MOST_THINNED = 10_000  # Thinning takes time by the square of the count.
+EDGE_MARGIN = 0.01  # Parameters are drawn this far past the cube and clipped, to land on its edges.
+# The search for the nearest point of a surface.
+COARSE_POINTS = 20_000
+NEARBY_POINTS = 200
+SEARCH_RADII = 0.05 * 0.5 ** np.arange(24)  # From past the coarse points' spacing to nine digits.
+
 
 def on_sphere(count: int, m: int) -> np.ndarray:
     """(count, m) seeded points, uniform on the positive part of the unit sphere."""
@@ -28,10 +36,18 @@ def sampled(draw: Callable[[int], np.ndarray], m: int) -> Callable[[int], np.nda
     """
     if m > 3:
         return draw
-    return lambda count: pareto.thin(draw(10 * count), count) if count <= 10_000 else draw(count)
+
+    def sample(count: int) -> np.ndarray:
+        if count > MOST_THINNED:
+            return draw(count)
+        return pareto.thin(draw(OVERSAMPLING * count), count)
+
+    return sample
 
 
 def sphere(m: int) -> TrueFront:
+    """The positive part of the unit sphere, in m objectives."""
+
     def distance(f: np.ndarray) -> np.ndarray:
         return abs(np.linalg.norm(f, axis=1) - 1)
 
@@ -41,6 +57,8 @@ def sphere(m: int) -> TrueFront:
 
 
 def simplex(m: int, total: float) -> TrueFront:
+    """The m objectives that are not negative and sum to `total`."""
+
     def distance(f: np.ndarray) -> np.ndarray:
         # The projection onto a simplex is max(f - shift, 0), with this shift.
         partial_sums = np.cumsum(-np.sort(-f, axis=1), axis=1)
@@ -66,18 +84,17 @@ def parametric(surface: Surface, dimensions: int) -> TrueFront:
     def draw(count: int) -> np.ndarray:
         if dimensions == 1:
             return surface(np.linspace(0, 1, count)[:, None])
-        return surface(
-            np.random.default_rng(0).uniform(-0.01, 1.01, (count, dimensions)).clip(0, 1)
-        )
+        t = np.random.default_rng(0).uniform(-EDGE_MARGIN, 1 + EDGE_MARGIN, (count, dimensions))
+        return surface(t.clip(0, 1))
 
     def distance(f: np.ndarray) -> np.ndarray:
         """Start from the nearest of a coarse sample, then search ever closer around it."""
         rng = np.random.default_rng(0)
-        coarse = rng.random((20_000, dimensions))
+        coarse = rng.random((COARSE_POINTS, dimensions))
         points = surface(coarse)
         best = coarse[[((points - row) ** 2).sum(axis=1).argmin() for row in f]]
-        offsets = np.vstack([np.zeros(dimensions), rng.uniform(-1, 1, (200, dimensions))])
-        for radius in 0.05 * 0.5 ** np.arange(24):
+        offsets = np.vstack([np.zeros(dimensions), rng.uniform(-1, 1, (NEARBY_POINTS, dimensions))])
+        for radius in SEARCH_RADII:
             near = (best[:, None] + radius * offsets).clip(0, 1)
             found = surface(near.reshape(-1, dimensions)).reshape(len(f), len(offsets), -1)
             lengths = np.linalg.norm(found - f[:, None], axis=2)

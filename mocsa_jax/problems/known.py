@@ -7,7 +7,11 @@ from typing import Any
 import numpy as np
 
 from mocsa_jax import checks, pareto
+from mocsa_jax.arrays import PyTree
 from mocsa_jax.model.definition import Function, Problem
+
+MOST_POINTS = 10**6  # Of a true front, so that a slip of the finger does not fill the memory.
+SAMPLE_SIZE = 5000  # That distances are measured on, where no formula gives them.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,8 +34,8 @@ class KnownProblem(Problem):
         name: str,
         front: TrueFront | None,
         objectives: Function,
-        lower: Any,
-        upper: Any,
+        lower: PyTree,
+        upper: PyTree,
         **options: Any,
     ) -> None:
         super().__init__(objectives, lower, upper, **options)
@@ -40,7 +44,7 @@ class KnownProblem(Problem):
 
     def true_front(self, n_points: int = 1000) -> np.ndarray | None:
         """About `n_points` points (k, m) of the true front, or None if it is not known."""
-        checks.whole_number("n_points", n_points, 2, 10**6)
+        checks.whole_number("n_points", n_points, 2, MOST_POINTS)
         return None if self._front is None else self._front.sample(n_points)
 
     def distance_to_front(self, f: np.ndarray) -> np.ndarray:
@@ -55,7 +59,7 @@ class KnownProblem(Problem):
             raise ValueError(f"f must have shape (k, {self.n_objectives}), got {f.shape}")
         if self._front.distance is not None:
             return self._front.distance(f)
-        return pareto.distances_to_sample(f, self._front.sample(5000))
+        return pareto.distances_to_sample(f, self._front.sample(SAMPLE_SIZE))
 
     def __repr__(self) -> str:
         return f"{self.name}: {super().__repr__()}"

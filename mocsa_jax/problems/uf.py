@@ -5,12 +5,12 @@ their optimal values, which depend on the first one or two.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from mocsa_jax.arrays import AnyArray
 from mocsa_jax.problems import fronts
 from mocsa_jax.problems.known import KnownProblem, TrueFront
 
@@ -148,12 +148,13 @@ def uf8(n_variables: int = 30) -> KnownProblem:
 def uf9(n_variables: int = 30) -> KnownProblem:
     """Two wedges of a plane, from a twisted sheet."""
 
-    def position(x: Any) -> list[Any]:
+    def position(x: AnyArray) -> list[AnyArray]:
         bump = (1.1 * (1 - 4 * (2 * x[0] - 1) ** 2)).clip(0) / 2
         return [(bump + x[0]) * x[1], (bump + 1 - x[0]) * x[1], 1 - x[1]]
 
     def wedges(t: np.ndarray) -> np.ndarray:
-        return np.column_stack(position([fronts.across([(0, 0.25), (0.75, 1)], t[:, 0]), t[:, 1]]))
+        first = fronts.across([(0, 0.25), (0.75, 1)], t[:, 0])
+        return np.column_stack(position(np.stack([first, t[:, 1]])))
 
     front = fronts.parametric(wedges, 2)
     return _uf("uf9", n_variables, front, position, _sheet, _squares, (-2, 2), 3)

@@ -1,12 +1,13 @@
 """Three problems of the Walking Fish Group (Huband, Hingston, Barone and While, 2006)."""
 
 from collections.abc import Callable
-from typing import Any
+from types import ModuleType
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from mocsa_jax.arrays import AnyArray
 from mocsa_jax.problems import fronts
 from mocsa_jax.problems.dtlz import nested_products
 from mocsa_jax.problems.known import KnownProblem, TrueFront
@@ -45,7 +46,7 @@ def _non_separable(y: Array) -> Array:
     return (y.sum() + abs(y[:, None] - y[None]).sum()) / (half * (1 + 2 * len(y) - 2 * half))
 
 
-def _groups(y: Any, k: int, m: int) -> list[Any]:
+def _groups(y: AnyArray, k: int, m: int) -> list[AnyArray]:
     """The m - 1 groups of position variables, then the distance variables."""
     return [*y[:k].reshape(m - 1, -1), y[k:]]
 
@@ -54,7 +55,7 @@ def _concave(t: Array) -> Array:
     return nested_products(jnp.sin(t * jnp.pi / 2), jnp.cos(t * jnp.pi / 2))
 
 
-def _convex_mixed(t: Any, xp: Any = jnp) -> Any:
+def _convex_mixed(t: AnyArray, xp: ModuleType = jnp) -> AnyArray:
     convex = nested_products(1 - xp.cos(t * xp.pi / 2), 1 - xp.sin(t * xp.pi / 2), xp)
     mixed = 1 - t[:1] + xp.sin(10 * xp.pi * t[:1]) / (10 * xp.pi)
     return xp.concatenate([convex[:-1], mixed])

@@ -2,25 +2,29 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from mocsa_jax import checks, pareto, plots
+from mocsa_jax.arrays import PyTree
 from mocsa_jax.results import picking, subsets
+from mocsa_jax.results.picking import PerObjective
 from mocsa_jax.results.rows import Rows
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+ROUNDINGS = 8  # Violations that differ by no more count as equal.
 _SUBSETS = {"spread": subsets.evenly, "igd_plus": subsets.by_igd_plus}
 
 
 class Solution(NamedTuple):
     """One solution: x in the user's shape, f (m,), and its row in the front."""
 
-    x: Any
+    x: PyTree
     f: np.ndarray
     row: int
 
@@ -42,7 +46,9 @@ class Front(Rows):
     def variable_names(self) -> tuple[str, ...]:
         return self.schema.variable_names
 
-    def pick(self, *, weights: Any = None, limits: Any = None) -> Solution:
+    def pick(
+        self, *, weights: PerObjective | None = None, limits: PerObjective | None = None
+    ) -> Solution:
         """One solution: the knee, unless `weights` are given, of those within `limits`.
 
         Args:
@@ -50,24 +56,20 @@ class Front(Rows):
             limits: the worst acceptable value of each objective, as a list (None for no limit)
                 or a dict by name.
         """
-        names, f = self.objective_names, self.schema.minimized(self.f)
-        allowed: Any = np.ones(len(f), bool)
-        if limits is not None:
-            worst = self.schema.minimized(picking.per_objective("limits", limits, names))
-            allowed = ~(f > worst.astype(f.dtype)).any(axis=1)
-            if not allowed.any():
-                ranges = ranges_in_words(self, "; ")
-                raise ValueError(f"no solution meets limits={limits!r}; {ranges}")
-        shares = None
-        if weights is not None:
-            shares = picking.per_objective("weights", weights, names)
-            shares = np.where(np.isnan(shares), 0, shares)
-            if (shares < 0).any() or not 0 < shares.sum() < np.inf:
-                raise ValueError(f"weights must be finite, at least 0, not all 0, got {weights!r}")
+        f = self.schema.minimized(self.f)
+        allowed = np.ones(len(f), bool) if limits is None else self._within(limits)
+        shares = None if weights is None else picking.checked_weights(weights, self.objective_names)
         row = picking.choose(f.astype(float), allowed, shares)
-        return Solution(
-            self.schema.packing.unflatten(self.flat_x[row].copy()), self.f[row].copy(), row
-        )
+        x = self.schema.packing.unflatten(self.flat_x[row].copy())
+        return Solution(x, self.f[row].copy(), row)
+
+    def _within(self, limits: PerObjective) -> np.ndarray:
+        """(k,) the solutions that are no worse than `limits`, of which there must be one."""
+        worst = self.schema.minimized(picking.per_objective("limits", limits, self.objective_names))
+        allowed = ~np.any(self.schema.minimized(self.f) > worst.astype(self.f.dtype), axis=1)
+        if not allowed.any():
+            raise ValueError(f"no solution meets limits={limits!r}; {ranges_in_words(self, '; ')}")
+        return allowed
 
     def subset(self, k: int, *, by: str = "spread") -> "Front":
         """A front of at most `k` of these solutions.
@@ -83,7 +85,7 @@ class Front(Rows):
             rows = np.sort(choose((f - f.min(axis=0)) / pareto.ranges(f), k))
         return part_of(self, rows)
 
-    def plot(self, ax: "Axes | None" = None, *, true_front: Any = None) -> "Axes":
+    def plot(self, ax: "Axes | None" = None, *, true_front: ArrayLike | None = None) -> "Axes":
         """Draw the front, over the points `true_front` (j, m) if given. See `plots.fronts`."""
         return plots.fronts([self], ax, true_front=true_front)
 
@@ -92,6 +94,7 @@ class Front(Rows):
 
 
 def part_of(points: Rows, rows: np.ndarray) -> Front:
+    """Some `rows` of the points, which must make a front."""
     arrays = (array[rows] for array in (points.flat_x, points.f, points.violation))
     return Front(points.schema, *arrays, extras={k: a[rows] for k, a in points.extras.items()})
 
@@ -100,18 +103,20 @@ def best_of(points: Rows) -> Front:
     """The front of any points: the feasible ones, or else the least-violating."""
     f, violation = points.f, points.violation
     least = np.fmin.reduce(violation, initial=np.inf)
-    rows = np.flatnonzero(violation <= least * (1 + 8 * np.finfo(violation.dtype).eps))
+    rows = np.flatnonzero(violation <= least * (1 + ROUNDINGS * np.finfo(violation.dtype).eps))
     rows = rows[pareto.non_dominated(points.schema.minimized(f[rows]))]
     return part_of(points, rows[np.argsort(f[rows, 0], kind="stable")])
 
 
 def merged(sets: Sequence[Rows]) -> Front:
+    """The front of several sets of points together."""
     parts = zip(*((each.flat_x, each.f, each.violation) for each in sets), strict=True)
     extras = {name: np.concatenate([each.extras[name] for each in sets]) for name in sets[0].extras}
     return best_of(Rows(sets[0].schema, *map(np.concatenate, parts), extras=extras))
 
 
 def count_in_words(front: Front) -> str:
+    """Such as '50 solutions'."""
     solutions = f"solution{'' if len(front) == 1 else 's'}"
     if front.feasible:
         return f"{len(front)} {solutions}"
@@ -119,8 +124,11 @@ def count_in_words(front: Front) -> str:
 
 
 def ranges_in_words(front: Front, separator: str) -> str:
-    spans = zip(front.objective_names, front.schema.maximize, front.f.T, strict=True)
-    return separator.join(
-        f"{name}{' (maximized)' * up}: {values.min():.6g} to {values.max():.6g}"
-        for name, up, values in spans
-    )
+    """The least and the greatest value of each objective."""
+    lines = []
+    for name, maximized, values in zip(
+        front.objective_names, front.schema.maximize, front.f.T, strict=True
+    ):
+        label = f"{name} (maximized)" if maximized else name
+        lines.append(f"{label}: {values.min():.6g} to {values.max():.6g}")
+    return separator.join(lines)

@@ -3,11 +3,13 @@
 import dataclasses
 import functools
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, TypeVar, overload
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from mocsa_jax import indicators, plots
+from mocsa_jax.model.kinds.kind import Json
 from mocsa_jax.model.packing import Packing
 from mocsa_jax.results import storage, tables
 from mocsa_jax.results.front import Front, count_in_words, merged, ranges_in_words
@@ -16,8 +18,14 @@ from mocsa_jax.results.rows import Evaluated, Rows, Schema
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+AnyRows = TypeVar("AnyRows", bound=Rows)
+
 _FACTS = ("seed", "generations", "evaluations", "gradient_evaluations", "stop_reason")
 _LABELS = ("variable_names", "objective_names", "maximize")
+
+VERSION_WITHOUT_KINDS = 1  # Of the file. In later ones, x may hold the codes of `variables`.
+MOST_LABELLED = 10  # Seeds in a legend, which is as many as there are colours.
+MOST_PRINTED = 20  # Seeds in a table.
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -65,7 +73,8 @@ class Result(Front):
             parts = {"x": rows.flat_x, "f": rows.f, "violation": rows.violation}
             parts |= {f"extras.{i}": rows.extras[name] for i, name in enumerate(self.extras)}
             arrays |= {prefix + name: array for name, array in parts.items()}
-        version = 2 if self.schema.packing.kinds else 1  # In 2, x holds the codes of the kinds.
+        # The oldest format that will do, so that earlier releases can still read the file.
+        version = None if self.schema.packing.kinds else VERSION_WITHOUT_KINDS
         storage.write(storage.as_path("path", path), "result", header, arrays, overwrite, version)
 
     @classmethod
@@ -77,20 +86,22 @@ class Result(Front):
             return cls._from_stored(header, arrays)
 
     @classmethod
-    def _from_stored(cls, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> "Result":
+    def _from_stored(cls, header: dict[str, Json], arrays: dict[str, np.ndarray]) -> "Result":
         labels = (tuple(header[name]) for name in _LABELS)
         schema = Schema(Packing.from_json(header["layout"]), *labels)
 
-        def parts(prefix: str) -> dict[str, Any]:
-            x, f, violation = (arrays[prefix + name] for name in ("x", "f", "violation"))
-            names = enumerate(header.get("extras", ()))
-            extras = {name: arrays[f"{prefix}extras.{i}"] for i, name in names}
-            return {"schema": schema, "flat_x": x, "f": f, "violation": violation, "extras": extras}
+        def rows(kind: type[AnyRows], prefix: str) -> AnyRows:
+            own = storage.under(prefix, arrays)
+            extras = {name: own[f"extras.{i}"] for i, name in enumerate(header.get("extras", ()))}
+            return kind(schema, own["x"], own["f"], own["violation"], extras=extras)
 
-        history = {k.partition(".")[2]: v for k, v in arrays.items() if k.startswith("history.")}
-        facts = {name: header[name] for name in _FACTS}
-        facts["evaluated"] = Evaluated(**parts("evaluated.")) if "evaluated.x" in arrays else None
-        return cls(**parts(""), **facts, history=history, reserve=Front(**parts("reserve.")))
+        return cls(
+            **vars(rows(Front, "")),
+            **{name: header[name] for name in _FACTS},
+            history=storage.under("history.", arrays),
+            reserve=rows(Front, "reserve."),
+            evaluated=rows(Evaluated, "evaluated.") if "evaluated.x" in arrays else None,
+        )
 
     def __repr__(self) -> str:
         account = f"{self.gradient_evaluations:,} with gradients"
@@ -113,7 +124,13 @@ class Batch(Sequence[Result]):
     def __len__(self) -> int:
         return len(self._results)
 
-    def __getitem__(self, index: Any) -> Any:
+    @overload
+    def __getitem__(self, index: int) -> Result: ...
+
+    @overload
+    def __getitem__(self, index: slice) -> "Batch": ...
+
+    def __getitem__(self, index: int | slice) -> "Result | Batch":
         return Batch(self._results[index]) if isinstance(index, slice) else self._results[index]
 
     def merge(self) -> Front:
@@ -130,19 +147,28 @@ class Batch(Sequence[Result]):
                 return np.inf
             return indicators.igd_plus(best.schema.minimized(result.f), target, scaled=True)
 
-        columns = {"solutions": list(map(len, self)), "igd_plus": list(map(shortfall, self))}
-        facts = {name: [getattr(result, name) for result in self] for name in (*_FACTS, "feasible")}
+        columns: dict[str, list[object]] = {
+            "seed": [result.seed for result in self],
+            "solutions": [len(result) for result in self],
+            "igd_plus": [shortfall(result) for result in self],
+        }
+        for name in (*_FACTS, "feasible"):
+            columns[name] = [getattr(result, name) for result in self]
         logs = [result.evaluated for result in self if result.evaluated is not None]
-        facts |= {"failed": [log.failed.sum() for log in logs]} if logs else {}
-        return {name: np.array(values) for name, values in {"seed": [], **columns, **facts}.items()}
+        if logs:
+            columns["failed"] = [log.failed.sum() for log in logs]
+        return {name: np.array(values) for name, values in columns.items()}
 
-    def plot(self, ax: "Axes | None" = None, *, true_front: Any = None) -> "Axes":
+    def plot(self, ax: "Axes | None" = None, *, true_front: ArrayLike | None = None) -> "Axes":
         """Draw the fronts of all seeds over one another."""
-        labels = [f"seed {result.seed}" for result in self] if len(self) <= 10 else None
+        labels = [f"seed {result.seed}" for result in self] if len(self) <= MOST_LABELLED else None
         return plots.fronts(self, ax, labels=labels, true_front=true_front)
 
     def __repr__(self) -> str:
-        shown = ("seed", "generations", "stop_reason", "feasible")
-        rows = [[*(getattr(result, name) for name in shown), len(result)] for result in self[:20]]
-        more = f"\n... and {len(self) - 20} more" if len(self) > 20 else ""
-        return f"Batch of {len(self)}:\n{tables.markdown([[*shown, 'solutions'], *rows])}{more}"
+        rows: list[list[object]] = [["seed", "generations", "stop_reason", "feasible", "solutions"]]
+        for each in self[:MOST_PRINTED]:
+            rows.append([each.seed, each.generations, each.stop_reason, each.feasible, len(each)])
+        text = f"Batch of {len(self)}:\n{tables.markdown(rows)}"
+        if len(self) > MOST_PRINTED:
+            text += f"\n... and {len(self) - MOST_PRINTED} more"
+        return text

@@ -1,12 +1,16 @@
 """Points with their objectives, as users read and export them."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from mocsa_jax.arrays import PyTree
 from mocsa_jax.model.packing import Packing, subscript
 from mocsa_jax.results import storage, tables
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 
 class Schema(NamedTuple):
@@ -39,7 +43,7 @@ class Rows:
     extras: dict[str, np.ndarray] = dataclasses.field(default_factory=dict, kw_only=True)
 
     @property
-    def x(self) -> Any:
+    def x(self) -> PyTree:
         """(k, n), or the pytree of the variables with a leading axis of k on every array."""
         return self.schema.packing.unflatten(self.flat_x)
 
@@ -48,10 +52,9 @@ class Rows:
 
     def to_csv(self, path: storage.PathLike, *, overwrite: bool = False) -> None:
         """A row for each point: objectives, variables, extras, and the violation if it matters."""
-        columns = {name: tables.as_labels(column) for name, column in self._columns().items()}
-        tables.write_csv(storage.as_path("path", path), tables.rows(columns), overwrite)
+        tables.write_csv(storage.as_path("path", path), tables.rows(self._columns()), overwrite)
 
-    def to_dataframe(self) -> Any:
+    def to_dataframe(self) -> "DataFrame":
         """The columns of `to_csv`, in a DataFrame."""
         try:
             import pandas
@@ -69,13 +72,13 @@ class Rows:
             for index in np.ndindex(array.shape[1:]):
                 pairs.append((name + subscript(index), array[:, *index]))
         columns: dict[str, np.ndarray] = {}
-        for name, column in pairs + self._remarks():
+        for name, column in pairs + self._status_columns():
             while name in columns:  # One must not hide another.
                 name += "_"
             columns[name] = column
         return columns
 
-    def _remarks(self) -> list[tuple[str, np.ndarray]]:
+    def _status_columns(self) -> list[tuple[str, np.ndarray]]:
         return [("violation", self.violation)] if self.violation.any() else []
 
 
@@ -88,7 +91,7 @@ class Evaluated(Rows):
         """(k,) no value came, or one that is not finite. The violation is then NaN."""
         return np.isnan(self.violation)
 
-    def _remarks(self) -> list[tuple[str, np.ndarray]]:
+    def _status_columns(self) -> list[tuple[str, np.ndarray]]:
         return [("violation", self.violation), ("failed", self.failed)]
 
     def __repr__(self) -> str:

@@ -4,8 +4,8 @@ import contextlib
 import io
 import json
 import os
+import secrets
 import stat
-import uuid
 import zipfile
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -14,13 +14,19 @@ from typing import IO, Any
 import numpy as np
 
 from mocsa_jax import checks
+from mocsa_jax.model.kinds.kind import Json
 from mocsa_jax.version import __version__
 
 PathLike = str | os.PathLike[str]
 FORMAT_VERSIONS = {"result": 2, "checkpoint": 1}  # The newest.
 
+NAME_IN_DRAFT = 50  # Characters of a file's name that its draft shares. Names have a limit.
+ZIP_END = b"PK\x05\x06"  # Begins the last record of a ZIP file.
+ZIP_ENTRY_COUNT = slice(10, 12)  # The bytes of that record that count the entries.
 
-def as_path(name: str, value: Any) -> Path:
+
+def as_path(name: str, value: object) -> Path:
+    """The path of a file, from the argument `name`."""
     if not isinstance(value, str | os.PathLike):
         raise TypeError(f"{name} must be a file name, got {value!r}")
     path = Path(value).expanduser()
@@ -48,9 +54,15 @@ def replacing(path: Path, overwrite: bool) -> Iterator[IO[bytes]]:
         return
     if old and old.st_size and not overwrite:
         raise FileExistsError(f"{path} exists; choose another path or pass overwrite=True")
-    path = path.resolve()  # Write through a link, not over it.
+    with _draft_of(path.resolve(), old) as file:  # Write through a link, not over it.
+        yield file
+
+
+@contextlib.contextmanager
+def _draft_of(path: Path, old: os.stat_result | None) -> Iterator[IO[bytes]]:
+    """A new file that takes the place of `path` once it is whole, with the `old` one's mode."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    draft = path.with_name(f".{path.name[:50]}.{uuid.uuid4().hex[:8]}.tmp")
+    draft = path.with_name(f".{path.name[:NAME_IN_DRAFT]}.{secrets.token_hex(4)}.tmp")
     try:
         draft.touch(0o600 if old else 0o666, exist_ok=False)
         with draft.open("wb") as file:
@@ -78,11 +90,13 @@ def _is_stream(status: os.stat_result) -> bool:
 def write(
     path: Path,
     kind: str,
-    header: Mapping[str, Any],
+    header: Mapping[str, Json],
     arrays: Mapping[str, Any],
     overwrite: bool,
-    version: int = 1,
+    version: int | None = None,
 ) -> None:
+    """Write an `.npz` file of `kind`, in its newest format unless an older `version` will do."""
+    version = FORMAT_VERSIONS[kind] if version is None else version
     text = json.dumps({**header, "kind": kind, "written_by": __version__})
     with replacing(path, overwrite) as file:
         np.savez(file, format_version=version, header=text, **arrays)
@@ -105,14 +119,14 @@ def refusing_damage(path: Path, kind: str) -> Iterator[None]:
 def _arrays(content: bytes) -> dict[str, np.ndarray]:
     with np.load(io.BytesIO(content), allow_pickle=False) as stored:
         # NumPy can stop short of a checksum, and a damaged directory can hide its last entries.
-        end = content.rindex(b"PK\x05\x06")
-        listed = int.from_bytes(content[end + 10 : end + 12], "little")
+        last_record = content[content.rindex(ZIP_END) :]
+        listed = int.from_bytes(last_record[ZIP_ENTRY_COUNT], "little")
         if stored.zip.testzip() is not None or len(stored.files) != listed:
             raise zipfile.BadZipFile("a checksum or the count of entries is wrong")
         return dict(stored)
 
 
-def read(path: Path, kind: str) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+def read(path: Path, kind: str) -> tuple[dict[str, Json], dict[str, np.ndarray]]:
     """The header and arrays of a file of `kind`. Nothing is unpickled."""
     content = path.read_bytes()
     with refusing_damage(path, kind):
@@ -129,3 +143,9 @@ def read(path: Path, kind: str) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     if found != kind:
         raise ValueError(f"{path} holds a {found}, not a {kind}; use another path")
     return header, arrays
+
+
+def under(prefix: str, arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """The arrays whose names begin with `prefix`, by the rest of their names."""
+    found = ((name, array) for name, array in arrays.items() if name.startswith(prefix))
+    return {name.removeprefix(prefix): array for name, array in found}

@@ -1,32 +1,61 @@
-"""Choosing k of the non-dominated points f (j, m), each objective scaled to its range."""
+"""Choosing k of the non-dominated points f (j, m), each objective scaled to its range.
+
+`evenly` lowers the Riesz energy, the sum of distance**-s over all pairs. `by_igd_plus` solves a
+k-medoids problem as PAM does: a greedy choice, and then swaps.
+"""
+
+import math
 
 import numpy as np
 
 from mocsa_jax import pareto
 
-MOST_JUDGES = 1500  # The points that a choice is measured on, and made from if there are more.
-ROUNDS = 8
+# Limits that keep a choice to about a second.
+POOL_SIZE = 1500  # The points that a choice is made from and measured on, if there are more.
+MOST_PAIRS = 10**7  # In a table of distances.
+MOST_SWAPPED = 300  # A larger choice stays as it is first made.
+ROUNDS = 8  # Of swaps, each over all points.
+ROWS_AT_ONCE = 1000
+
+RIESZ_EXPONENT = 6.0  # Steep enough that the nearest neighbours decide.
+LEAST_DISTANCE = 1e-9  # Keeps a point's energy with itself finite.
+BISECTIONS = 30  # They find a gap to nine digits.
+LEAST_GAIN = 1e-4  # The share by which a swap must win, so that rounding cannot make it cycle.
 
 
 def evenly(f: np.ndarray, k: int) -> np.ndarray:
     """Rows that lie evenly from end to end, by sums of absolute differences."""
     if f.shape[1] == 2 and k > 1:
         return _along_a_curve(f, k)
-    rows = pareto.farthest_first(f, max(MOST_JUDGES, 2 * k))
-    f, ends = f[rows], np.unique(f[rows].argmin(axis=0))[:k]
-    chosen = np.append(ends, np.setdiff1d(np.arange(k + len(ends)), ends)[: k - len(ends)])
-
-    def push(row: int) -> np.ndarray:
-        # Steep enough that the nearest neighbours decide.
-        return np.maximum(abs(f - f[row]).sum(axis=1), 1e-9) ** -6.0
-
-    if k * len(f) <= 10**7:
-        pushes = np.array([push(row) for row in chosen])
-        for place in np.tile(np.arange(len(ends), k), ROUNDS if k <= 300 else 0):
-            pushes[place] = 0
-            chosen[place] = pushes.sum(axis=0).argmin()
-            pushes[place] = push(chosen[place])
+    rows = _pool(f, k)
+    pool = f[rows]
+    ends = np.unique(pool.argmin(axis=0))[:k]
+    farthest = np.setdiff1d(np.arange(k + len(ends)), ends)[: k - len(ends)]
+    chosen = np.append(ends, farthest)
+    if k <= MOST_SWAPPED:
+        chosen = _repelled(pool, chosen, fixed=len(ends))
     return rows[chosen]
+
+
+def _pool(f: np.ndarray, k: int) -> np.ndarray:
+    """The rows to choose k from, each as far as can be from those before it."""
+    return pareto.farthest_first(f, max(POOL_SIZE, 2 * k))
+
+
+def _repelled(pool: np.ndarray, chosen: np.ndarray, fixed: int) -> np.ndarray:
+    """Each chosen row but the first `fixed` moves, in turn, to where its energy is least."""
+
+    def energies(row: int) -> np.ndarray:
+        distances = abs(pool - pool[row]).sum(axis=1)
+        return np.maximum(distances, LEAST_DISTANCE) ** -RIESZ_EXPONENT
+
+    table = np.array([energies(row) for row in chosen])
+    for _ in range(ROUNDS):
+        for place in range(fixed, len(chosen)):
+            table[place] = 0
+            chosen[place] = table.sum(axis=0).argmin()
+            table[place] = energies(chosen[place])
+    return chosen
 
 
 def _along_a_curve(f: np.ndarray, k: int) -> np.ndarray:
@@ -35,54 +64,79 @@ def _along_a_curve(f: np.ndarray, k: int) -> np.ndarray:
     places = f[order, 0] - f[order, 1]
 
     def walk(gap: float) -> list[int]:
+        """k rows, each a gap past the last. If they do not fit, it ends past the last row."""
         taken = [0]
         while len(taken) < k and taken[-1] < len(places):
             taken.append(max(int(places.searchsorted(places[taken[-1]] + gap)), taken[-1] + 1))
         return taken
 
     fits, too_wide = 0.0, 2.0
-    for _ in range(30):
+    for _ in range(BISECTIONS):
         gap = (fits + too_wide) / 2
-        fits, too_wide = (gap, too_wide) if walk(gap)[-1] < len(places) else (fits, gap)
+        if walk(gap)[-1] < len(places):
+            fits = gap
+        else:
+            too_wide = gap
     return order[[*walk(fits)[:-1], -1]]
 
 
 def by_igd_plus(f: np.ndarray, k: int) -> np.ndarray:
     """Rows with a low IGD+ from all of f: taken greedily, then swapped while that helps."""
-    rows = pareto.farthest_first(f, max(MOST_JUDGES, 2 * k))
+    rows = _pool(f, k)
     pool = f[rows].astype(np.float32)
-    judges = pool[: max(MOST_JUDGES, 10**7 // len(pool))]
-    weights = np.zeros(len(judges), np.float32)  # Each stands for the points nearest to it.
-    for part in np.array_split(f, -(-len(f) // 1000)):
-        nearest = ((judges**2).sum(axis=1) - 2 * part @ judges.T).argmin(axis=1)
-        np.add.at(weights, nearest, 1)
-    squares = (np.maximum(pool[:, i, None] - judges[:, i], 0) ** 2 for i in range(f.shape[1]))
-    lags = np.sqrt(sum(squares)) * weights  # (pool, judges)
+    targets = pool[: max(POOL_SIZE, MOST_PAIRS // len(pool))]
+    squares = (np.maximum(pool[:, i, None] - targets[:, i], 0) ** 2 for i in range(f.shape[1]))
+    lags = np.sqrt(sum(squares)) * _points_nearest_to(targets, f)
+    chosen = _greedy(lags, k)
+    return rows[_swapped(lags, chosen) if k <= MOST_SWAPPED else chosen]
 
-    chosen, best = [], lags.max(axis=0)
-    gains = (best - lags).sum(axis=1, dtype=float)
+
+def _points_nearest_to(targets: np.ndarray, f: np.ndarray) -> np.ndarray:
+    """For each target, how many rows of f it stands for."""
+    counts = np.zeros(len(targets), np.float32)
+    for part in np.array_split(f, math.ceil(len(f) / ROWS_AT_ONCE)):
+        nearest = ((targets**2).sum(axis=1) - 2 * part @ targets.T).argmin(axis=1)
+        np.add.at(counts, nearest, 1)
+    return counts
+
+
+def _greedy(lags: np.ndarray, k: int) -> np.ndarray:
+    """k rows of lags (pool, targets), each of which lowers the targets' least lags most."""
+    least = lags.max(axis=0)
+    gains = (least - lags).sum(axis=1, dtype=float)
+    chosen = []
     for _ in range(k):
-        chosen.append(int(gains.argmax()))
-        served = np.flatnonzero(lags[chosen[-1]] < best)
-        before, after = best[served], lags[chosen[-1], served]
+        row = int(gains.argmax())
+        chosen.append(row)
+        served = np.flatnonzero(lags[row] < least)
+        before, after = least[served], lags[row, served]
         gains -= (before - lags[:, served].clip(after, before)).sum(axis=1, dtype=float)
-        best[served], gains[chosen[-1]] = after, -np.inf
-    return rows[_swapped(lags, np.array(chosen))]
+        gains[row] = -np.inf
+        least[served] = after
+    return np.array(chosen)
 
 
 def _swapped(lags: np.ndarray, chosen: np.ndarray) -> np.ndarray:
-    """Each row of lags (pool, judges) in turn takes the place where it helps most, if it helps."""
-    judges, turn, idle = np.arange(lags.shape[1]), 0, 0
-    while idle < len(lags) and turn < ROUNDS * len(lags) and len(chosen) <= 300:
-        if not idle:
-            held = lags[chosen]
-            owner = held.argmin(axis=0)
-            best, held[owner, judges] = held[owner, judges], np.inf
-            second = held.min(axis=0)
-        row = lags[turn % len(lags)]
-        losses = np.bincount(owner, np.minimum(np.maximum(row, best), second) - best, len(chosen))
-        idle += 1
-        if losses.min() < np.maximum(best - row, 0).sum() * (1 - 1e-4):
-            chosen[losses.argmin()], idle = turn % len(lags), 0
-        turn += 1
+    """Each row of lags (pool, targets) in turn takes the place where it helps most, if it helps."""
+    nearest, least, second = _two_least(lags[chosen])
+    since_swap = 0
+    for turn in range(ROUNDS * len(lags)):
+        row = turn % len(lags)
+        gain = np.maximum(least - lags[row], 0).sum()
+        # A target that loses its nearest falls back on the newcomer or on its second.
+        losses = np.bincount(nearest, lags[row].clip(least, second) - least, len(chosen))
+        since_swap += 1
+        if losses.min() < gain * (1 - LEAST_GAIN):
+            chosen[losses.argmin()] = row
+            nearest, least, second = _two_least(lags[chosen])
+            since_swap = 0
+        if since_swap == len(lags):
+            break
     return chosen
+
+
+def _two_least(lags: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For each column, the row of its least entry, that entry, and the second least."""
+    nearest = lags.argmin(axis=0)
+    is_nearest = np.arange(len(lags))[:, None] == nearest
+    return nearest, lags.min(axis=0), np.where(is_nearest, np.inf, lags).min(axis=0)

@@ -1,1 +1,1 @@
-"""The host side of a run: compiled chunks, batches, stopping and checkpoints."""
+"""The entry points, and the one loop that advances, reports, saves and stops every run."""

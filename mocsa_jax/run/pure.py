@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from mocsa_jax import checks
 from mocsa_jax.config import Config
 from mocsa_jax.core.generation import mocsa
-from mocsa_jax.core.state import Info, State, blank
+from mocsa_jax.core.state import Info, State, blank_state
+from mocsa_jax.devices.memory import check_memory
 from mocsa_jax.model.definition import Problem, model_of, take_apart
 from mocsa_jax.model.tracing import on_mesh, tracing
-from mocsa_jax.run.limits import check_memory
 
 _generation = jax.jit(mocsa, static_argnums=(0, 2))
 
@@ -25,8 +25,10 @@ def init(problem: Problem, config: Config, key: jax.Array) -> State:
         raise TypeError(f"key must be a JAX key such as jax.random.key(0), got {key!r}") from error
     if words.ndim != 1:
         raise ValueError(f"key must be one key, got {words.shape[:-1]}; use jax.vmap for several")
-    words = words if len(words) == 2 else jax.random.bits(key, (2,), jnp.uint32)
-    return step(problem, config, blank(model_of(problem), config, words))[0]
+    if len(words) != 2:  # The key of another generator than JAX's default.
+        words = jax.random.bits(key, (2,), jnp.uint32)
+    blank = blank_state(model_of(problem), config)._replace(key=words)
+    return step(problem, config, blank)[0]
 
 
 def step(problem: Problem, config: Config, state: State) -> tuple[State, Info]:
@@ -35,12 +37,13 @@ def step(problem: Problem, config: Config, state: State) -> tuple[State, Info]:
     checks.instance("config", config, Config)
     if not isinstance(state, State):
         raise TypeError(f"state must come from init or step, got {type(state).__name__}")
-    expected = jax.tree.map(jnp.shape, blank(model_of(problem), config, state.key))
+    expected = jax.tree.map(jnp.shape, blank_state(model_of(problem), config))
     if jax.tree.map(jnp.shape, state) != expected:
         raise ValueError(
             f"state, with a bank of shape {state.x.shape}, was made for another problem or config, "
             "or is a batch that needs jax.vmap"
         )
     (args,), model = take_apart(problem)
-    with tracing(mesh := model.mesh(args)):
+    mesh = model.mesh(args)
+    with tracing(mesh):
         return _generation(model, args, config, on_mesh(state, mesh))

@@ -1,24 +1,30 @@
 """`Search`: ask and tell, for evaluations that happen elsewhere."""
 
-from typing import Any
+import math
+from collections.abc import Iterable
+from typing import NoReturn
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from mocsa_jax import checks
+from mocsa_jax.arrays import PyTree
 from mocsa_jax.config import Config
 from mocsa_jax.model import outputs
 from mocsa_jax.model.black_box import BlackBox
-from mocsa_jax.model.definition import around
+from mocsa_jax.model.definition import of_black_box
+from mocsa_jax.model.outputs import Layout, Output, Sizes
 from mocsa_jax.model.space import Space
 from mocsa_jax.results.result import Result
 from mocsa_jax.results.storage import PathLike
-from mocsa_jax.run.hosted import account
-from mocsa_jax.run.hosted.course import Course
-from mocsa_jax.run.hosted.workers import MOST_WORKERS
-from mocsa_jax.run.solve import LARGEST_SEED
-from mocsa_jax.run.stop import Stop
+from mocsa_jax.simulators.ask_tell import AskTell
+from mocsa_jax.simulators.results import result_of
+from mocsa_jax.simulators.workers import MOST_WORKERS
+from mocsa_jax.tracking.call import LARGEST_SEED, Call
+from mocsa_jax.tracking.stop import Stop
 
 NEAR = 1e-12  # Of a variable's size. A point that has been through text may lose its last digit.
+SHOWN = 60  # The most characters of a wrong value in an error.
 
 
 class Search:
@@ -35,10 +41,10 @@ class Search:
 
     def __init__(
         self,
-        lower: Any = None,
-        upper: Any = None,
+        lower: PyTree = None,
+        upper: PyTree = None,
         *,
-        variables: Any = None,
+        variables: PyTree = None,
         n_objectives: int,
         n_inequalities: int = 0,
         n_equalities: int = 0,
@@ -46,63 +52,67 @@ class Search:
         config: Config | None = None,
         seed: int = 0,
         checkpoint: PathLike | None = None,
-        initial: Any = None,
+        initial: PyTree = None,
         workers: int = 1,
-        integer: Any = None,
-        maximize: Any = None,
-        objective_names: Any = None,
-        variable_names: Any = None,
+        integer: PyTree = None,
+        maximize: ArrayLike | None = None,
+        objective_names: Iterable[str] | None = None,
+        variable_names: Iterable[str] | None = None,
     ) -> None:
-        config = Config() if config is None else config
-        checks.instance("config", config, Config)
-        counts = zip(
-            outputs.KINDS, (n_objectives, n_inequalities, n_equalities), (1, 0, 0), strict=True
+        self._sizes = Sizes(
+            objectives=checks.whole_number("n_objectives", n_objectives, 1),
+            inequalities=checks.whole_number("n_inequalities", n_inequalities, 0),
+            equalities=checks.whole_number("n_equalities", n_equalities, 0),
         )
-        sizes = tuple(checks.whole_number(f"n_{kind}", *count) for kind, *count in counts)
-        self._box = BlackBox(
-            Space(lower, upper, integer, variable_names, variables), outputs.Layout(sizes)
-        )
-        self._course = Course(
-            around(self._box, None, maximize, objective_names),
+        self._space = Space(lower, upper, integer, variable_names, variables)
+        box = BlackBox(self._space, Layout(self._sizes))
+        call = Call.checked(
+            of_black_box(box, None, maximize, objective_names),
             config,
             Stop(evaluations=evaluations),
-            [checks.whole_number("seed", seed, 0, LARGEST_SEED)],
-            initial,
-            checkpoint,
-            checks.whole_number("workers", workers, 1, MOST_WORKERS),
+            seeds=[checks.whole_number("seed", seed, 0, LARGEST_SEED)],
+            initial=initial,
+            checkpoint=checkpoint,
         )
-        self._course.recover()
-        (self._campaign,) = self._course.campaigns
+        self._ask_tell = AskTell(call, checks.whole_number("workers", workers, 1, MOST_WORKERS))
+        self._ask_tell.replay_journal()
+        (self._search,) = self._ask_tell.searches
 
-    def ask(self) -> Any:
+    def ask(self) -> PyTree:
         """A stack of the points that wait for their values; empty when the run is over.
 
         New points come once all of these are told.
         """
-        opens = not len(self._campaign.pending)
-        x = self._course.ask(0)
-        if opens:
-            self._course.save()
-        return self._box.space.packing.unflatten(x)
+        opens_generation = not len(self._search.pending)
+        x = self._ask_tell.ask(0)
+        if opens_generation:
+            self._ask_tell.save()
+        return self._space.packing.unflatten(x)
 
-    def tell(self, x: Any, f: Any, *, inequalities: Any = None, equalities: Any = None) -> None:
+    def tell(
+        self, x: PyTree, f: Output, *, inequalities: Output = None, equalities: Output = None
+    ) -> None:
         """The values of any asked points: x is one or a stack of k, and f is (m,) or (k, m).
 
         NaN, or None in place of a row or of `f`, marks a failed point.
         """
-        rows = self._box.space.rows("x", x)
-        failed = _is_failure(f)
-        given = zip(("f", *outputs.KINDS[1:]), (f, inequalities, equalities), strict=True)
-        parts = [
-            _table(name, value, len(rows), size, failed)
-            for (name, value), size in zip(given, self._box.layout.sizes, strict=True)
-        ]
+        rows, sizes = self._space.rows("x", x), self._sizes
+        if _is_failure(f):
+            readings = np.full((len(rows), sizes.total), np.nan)
+        else:
+            readings = np.hstack(
+                [
+                    _table("f", f, len(rows), sizes.objectives),
+                    _table("inequalities", inequalities, len(rows), sizes.inequalities),
+                    _table("equalities", equalities, len(rows), sizes.equalities),
+                ]
+            )
         if len(rows):
-            self._course.tell(0, self._as_asked(rows), np.hstack(parts))
+            self._ask_tell.tell(0, self._as_asked(rows), readings)
 
     def result(self) -> Result:
         """The front of all that has been told."""
-        found = account.result(self._campaign, "running")
+        found = result_of(self._search, "running")
         if not len(found):
             raise ValueError(
                 f"there is no result yet: {found.evaluations} points were told, and none with "
@@ -111,28 +121,35 @@ class Search:
         return found
 
     def _as_asked(self, rows: np.ndarray) -> np.ndarray:
-        campaign, space = self._campaign, self._box.space
-        asked, told = campaign.pending[:, : space.size], campaign.told.copy()
-        size = NEAR * space.magnitudes * ~space.integer
+        """(k, n) the waiting points that rows (k, n) stand for, to the last bit."""
+        pending, log = self._search.pending, self._search.log
+        told = pending.told.copy()
+        tolerance = np.where(self._space.integer, 0, NEAR * self._space.magnitudes)
         places = []
-        for index, (row, key) in enumerate(zip(rows, campaign.log.keys(rows), strict=True)):
-            near = [campaign.places[key]] if key in campaign.places else []
-            if not near and key not in campaign.log.index:
-                near = np.flatnonzero((abs(asked - row) <= size).all(axis=1)).tolist()
-            waiting = [place for place in near if not told[place]]
+        for index, (row, key) in enumerate(zip(rows, log.keys(rows), strict=True)):
+            if key in pending.places:
+                matches = [pending.places[key]]
+            elif key in log:
+                matches = []
+            else:
+                matches = np.flatnonzero((abs(pending.x - row) <= tolerance).all(axis=1)).tolist()
+            waiting = [place for place in matches if not told[place]]
             if not waiting:
-                again = near or key in campaign.log.index
-                fault = "was told already" if again else "was never asked for; keep all its digits"
-                raise ValueError(f"row {index} of x {fault}. Nothing of this call was taken.")
+                _refuse_row(index, was_asked=bool(matches) or key in log)
             told[waiting[0]] = True
             places.append(waiting[0])
-        return asked[places]
+        return pending.x[places]
 
 
-def _table(name: str, value: Any, count: int, size: int, failed: bool) -> np.ndarray:
-    """(count, size)."""
-    if failed or (value is None and not size):
-        return np.full((count, size), np.nan)
+def _refuse_row(index: int, was_asked: bool) -> NoReturn:
+    fault = "was told already" if was_asked else "was never asked for; keep all its digits"
+    raise ValueError(f"row {index} of x {fault}. Nothing of this call was taken.")
+
+
+def _table(name: str, value: Output, count: int, size: int) -> np.ndarray:
+    """(count, size) from what was told of `count` points."""
+    if value is None and not size:
+        return np.zeros((count, 0))
     if isinstance(value, list | tuple) and len(value) == count:
         value = [np.full(size, np.nan) if _is_failure(row) and size > 1 else row for row in value]
     outputs.refuse_comparisons(name, value)
@@ -140,9 +157,8 @@ def _table(name: str, value: Any, count: int, size: int, failed: bool) -> np.nda
         array = None if value is None else outputs.numbers(name, value)
     except ValueError:  # The rows differ in length.
         array = None
-    shapes = [(count, size)] + [(size,)] * (count == 1) + [(count,)] * (size == 1)
-    if array is None or (array.shape or (1,)) not in shapes:
-        came = repr(value)[:60] if array is None else f"shape {array.shape}"
+    if array is None or not _fits(array.shape, count, size):
+        came = repr(value)[:SHOWN] if array is None else f"shape {array.shape}"
         raise ValueError(
             f"{name} must have shape {(count, size)} for {count} point(s), got {came}. "
             "Nothing of this call was taken."
@@ -150,5 +166,12 @@ def _table(name: str, value: Any, count: int, size: int, failed: bool) -> np.nda
     return array.reshape(count, size)
 
 
-def _is_failure(row: Any) -> bool:
+def _fits(shape: tuple[int, ...], count: int, size: int) -> bool:
+    """Whether the shape is (count, size), of which an axis of length 1 may be left out."""
+    if len(shape) > 1:
+        return shape == (count, size)
+    return 1 in (count, size) and math.prod(shape) == count * size
+
+
+def _is_failure(row: Output) -> bool:
     return row is None or (np.isscalar(row) and row != row)

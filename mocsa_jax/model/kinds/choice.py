@@ -4,21 +4,25 @@ import numbers
 import unicodedata
 from collections.abc import Iterable, Mapping
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from mocsa_jax import checks
-from mocsa_jax.arrays import indices, take, working_dtype
+from mocsa_jax.arrays import AnyArray, PyTree, indices, take, working_dtype
 from mocsa_jax.model.kinds.kind import MOST_ENTRIES, Kind, as_ints, shape_of
 from mocsa_jax.model.kinds.moves import Moves, at
-from mocsa_jax.randomness import Dice, below
+from mocsa_jax.randomness import RandomStreams, integer_below
 
-# Where each move ends among all mutations. The rest change two adjacent entries.
-SINGLES, SWAPS = 0.6, 0.75
+# One draw picks the mutation: one entry changes below the first of these, two swap below the
+# second, which keeps the counts, and above that two adjacent entries change.
+SINGLE_BELOW = 0.6
+SWAP_BELOW = 0.75
+SHOWN = 10  # The most options in an error.
 ROUNDING = 2e-7  # An option may have been through float32.
 
 
@@ -29,7 +33,7 @@ class Choice(Kind):
     Options are numbers or arrays of one shape, and for a black box also text.
     """
 
-    options: Any
+    options: Any  # As the user wrote them, and one array once `checked`.
     _: KW_ONLY
     shape: Any = ()
 
@@ -48,19 +52,19 @@ class Choice(Kind):
             )
         return Choice(options, shape=shape_of(name, self.shape))
 
-    def bounds(self) -> tuple[Any, Any]:
+    def bounds(self) -> tuple[int, int]:
         return 0, len(self.options) - 1
 
     def moves(self) -> type[Moves]:
         return Options
 
-    def decode(self, codes: Any) -> Any:
+    def decode(self, codes: AnyArray) -> PyTree:
         if isinstance(codes, jax.Array):
             return take(self.options, as_ints(codes))
         chosen = self.options.take(as_ints(codes), axis=0)
         return str(chosen) if isinstance(chosen, str) else chosen
 
-    def encode(self, name: str, values: Any) -> np.ndarray:
+    def encode(self, name: str, values: ArrayLike) -> np.ndarray:
         array, entry = np.asarray(values, dtype=object), self.entry_shape
         leading = array.shape[: max(array.ndim - len(entry), 0)]
         if leading + entry != array.shape:
@@ -70,7 +74,7 @@ class Choice(Kind):
         known |= {key: self._alike(name, key) for key in keys if key not in known}
         return np.array([known[key] for key in keys], float).reshape(leading)
 
-    def _alike(self, name: str, key: tuple[Any, ...]) -> int:
+    def _alike(self, name: str, key: tuple[object, ...]) -> int:
         """The one option that a file or float32 may have turned into `key`."""
         texts = [_plain(str(part).strip().removeprefix("'")) for part in key]
         alike = [
@@ -80,9 +84,10 @@ class Choice(Kind):
         ]
         if len(alike) == 1:
             return alike[0]
+        more = " and more" if len(self.options) > SHOWN else ""
         raise ValueError(
-            f"{name} must be one of its options, {self.options[:10].tolist()}"
-            f"{' and more' * (len(self.options) > 10)}, got {key[0] if len(key) == 1 else key!r}"
+            f"{name} must be one of its options, {self.options[:SHOWN].tolist()}{more}, "
+            f"got {key[0] if len(key) == 1 else key!r}"
         )
 
     def check_traceable(self, name: str) -> None:
@@ -102,7 +107,7 @@ class Choice(Kind):
             )
 
 
-def _table(name: str, given: Any) -> np.ndarray:
+def _table(name: str, given: object) -> np.ndarray:
     """The options along the first axis. Text beside numbers stays as it is, in objects."""
     unordered = isinstance(given, str | bytes | set | frozenset | Mapping)
     if unordered or not isinstance(given, Iterable) or getattr(given, "ndim", 1) == 0:
@@ -115,38 +120,48 @@ def _table(name: str, given: Any) -> np.ndarray:
     if not table.size or texts + len(numeric) < table.size:
         raise TypeError(
             f"the options of {name} must be numbers other than NaN, arrays of one shape, or text, "
-            f"got {listed[:10]!r}. For other things, choose an index and look them up"
+            f"got {listed[:SHOWN]!r}. For other things, choose an index and look them up"
         )
     return table if texts and numeric else np.array(listed)
 
 
-def _keys(values: np.ndarray, entry_shape: tuple[int, ...]) -> list[tuple[Any, ...]]:
+def _keys(values: np.ndarray, entry_shape: tuple[int, ...]) -> list[tuple[object, ...]]:
+    """Each entry as a tuple, to look it up by."""
     return list(map(tuple, values.reshape(-1, int(np.prod(entry_shape))).tolist()))
 
 
-def _plain(part: Any) -> str:
+def _plain(part: object) -> str:
     return unicodedata.normalize("NFC", str(part)).strip()
 
 
-def _nearly(value: Any, option: Any) -> bool:
-    rounded = isinstance(value, float | np.floating) and isinstance(option, float)
-    return rounded and abs(value - option) <= ROUNDING * abs(option)
+def _nearly(value: object, option: object) -> bool:
+    if not (isinstance(value, float | np.floating) and isinstance(option, float)):
+        return False
+    return abs(float(value) - option) <= ROUNDING * abs(option)
 
 
 class Options(Moves):
-    def mutation(self, x: Array, dice: Dice, leaps: Any = 0) -> Array:
-        """Another option for one entry or two adjacent ones, or a swap, which keeps the counts."""
-        move, which = dice.uniform("mutation", 2, len(x), 1)
-        place, free = indices(self.size)[None], np.flatnonzero(self.free).astype(np.int32)
-        counts = self.counts.astype(working_dtype())[None]
-        first: Any = take(free, below(which, len(free)))
-        shifted = x + 1 + jnp.floor(dice.for_units("options", place, len(x)) * (counts - 1))
-        shifted = jnp.where(shifted < counts, shifted, shifted - counts)
-        changed = (place == first) | ((move > SWAPS) & (place == first + 1))
+    """The moves of choices."""
 
-        ours = at(x, first)
-        fits = (x != ours) & (counts == take(counts[0], first))
-        second = dice.one_of("second", fits)[:, None]
-        swapped = jnp.where(place == first, at(x, second), jnp.where(place == second, ours, x))
-        swaps = (move > SINGLES) & (move < SWAPS) & at(fits, second)
-        return jnp.where(swaps, swapped, jnp.where(changed, shifted, x))
+    def mutation(self, x: Array, rng: RandomStreams) -> Array:
+        """Another option for one entry or two adjacent ones, or a swap, which keeps the counts."""
+        move, which = rng.uniform("mutation", 2, len(x), 1)
+        place = indices(self.size)[None]
+        free = cast(Array, np.flatnonzero(self.free).astype(np.int32))
+        first = take(free, integer_below(which, len(free)))
+        changes = (place == first) | ((move > SWAP_BELOW) & (place == first + 1))
+        changed = jnp.where(changes, self._other_options(x, place, rng), x)
+
+        counts = self.counts.astype(working_dtype())
+        option = at(x, first)
+        may_swap = (x != option) & (counts[None] == take(counts, first))
+        second = rng.one_of("second", may_swap)[:, None]
+        swapped = jnp.where(place == first, at(x, second), jnp.where(place == second, option, x))
+        swaps = (move > SINGLE_BELOW) & (move < SWAP_BELOW) & at(may_swap, second)
+        return jnp.where(swaps, swapped, changed)
+
+    def _other_options(self, x: Array, place: Array, rng: RandomStreams) -> Array:
+        """(k, n) for every entry, one of the options that it does not have."""
+        counts = self.counts.astype(working_dtype())[None]
+        shifted = x + 1 + jnp.floor(rng.uniform_by_group("options", place, len(x)) * (counts - 1))
+        return jnp.where(shifted < counts, shifted, shifted - counts)

@@ -1,15 +1,19 @@
 """What every kind of variable provides, for the user's side of a run."""
 
 import math
-from typing import Any, ClassVar, NoReturn
+from typing import Any, ClassVar, NoReturn, TypeAlias
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from mocsa_jax import checks
+from mocsa_jax.arrays import AnyArray, PyTree
 from mocsa_jax.model.kinds.moves import Moves
 
 MOST_ENTRIES = 1_000_000  # Of one variable, and the options of one choice.
+
+Json: TypeAlias = Any  # Dicts, lists, text and numbers, as a file's header holds them.
 
 
 class Kind:
@@ -19,54 +23,60 @@ class Kind:
     so that an error can name the variable.
     """
 
-    shape: Any
+    shape: Any  # As the user wrote it, and a tuple once `checked`.
+    log: bool = False  # Its codes are the logarithms of its values.
     whole: ClassVar[bool] = True  # Its codes are whole numbers.
 
     @property
     def entry_shape(self) -> tuple[int, ...]:
-        """Of the value that one code stands for."""
+        """The shape of the value that one code stands for."""
         return ()
 
     def checked(self, name: str) -> "Kind":
         """The same, with its arguments as arrays and tuples."""
         raise NotImplementedError
 
-    def bounds(self) -> tuple[Any, Any]:
-        """Of the codes."""
+    def bounds(self) -> tuple[ArrayLike, ArrayLike]:
+        """The least and the greatest code, as numbers or arrays."""
         raise NotImplementedError
 
     def moves(self) -> type[Moves]:
+        """The class that searches its codes."""
         raise NotImplementedError
 
-    def decode(self, codes: Any) -> Any:
+    def decode(self, codes: AnyArray) -> PyTree:
         """The user's values for codes (..., *shape), in NumPy or in JAX."""
         raise NotImplementedError
 
-    def encode(self, name: str, values: Any) -> np.ndarray:
+    def encode(self, name: str, values: ArrayLike) -> np.ndarray:
         """The inverse of `decode`. Refuses what is no value of this kind."""
         raise NotImplementedError
 
     def check_traceable(self, name: str) -> None:
         """Refuse values that a JAX function cannot get."""
 
-    def to_json(self) -> dict[str, Any]:
+    def to_json(self) -> Json:
+        """Its class and its arguments, for a file's header."""
         stated = {name: np.asarray(value).tolist() for name, value in vars(self).items()}
         return {"kind": type(self).__name__, "stated": stated}
 
     @staticmethod
-    def from_json(data: Any) -> "Kind":
+    def from_json(data: Json) -> "Kind":
+        """The inverse of `to_json`."""
         kind = {kind.__name__: kind for kind in reversed(Kind.__subclasses__())}[data["kind"]]
         return kind(**data["stated"]).checked("a stored variable")
 
 
-def shape_of(name: str, shape: Any) -> tuple[int, ...]:
+def shape_of(name: str, shape: object) -> tuple[int, ...]:
+    """The `shape` argument of a variable, checked and as a tuple."""
     lengths = shape if isinstance(shape, tuple | list) else (shape,)
-    shape = tuple(checks.whole_number(f"each length in the shape of {name}", n, 1) for n in lengths)
-    checks.whole_number(f"the number of entries of {name}", math.prod(shape), 1, MOST_ENTRIES)
-    return shape
+    found = tuple(checks.whole_number(f"each length in the shape of {name}", n, 1) for n in lengths)
+    checks.whole_number(f"the number of entries of {name}", math.prod(found), 1, MOST_ENTRIES)
+    return found
 
 
-def as_floats(name: str, leaf: Any) -> np.ndarray:
+def as_floats(name: str, leaf: ArrayLike) -> np.ndarray:
+    """Real numbers in float64, with NaN where they are masked."""
     try:
         array = np.asarray(leaf)
         if array.dtype.kind in "UScmM":
@@ -77,9 +87,11 @@ def as_floats(name: str, leaf: Any) -> np.ndarray:
     return np.where(np.ma.getmask(leaf), np.nan, floats) if np.ma.is_masked(leaf) else floats
 
 
-def as_ints(codes: Any) -> Any:
+def as_ints(codes: AnyArray) -> AnyArray:
+    """Whole codes as the widest ints at hand."""
     return codes.astype(int if isinstance(codes, jax.Array) else np.int64)
 
 
 def refuse(name: str, wanted: str, wrong: np.ndarray) -> NoReturn:
+    """Raise an error that shows the first of the `wrong` values."""
     raise ValueError(f"{name} must be {wanted}, got {wrong.tolist()[0]!r}")

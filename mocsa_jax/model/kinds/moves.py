@@ -1,16 +1,23 @@
 """What every kind of variable provides, for the search."""
 
-from typing import Any, ClassVar
+from collections.abc import Callable
+from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from mocsa_jax.arrays import indices, take, working_dtype
-from mocsa_jax.fusion import stored
-from mocsa_jax.randomness import Dice, below
+from mocsa_jax.fusion import materialized
+from mocsa_jax.randomness import RandomStreams, integer_below
 
-FEW_VARIABLES = 40
+FEW_VARIABLES = 40  # Up to here a CPU vectorizes better over points than over variables.
+# One draw picks the part that a crossover takes. In a table it is whole rows below the first of
+# these and whole columns below the second; in any array it is a stretch above the third. The rest
+# is single codes.
+ROWS_BELOW = 0.5
+COLUMNS_BELOW = 0.7
+STRETCH_ABOVE = 0.8
 
 
 class Moves:
@@ -18,7 +25,7 @@ class Moves:
 
     Attributes:
         lower, upper: (n,) float64.
-        whole: (n,) bool.
+        whole, free: (n,) the codes that are whole numbers, and those that are not fixed.
         shape: that of the user's array, if the block is one; otherwise (n,).
     """
 
@@ -27,8 +34,12 @@ class Moves:
     def __init__(
         self, lower: np.ndarray, upper: np.ndarray, whole: np.ndarray, shape: tuple[int, ...]
     ) -> None:
-        self.lower, self.upper, self.whole, self.shape = lower, upper, whole, shape
-        self.size, self.free = len(lower), upper > lower
+        self.lower = lower
+        self.upper = upper
+        self.whole = whole
+        self.shape = shape
+        self.size = len(lower)
+        self.free = upper > lower
 
     @staticmethod
     def stands_alone(shape: tuple[int, ...]) -> bool:
@@ -40,40 +51,44 @@ class Moves:
         """(n,) how many whole values each code has."""
         return self.upper - self.lower + 1
 
-    def sample(self, count: int, dice: Dice) -> Array:
+    def sample(self, count: int, rng: RandomStreams) -> Array:
+        """(count, n) random points, which `into_space` completes."""
         counts = self.counts.astype(working_dtype())
-        return jnp.floor(dice.uniform("fresh", count, self.size) * counts[None])
+        return jnp.floor(rng.uniform("fresh", count, self.size) * counts[None])
 
-    def redrawn(self, x: Array, share: Array, dice: Dice) -> Array:
-        """With about `share` (k,) of each row drawn anew."""
-        anew = dice.uniform("redrawn", *x.shape) < share[:, None]
-        return jnp.where(anew, self.settled(self.sample(len(x), dice), dice), x)
+    def redrawn(self, x: Array, share: Array, rng: RandomStreams) -> Array:
+        """x with about `share` (k,) of each row drawn anew."""
+        anew = rng.uniform("redrawn", *x.shape) < share[:, None]
+        return jnp.where(anew, self.into_space(self.sample(len(x), rng), rng), x)
 
-    def crossover(self, parent: Array, mate: Array, base: Array, dice: Dice) -> Array:
+    def crossover(self, parent: Array, mate: Array, base: Array, rng: RandomStreams) -> Array:
         """The parent, with the mate's codes in a part of where those differ from the base's.
 
         A part is a random share, a stretch, or whole rows or columns, which keeps their sums.
         """
-        part, share, start, length = dice.uniform("crossover", 4, len(parent), 1)
+        part, share, start, length = rng.uniform("crossover", 4, len(parent), 1)
         place, width = indices(self.size)[None], self.shape[-1]
-        unit = place
+        group = place
         if len(self.shape) > 1:
-            unit = jnp.where(
-                part < 0.5, place // width, jnp.where(part < 0.7, place % width, place)
-            )
-        first = below(start, self.size)
-        stretch = (place >= first) & (place <= first + below(length**2, self.size))
-        chosen = jnp.where(
-            part > 0.8, stretch, dice.for_units("parts", unit, len(parent)) < share**2
-        )
+            group = jnp.where(part < COLUMNS_BELOW, place % width, place)
+            group = jnp.where(part < ROWS_BELOW, place // width, group)
+        # Squared draws favour small parts.
+        scattered = rng.uniform_by_group("parts", group, len(parent)) < share**2
+        first = integer_below(start, self.size)
+        stretch = (place >= first) & (place <= first + integer_below(length**2, self.size))
+        chosen = jnp.where(part > STRETCH_ABOVE, stretch, scattered)
         return jnp.where(chosen & (mate != base), mate, parent)
 
-    def mutation(self, x: Array, dice: Dice, leaps: Any = 0) -> Array:
-        """A neighbour of each row. `leaps` (k,) asks a number for a step of that length."""
+    def mutation(self, x: Array, rng: RandomStreams) -> Array:
+        """A neighbour of each row."""
         raise NotImplementedError
 
-    def settled(self, x: Array, dice: Dice) -> Array:
-        """Children as points of the space."""
+    def mutation_or_leap(self, x: Array, leaps: Array, rng: RandomStreams) -> Array:
+        """`mutation`, but a number moves by `leaps` (k,) of its range wherever that is not 0."""
+        return self.mutation(x, rng)
+
+    def into_space(self, x: Array, rng: RandomStreams) -> Array:
+        """The points of the space that sampled, crossed or mutated rows stand for."""
         return x
 
     def squared_distances(self, a: Array, b: Array) -> Array:
@@ -82,7 +97,7 @@ class Moves:
 
     @property
     def mean_square(self) -> float:
-        """Of the distance between two random points."""
+        """The mean of the squared distance between two random points."""
         return float((1 - 1 / self.counts).sum())
 
     def nearest(self, x: np.ndarray) -> np.ndarray:
@@ -98,19 +113,19 @@ class Moves:
         return self.lower + digits
 
 
-def summed_over_codes(term: Any, a: Array, b: Array) -> Array:
-    """(j, k) from a (j, n) and b (k, n)."""
+def summed_over_codes(term: Callable[[Array, Array], Array], a: Array, b: Array) -> Array:
+    """(j, k) the sums of `term` between the rows of a (j, n) and those of b (k, n)."""
     if a.shape[1] > FEW_VARIABLES:
-        return stored(term(a[:, None], b[None]).sum(axis=2))
+        return materialized(term(a[:, None], b[None]).sum(axis=2))
     # Too few variables to vectorize over, so b's rows go last. Only a flat array is sure to be
     # stored in that order.
-    theirs, ours = (stored(x.T.ravel()).reshape(x.T.shape) for x in (a, b))
-    return stored(term(theirs[:, :, None], ours[:, None]).sum(axis=0))
+    a_by_code, b_by_code = (materialized(x.T.ravel()).reshape(x.T.shape) for x in (a, b))
+    return materialized(term(a_by_code[:, :, None], b_by_code[:, None]).sum(axis=0))
 
 
 def at(x: Array, columns: Array) -> Array:
     """Each row's own `columns` (k, j) of x (k, n)."""
-    return stored(take(x, (indices(len(x))[:, None], columns)))
+    return materialized(take(x, (indices(len(x))[:, None], columns)))
 
 
 def exchanged(place: Array, one: Array, other: Array) -> Array:

@@ -7,17 +7,27 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from numpy.typing import ArrayLike, DTypeLike
 
 from mocsa_jax import checks
-from mocsa_jax.arrays import indices, take, working_dtype
-from mocsa_jax.fusion import stored
+from mocsa_jax.arrays import AnyArray, indices, take, working_dtype
+from mocsa_jax.fusion import materialized
 from mocsa_jax.model.kinds.kind import Kind, as_floats, as_ints, refuse, shape_of
 from mocsa_jax.model.kinds.moves import Moves, summed_over_codes
-from mocsa_jax.randomness import Dice, below
+from mocsa_jax.randomness import RandomStreams, integer_below
 
-COPYING, BLENDING = 0.2, 0.2  # Shares of crossover; the rest is differential.
+HEADROOM = 8  # Bounds stay this far below the largest float, so that a step does not overflow.
+LARGEST_INTEGER = 2**53  # float64 holds every whole number up to here.
+
+# Shares of crossover. The rest takes a differential step, parent + factor * (mate - base).
+COPYING = 0.2
+BLENDING = 0.2  # Simulated binary crossover (SBX).
 WHOLE_STEPS = 0.35  # The share that moves every variable, as coupled variables need.
-FINE_MUTATIONS = 0.3  # The box may be far wider than the front.
+FACTOR_SCALES = 7.0  # The factor is exp(-7 u**2) for a uniform u: mostly near 1, and down to 1e-3.
+SPARE_DIGITS = 256  # What is left of a draw times this makes a second draw, for no second hash.
+
+STEP_SCALES = 10.0  # A mutation spans exp(-10 u**3) of a range: mostly much, and down to 1e-4.
+FINE_MUTATIONS = 0.3  # The share on all finer scales too. The box may be far wider than the front.
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,8 +37,8 @@ class Real(Kind):
     With `log`, each factor of ten gets the same share of the search.
     """
 
-    lower: Any
-    upper: Any
+    lower: ArrayLike
+    upper: ArrayLike
     _: KW_ONLY
     shape: Any = ()
     log: bool = False
@@ -41,31 +51,37 @@ class Real(Kind):
             refuse(f"with log=True, the bounds of {name}", "above 0", lower[lower <= 0])
         return Real(lower, upper, shape=shape, log=log)
 
-    def bounds(self) -> tuple[Any, Any]:
+    def bounds(self) -> tuple[ArrayLike, ArrayLike]:
         return (np.log(self.lower), np.log(self.upper)) if self.log else (self.lower, self.upper)
 
     def moves(self) -> type[Moves]:
         return Numbers
 
-    def decode(self, codes: Any) -> Any:
+    def decode(self, codes: AnyArray) -> AnyArray:
         if not self.log:
             return codes
-        xp: Any = jnp if isinstance(codes, jax.Array) else np
-        exact = values = xp.exp(codes)
-        # Rounding must neither miss a bound nor pass it.
-        for code, bound in zip(
-            self.bounds(), inward(self.lower, self.upper, codes.dtype), strict=True
-        ):
-            near = 2 * np.finfo(codes.dtype).eps * (1 + abs(code))
-            code, near, bound = (
-                np.broadcast_to(a.astype(codes.dtype), codes.shape) for a in (code, near, bound)
-            )
-            values = xp.where(abs(codes - code) <= near, bound, values)
-        if xp is np:
-            return values
-        return lax.stop_gradient(values) + (exact - lax.stop_gradient(exact))
+        if isinstance(codes, jax.Array):
+            exact = jnp.exp(codes)
+            # The values of one, with the derivative of the other.
+            snapped = self._snapped_to_bounds(codes, exact)
+            return lax.stop_gradient(snapped) + (exact - lax.stop_gradient(exact))
+        return self._snapped_to_bounds(codes, np.exp(codes))
 
-    def encode(self, name: str, values: Any) -> np.ndarray:
+    def _snapped_to_bounds(self, codes: AnyArray, values: AnyArray) -> AnyArray:
+        """Rounding a logarithm and its exponential must neither miss a bound nor pass it."""
+        xp = jnp if isinstance(codes, jax.Array) else np
+
+        def like_codes(array: ArrayLike) -> np.ndarray:
+            return np.broadcast_to(np.asarray(array, codes.dtype), codes.shape)
+
+        bounds = inward(np.asarray(self.lower), np.asarray(self.upper), codes.dtype)
+        for code, bound in zip(self.bounds(), bounds, strict=True):
+            rounding = 2 * np.finfo(codes.dtype).eps * (1 + np.abs(code))
+            is_at_bound = abs(codes - like_codes(code)) <= like_codes(rounding)
+            values = xp.where(is_at_bound, like_codes(bound), values)
+        return values
+
+    def encode(self, name: str, values: ArrayLike) -> np.ndarray:
         floats = as_floats(name, values)
         if self.log and (floats <= 0).any():
             refuse(name, "above 0, since it has log=True", floats[floats <= 0])
@@ -73,7 +89,8 @@ class Real(Kind):
 
     def check_traceable(self, name: str) -> None:
         limits = np.finfo(working_dtype())
-        if self.log and (self.lower.min() < limits.tiny or self.upper.max() > limits.max / 8):
+        fits = np.min(self.lower) >= limits.tiny and np.max(self.upper) <= limits.max / HEADROOM
+        if self.log and not fits:
             raise ValueError(
                 f"{limits.dtype} cannot hold the bounds of {name}; rescale it, or call "
                 "jax.config.update('jax_enable_x64', True) first"
@@ -84,8 +101,8 @@ class Real(Kind):
 class Integer(Kind):
     """Ints from `lower` to `upper`, both included, for things that have an order."""
 
-    lower: Any
-    upper: Any
+    lower: ArrayLike
+    upper: ArrayLike
     _: KW_ONLY
     shape: Any = ()
 
@@ -93,25 +110,30 @@ class Integer(Kind):
         lower, upper, shape = _checked_bounds(name, self.lower, self.upper, self.shape)
         return Integer(lower, upper, shape=shape)
 
-    def bounds(self) -> tuple[Any, Any]:
+    def bounds(self) -> tuple[ArrayLike, ArrayLike]:
         return self.lower, self.upper
 
     def moves(self) -> type[Moves]:
         return Numbers
 
-    def decode(self, codes: Any) -> Any:
+    def decode(self, codes: AnyArray) -> AnyArray:
         return as_ints(codes)
 
-    def encode(self, name: str, values: Any) -> np.ndarray:
+    def encode(self, name: str, values: ArrayLike) -> np.ndarray:
         codes = as_floats(name, values)
-        if (wrong := (codes != np.round(codes)) | (abs(codes) > 2**53)).any():
+        wrong = (codes != np.round(codes)) | (abs(codes) > LARGEST_INTEGER)
+        if wrong.any():
             refuse(name, "a whole number", codes[wrong])
         return codes
 
 
-def _checked_bounds(name: str, lower: Any, upper: Any, shape: Any) -> tuple[Any, ...]:
-    lower, upper = (as_floats(f"the bounds of {name}", bound) for bound in (lower, upper))
-    shape = shape_of(name, shape)
+def _checked_bounds(
+    name: str, lower: ArrayLike, upper: ArrayLike, stated_shape: object
+) -> tuple[np.ndarray, np.ndarray, tuple[int, ...]]:
+    """The bounds as arrays, and the variable's shape: the stated one, or else theirs."""
+    lower = as_floats(f"the bounds of {name}", lower)
+    upper = as_floats(f"the bounds of {name}", upper)
+    shape = shape_of(name, stated_shape)
     try:
         common = np.broadcast_arrays(lower, upper)
         low, high = (np.broadcast_to(bound, shape or bound.shape) for bound in common)
@@ -120,12 +142,13 @@ def _checked_bounds(name: str, lower: Any, upper: Any, shape: Any) -> tuple[Any,
             f"the bounds of {name} must fit each other and shape={shape}, got shapes "
             f"{lower.shape} and {upper.shape}"
         ) from None
-    if (wrong := ~(np.isfinite(low) & np.isfinite(high) & (low <= high))).any():
+    wrong = ~(np.isfinite(low) & np.isfinite(high) & (low <= high))
+    if wrong.any():
         refuse(f"the bounds of {name}", "finite and in order", np.stack([low, high], -1)[wrong])
     return lower, upper, shape_of(name, low.shape)
 
 
-def inward(lower: np.ndarray, upper: np.ndarray, dtype: Any) -> tuple[np.ndarray, np.ndarray]:
+def inward(lower: np.ndarray, upper: np.ndarray, dtype: DTypeLike) -> tuple[np.ndarray, np.ndarray]:
     """Bounds in `dtype`, rounded so that no point leaves the box."""
     near_low, near_high = lower.astype(dtype), upper.astype(dtype)
     low = np.where(near_low < lower, np.nextafter(near_low, np.inf), near_low)
@@ -133,12 +156,14 @@ def inward(lower: np.ndarray, upper: np.ndarray, dtype: Any) -> tuple[np.ndarray
     return np.where(low <= high, low, near_low), np.where(low <= high, high, near_low)
 
 
-def stretch_of(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+def inverse_widths(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
     """1 / width, and 0 for a fixed variable."""
     return np.divide(1, upper - lower, out=np.zeros_like(lower), where=upper > lower)
 
 
 class Numbers(Moves):
+    """The moves of reals and integers."""
+
     combinatorial = False
 
     @staticmethod
@@ -146,61 +171,56 @@ class Numbers(Moves):
         return False
 
     def box(self) -> tuple[np.ndarray, np.ndarray]:
+        """The (n,) bounds in the working dtype."""
         return inward(self.lower, self.upper, working_dtype())
 
-    def sample(self, count: int, dice: Dice) -> Array:
+    def sample(self, count: int, rng: RandomStreams) -> Array:
         """Uniform over the box, widened so that rounding gives the ends their share."""
         lower, upper = self.box()
         margin = self.whole.astype(lower.dtype)
-        draw = dice.uniform("fresh", count, self.size)
+        draw = rng.uniform("fresh", count, self.size)
         return (lower - margin / 2)[None] + draw * (upper - lower + margin)[None]
 
-    def crossover(self, parent: Array, mate: Array, base: Array, dice: Dice) -> Array:
+    def crossover(self, parent: Array, mate: Array, base: Array, rng: RandomStreams) -> Array:
         """Children (T, n) of three (T, n) arrays: by copying, by SBX or by a differential step."""
         trials, n = parent.shape
-        operator, share, scale, sign, forced = dice.uniform("crossover", 5, trials, 1)
+        operator, share, scale, sign, surely = rng.uniform("crossover", 5, trials, 1)
         side = jnp.where(sign < 0.5, 1, -1).astype(parent.dtype)
-        factor = side * jnp.exp(-7.0 * scale**2)
+        factor = side * jnp.exp(-FACTOR_SCALES * scale**2)
         share = jnp.where(operator > 1 - WHOLE_STEPS, 1, share**2)
+        operator, share, side, factor, surely = materialized(
+            (operator, share, side, factor, surely)
+        )
 
-        operator, share, side, factor, forced = stored((operator, share, side, factor, forced))
-        draw = dice.uniform("variables", trials, n)
-        chosen = (draw < share) | (indices(n)[None] == below(forced, n))
-        # The digits of the draw that the choice did not use make a second draw.
-        draw = draw * 256 - jnp.floor(draw * 256)
-        # SBX of index 7, whose power of 1/8 is three cheap square roots.
-        tail = jnp.sqrt(jnp.sqrt(jnp.sqrt(2 * jnp.minimum(draw, 1 - draw))))
-        spread = jnp.where(draw < 0.5, tail, 1 / tail)
-        blended = parent + (1 - side * spread) / 2 * (mate - parent)
-
+        draw = rng.uniform("variables", trials, n)
+        changes = (draw < share) | (indices(n)[None] == integer_below(surely, n))
+        second_draw = draw * SPARE_DIGITS - jnp.floor(draw * SPARE_DIGITS)
+        blended = _simulated_binary(parent, mate, side, second_draw)
         child = jnp.where(operator < COPYING + BLENDING, blended, parent + factor * (mate - base))
-        return jnp.where(chosen, jnp.where(operator < COPYING, mate, child), parent)
+        return jnp.where(changes, jnp.where(operator < COPYING, mate, child), parent)
 
-    def mutation(self, x: Array, dice: Dice, leaps: Any = 0) -> Array:
-        """Move one variable, by up to its range, or by `leaps` (k,) of it.
+    def mutation(self, x: Array, rng: RandomStreams) -> Array:
+        """Move one variable, by up to its range."""
+        return self.mutation_or_leap(x, 0, rng)
 
-        Most steps are on scales down to 1e-4 of the range. The fine ones are spread evenly over all
-        scales down to the least step that the variable can take.
-        """
+    def mutation_or_leap(self, x: Array, leaps: Array | int, rng: RandomStreams) -> Array:
         lower, upper = self.box()
-        which, scale, length, kind = dice.uniform("mutation", 4, len(x))
-        variable = below(which, self.size)
+        which, scale, length, whether_fine = rng.uniform("mutation", 4, len(x))
+        variable = integer_below(which, self.size)
         width, whole = take((upper - lower, self.whole), variable)
-        value, eps = take(x, (indices(len(x)), variable)), jnp.finfo(x.dtype).eps
-        least = jnp.where(whole, 1, eps * abs(value)) / jnp.where(width > 0, width, 1)
-        finest = jnp.log(jnp.clip(least, eps**2, 1))
-        exponent = jnp.where(kind < FINE_MUTATIONS, finest * scale, -10.0 * scale**3)
+        finest = _log_of_least_step(take(x, (indices(len(x)), variable)), width, whole)
+        exponent = jnp.where(whether_fine < FINE_MUTATIONS, finest * scale, -STEP_SCALES * scale**3)
         step = jnp.where(leaps != 0, leaps, (2 * length - 1) * jnp.exp(exponent)) * width
         if self.whole.any():
             step = jnp.where(whole & (abs(step) < 1), jnp.sign(step), step)
-        step, variable = stored((step, variable))
+        step, variable = materialized((step, variable))
         return jnp.where(indices(self.size)[None] == variable[:, None], x + step[:, None], x)
 
-    def settled(self, x: Array, dice: Dice) -> Array:
+    def into_space(self, x: Array, rng: RandomStreams) -> Array:
         """Clipped to the box. Integers round at random, so that small steps still count."""
         if self.whole.any():
             down = jnp.floor(x)
-            up = dice.uniform("rounding", *x.shape) < x - down
+            up = rng.uniform("rounding", *x.shape) < x - down
             x = jnp.where(self.whole[None], jnp.where(up, down + 1, down), x)
         lower, upper = self.box()
         return jnp.clip(x, lower[None], upper[None])
@@ -208,9 +228,27 @@ class Numbers(Moves):
     def squared_distances(self, a: Array, b: Array) -> Array:
         """In the unit box. Expanding into a matrix product would lose the small distances."""
         lower, upper = self.box()
-        scaled = ((x - lower[None]) * stretch_of(lower, upper)[None] for x in (a, b))
+        scaled = ((x - lower[None]) * inverse_widths(lower, upper)[None] for x in (a, b))
         return summed_over_codes(lambda a, b: (a - b) ** 2, *scaled)
 
     @property
     def mean_square(self) -> float:
-        return int(self.free.sum()) / 6
+        return int(self.free.sum()) / 6  # E[(u - v)**2] for uniform u and v.
+
+
+def _simulated_binary(parent: Array, mate: Array, side: Array, draw: Array) -> Array:
+    """SBX of Deb and Agrawal: (parent + mate) / 2 + side * spread * (parent - mate) / 2.
+
+    For a uniform draw u the spread is (2u)**(1/8) below a half, and (2 - 2u)**(-1/8) above. That is
+    the distribution index 7, whose power is three cheap square roots.
+    """
+    tail = jnp.sqrt(jnp.sqrt(jnp.sqrt(2 * jnp.minimum(draw, 1 - draw))))
+    spread = jnp.where(draw < 0.5, tail, 1 / tail)
+    return parent + (1 - side * spread) / 2 * (mate - parent)
+
+
+def _log_of_least_step(value: Array, width: np.ndarray, whole: np.ndarray) -> Array:
+    """(k,) the logarithm of the least change that a value can take, as a share of its range."""
+    eps = jnp.finfo(value.dtype).eps
+    least = jnp.where(whole, 1, eps * abs(value)) / jnp.where(width > 0, width, 1)
+    return jnp.log(jnp.clip(least, eps**2, 1))

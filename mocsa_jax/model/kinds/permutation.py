@@ -1,23 +1,31 @@
 """Orders."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from numpy.typing import ArrayLike
 
 from mocsa_jax import checks
-from mocsa_jax.arrays import indices, where, working_dtype
-from mocsa_jax.fusion import stored
+from mocsa_jax.arrays import AnyArray, indices, where, working_dtype
+from mocsa_jax.fusion import materialized
 from mocsa_jax.model.kinds.kind import MOST_ENTRIES, Kind, as_floats, as_ints, refuse
 from mocsa_jax.model.kinds.moves import Moves, at, exchanged
-from mocsa_jax.randomness import Dice, below
+from mocsa_jax.randomness import RandomStreams, integer_below
 
-# Where each move ends among all. The rest are swaps.
-REVERSALS, INSERTIONS = 0.4, 0.85
-SHUFFLES = 12
-LESSONS = 3  # The most that a child takes from its mate.
+# One draw picks the move: a reversal (2-opt) below the first of these, an insertion below the
+# second, and above that a swap. Tours gain most from the first, and schedules from the second.
+REVERSAL_BELOW = 0.4
+INSERTION_BELOW = 0.85
+SHORT_MOVES = 0.25  # The share of mutations over a few places, which fine-tune a long order.
+LONGEST_SHORT_MOVE = 6
+MOST_INSERTED = 3  # Things in a row, as in Or-opt.
+
+MOST_CROSSOVER_MOVES = 3  # Few, so that a child stays near its parent.
+BY_ADJACENCY = 0.6  # The share of crossovers that copy neighbours, as tours need, and not places.
+SHUFFLE_ROUNDS = 12  # Each halves the chance that a thing is still in its place.
+SHOWN = 30  # The most entries of an order in an error.
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,86 +41,96 @@ class Permutation(Kind):
     def checked(self, name: str) -> "Permutation":
         return Permutation(checks.whole_number(f"the length of {name}", self.n, 1, MOST_ENTRIES))
 
-    def bounds(self) -> tuple[Any, Any]:
+    def bounds(self) -> tuple[int, int]:
         return 0, self.n - 1
 
     def moves(self) -> type[Moves]:
         return Orders
 
-    def decode(self, codes: Any) -> Any:
+    def decode(self, codes: AnyArray) -> AnyArray:
         return as_ints(codes)
 
-    def encode(self, name: str, values: Any) -> np.ndarray:
+    def encode(self, name: str, values: ArrayLike) -> np.ndarray:
         codes = as_floats(name, values)
         if codes.shape[-1:] == self.shape:
             rows = codes.reshape(-1, self.n)
-            if (wrong := (np.sort(rows) != np.arange(self.n)).any(axis=1)).any():
+            wrong = (np.sort(rows) != np.arange(self.n)).any(axis=1)
+            if wrong.any():
                 wanted = f"a permutation, with each of 0 to {self.n - 1} once"
-                refuse(name, wanted, rows[wrong, :30])
+                refuse(name, wanted, rows[wrong, :SHOWN])
         return codes
 
 
 class Orders(Moves):
-    """No move sorts or scatters, which would cost a CPU thirty times as much as these."""
+    """The moves of orders. None sorts or scatters, which would cost a CPU thirty times as much."""
 
     @staticmethod
     def stands_alone(shape: tuple[int, ...]) -> bool:
         return True
 
-    def sample(self, count: int, dice: Dice) -> Array:
+    def sample(self, count: int, rng: RandomStreams) -> Array:
         """By the swap-or-not shuffle: all pair up around a random mirror, and toss a coin."""
         order = jnp.broadcast_to(indices(self.size)[None], (count, self.size))
-        for turn, mirror in enumerate(below(dice.uniform("mirror", SHUFFLES, count, 1), self.size)):
+        mirrors = integer_below(rng.uniform("mirror", SHUFFLE_ROUNDS, count, 1), self.size)
+        for turn, mirror in enumerate(mirrors):
             partner = jnp.where(order > mirror, self.size, 0) + mirror - order
-            heads = dice.for_units(f"coin {turn}", jnp.maximum(order, partner), count) < 0.5
+            heads = rng.uniform_by_group(f"coin {turn}", jnp.maximum(order, partner), count) < 0.5
             order = jnp.where(heads, partner, order)
         return order.astype(working_dtype())
 
-    def redrawn(self, x: Array, share: Array, dice: Dice) -> Array:
-        fresh = stored(self.sample(len(x), dice))
-        return where(share > 1, fresh, where(share > 0, self.crossover(x, fresh, x, dice), x))
+    def redrawn(self, x: Array, share: Array, rng: RandomStreams) -> Array:
+        fresh = materialized(self.sample(len(x), rng))
+        return where(share > 1, fresh, where(share > 0, self.crossover(x, fresh, x, rng), x))
 
-    def crossover(self, parent: Array, mate: Array, base: Array, dice: Dice) -> Array:
+    def crossover(self, parent: Array, mate: Array, base: Array, rng: RandomStreams) -> Array:
         """A few moves, each of which puts a thing where the mate has it, or beside what it has."""
-        adjacent, lessons = dice.uniform("crossover", 2, len(parent), 1)
+        style, how_many = rng.uniform("crossover", 2, len(parent), 1)
 
-        def learn(turn: Array, child: Array) -> Array:
-            own = dice.part(turn)
+        def one_move(turn: Array, child: Array) -> Array:
+            own = rng.fold_in(turn)
             move, side = own.uniform("lesson", 2, len(child), 1)
             place = own.one_of("place", child != mate)[:, None]
             beside = jnp.clip(place + jnp.where(side < 0.5, 1, -1), 0, self.size - 1)
-            here, there = (self._place_of(at(mate, each), child) for each in (place, beside))
-            target = jnp.where(adjacent < 0.6, there + jnp.sign(here - there), place)
-            taught = turn <= below(lessons, LESSONS)
-            return self._moved(child, here, jnp.where(taught, target, here), move, 1)
+            here = self._place_of(at(mate, place), child)
+            neighbor = self._place_of(at(mate, beside), child)
+            target = jnp.where(style < BY_ADJACENCY, neighbor + jnp.sign(here - neighbor), place)
+            is_made = turn <= integer_below(how_many, MOST_CROSSOVER_MOVES)
+            return self._moved(child, here, jnp.where(is_made, target, here), move, 1)
 
-        return lax.fori_loop(0, LESSONS, learn, parent)
+        return lax.fori_loop(0, MOST_CROSSOVER_MOVES, one_move, parent)
 
-    def mutation(self, x: Array, dice: Dice, leaps: Any = 0) -> Array:
+    def mutation(self, x: Array, rng: RandomStreams) -> Array:
         """2-opt, a swap, or the insertion of up to three things elsewhere."""
-        move, start, length, reach, many = dice.uniform("mutation", 5, len(x), 1)
-        here = below(start, self.size)
-        shift = 1 + below(length, jnp.where(reach < 0.25, min(6, self.size - 1), self.size - 1))
-        there = jnp.where(here + shift < self.size, here + shift, here + shift - self.size)
-        return self._moved(x, here, there, move, 1 + below(many**3, 3))
+        move, start, length, scope, how_many = rng.uniform("mutation", 5, len(x), 1)
+        here = integer_below(start, self.size)
+        farthest = self.size - 1
+        longest = jnp.where(scope < SHORT_MOVES, min(LONGEST_SHORT_MOVE, farthest), farthest)
+        there = here + (1 + integer_below(length, longest))
+        there = jnp.where(there < self.size, there, there - self.size)
+        inserted = 1 + integer_below(how_many**3, MOST_INSERTED)  # Mostly one.
+        return self._moved(x, here, there, move, inserted)
 
     def _place_of(self, thing: Array, x: Array) -> Array:
-        return stored(jnp.where(x == thing, indices(self.size)[None], 0).max(axis=1, keepdims=True))
+        """(k, 1) where each row of x has its `thing` (k, 1)."""
+        places = jnp.where(x == thing, indices(self.size)[None], 0)
+        return materialized(places.max(axis=1, keepdims=True))
 
-    def _moved(self, x: Array, here: Array, there: Array, move: Array, many: Any) -> Array:
-        """Take the thing from `here` (k, 1) to `there`; an insertion takes `many` along."""
-        place, low, high = (
-            indices(self.size)[None],
-            jnp.minimum(here, there),
-            jnp.maximum(here, there),
-        )
-        many, span = jnp.minimum(many, high - low), high - low + 1
-        low, high, turn, move = stored(
-            (low, high, jnp.where(here < there, many, span - many), move)
-        )
-        rotated = jnp.where(place + turn > high, place + turn - (high - low + 1), place + turn)
-        source = jnp.where(move < REVERSALS, low + high - place, rotated)
-        source = jnp.where(move < INSERTIONS, source, exchanged(place, low, high))
+    def _moved(
+        self, x: Array, here: Array, there: Array, move: Array, inserted: Array | int
+    ) -> Array:
+        """Take the thing from `here` (k, 1) to `there`, by the move that the draw `move` picks.
+
+        Each place between the two works out where its new thing comes from. An insertion of
+        `inserted` things is a rotation of that stretch.
+        """
+        place = indices(self.size)[None]
+        low, high = jnp.minimum(here, there), jnp.maximum(here, there)
+        inserted = jnp.minimum(inserted, high - low)
+        shift = jnp.where(here < there, inserted, high - low + 1 - inserted)
+        low, high, shift, move = materialized((low, high, shift, move))
+        rotated = jnp.where(place + shift > high, place + shift - (high - low + 1), place + shift)
+        source = jnp.where(move < REVERSAL_BELOW, low + high - place, rotated)
+        source = jnp.where(move < INSERTION_BELOW, source, exchanged(place, low, high))
         return at(x, jnp.where((low <= place) & (place <= high), source, place))
 
     def nearest(self, x: np.ndarray) -> np.ndarray:

@@ -1,0 +1,97 @@
+"""After an outing: which scouts go on, and whether the next outings are worth their time.
+
+Costs and leads are in spreads of the front.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from mocsa_jax.arrays import take, where
+from mocsa_jax.config import Config, uses_optax
+from mocsa_jax.core.effort import Effort
+from mocsa_jax.core.scouts.state import Action, Scouts, costs
+from mocsa_jax.core.solutions import Solutions
+from mocsa_jax.core.state import State
+
+PROGRESS = 1e-4  # The least fall in cost that counts: far below the members' spacing.
+PROGRESS_AT_AN_END = 0.1  # Of that. A flat end lies far along the front from a small gain.
+WEIGHT_OF_AN_END = 0.99  # A goal with more of its weight on one objective aims at an end.
+PENALTY_PROGRESS = 0.99  # An infeasible scout must bring its penalty below this share.
+CLEAR_LEAD = 2e-3  # Summed over the objectives. Trials close a smaller lead by themselves.
+WIDE_GAP = 0.7  # Of the even spacing. The middle of an even gap is at 0.5 from the members.
+OUTINGS_PER_PATIENCE = 3  # An explorer may idle once more for every so many outings of its age.
+LONGEST_REST = 3  # In outings, so that a late chance is still taken up soon.
+
+
+def review(effort: Effort, state: State, scouts: Scouts) -> Scouts:
+    """Decide each scout's next action. All rest for longer if none brought the bank anything."""
+    best, members = scouts.best, state.bank.members
+    reached = jnp.column_stack([best.penalty, costs(scouts.goal, take(best, None))[0]])
+    improved = _improved(scouts, reached)
+    scouts = scouts._replace(
+        to_beat=where(improved, reached, scouts.to_beat),
+        idle_outings=jnp.where(improved, 0, scouts.idle_outings + 1),
+    )
+
+    leads = (members.f[:, None] - best.f[None]) / state.normalization.spread[None, None]
+    behind = _is_behind(members, best, leads)
+    paid = (best.present & ~behind & _adds_to_bank(effort.config, members, best, leads)).any()
+    keeps_going = ~(members.penalty == 0).any() | _never_rests(effort)
+    rest = jnp.where(paid | keeps_going, 0, jnp.minimum(scouts.last_rest + 1, LONGEST_REST))
+    action = _next_action(effort, scouts, improved, behind)
+    return scouts._replace(next_action=action, rest_left=rest, last_rest=rest)
+
+
+def _never_rests(effort: Effort) -> bool:
+    """Only the descent gains so much in one outing that a fruitless one tells anything."""
+    return effort.minimizer is None or effort.climbs or uses_optax(effort.config)
+
+
+def _next_action(effort: Effort, scouts: Scouts, improved: Array, behind: Array) -> Array:
+    """(S,) values of `Action`, for scouts that have `improved` (S,) or are `behind` (S,)."""
+    minimizer, idle = effort.minimizer, scouts.idle_outings
+    finished = idle > 0 if minimizer is None else jax.vmap(minimizer.finished)(scouts.memory, idle)
+    # The longer an explorer has kept improving, the longer its probes may try for a lower basin.
+    patience = 1 + scouts.age // (OUTINGS_PER_PATIENCE * effort.config.minimize_every)
+    hopeful = scouts.has_plain_goal & behind & (idle <= patience)
+    if_finished = jnp.where(hopeful, Action.RESTART.value, Action.NEW_MISSION.value)
+    action = jnp.where(finished, if_finished, Action.CONTINUE.value).astype(jnp.int32)
+    if effort.climbs and minimizer is not None:
+        # The minimizer's memory is of another design once the climb has moved on.
+        discrete = effort.model.space.integer
+        moved = ((scouts.memory.x != scouts.best.x) & discrete[None]).any(axis=1)
+        action = jnp.where(moved & improved, Action.RESTART.value, action).astype(jnp.int32)
+    return action
+
+
+def _improved(scouts: Scouts, reached: Array) -> Array:
+    """(S,) whether the penalty and cost that are `reached` (S, 2) clearly beat the old ones."""
+    penalty, cost = reached.T
+    old_penalty, old_cost = scouts.to_beat.T
+    at_end = scouts.goal.weights.max(axis=1) > WEIGHT_OF_AN_END
+    least_fall = PROGRESS * jnp.where(at_end, PROGRESS_AT_AN_END, 1)
+    cheaper = (old_penalty > 0) | (cost < old_cost - least_fall)
+    return jnp.where(penalty > 0, penalty < PENALTY_PROGRESS * old_penalty, cheaper)
+
+
+def _is_behind(members: Solutions, best: Solutions, leads: Array) -> Array:
+    """(S,) whether a member clearly dominates the scout, which `leads` (N, S, m) it by so much."""
+    theirs, ours = members.penalty[:, None], best.penalty[None]
+    beaten = (theirs == ours) & (leads <= PROGRESS).all(axis=2) & (leads.sum(axis=2) < -CLEAR_LEAD)
+    return (members.present[:, None] & ((theirs < ours) | beaten)).any(axis=0)
+
+
+def _adds_to_bank(config: Config, members: Solutions, best: Solutions, leads: Array) -> Array:
+    """(S,) whether the scout clearly dominates a member, sets a record, or lies in a wide gap."""
+    present = members.present[:, None]
+    dominates = (leads >= -PROGRESS).all(axis=2) & (leads.sum(axis=2) > CLEAR_LEAD)
+    dominates |= members.penalty[:, None] > best.penalty[None]
+
+    feasible = (members.penalty == 0)[:, None, None]
+    sets_record = (jnp.where(feasible, leads, jnp.inf).min(axis=0) > PROGRESS).any(axis=1)
+
+    room = jnp.where(present, abs(leads).sum(axis=2), jnp.inf).min(axis=0)
+    dimensions = max(leads.shape[2] - 1, 1)  # Of the front, each of whose edges is 2 long.
+    even_spacing = 2 * config.bank_size ** (-1 / dimensions)
+    return (present & dominates).any(axis=0) | sets_record | (room > WIDE_GAP * even_spacing)

@@ -1,0 +1,179 @@
+"""Compiling a run's programs, for groups of seeds that fit in memory."""
+
+import contextlib
+import dataclasses
+import functools
+import gc
+import math
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+
+import jax
+import numpy as np
+from jax import Array, ShapeDtypeStruct
+from jax.sharding import Sharding
+
+from mocsa_jax.arrays import filled
+from mocsa_jax.core.state import blank_info, blank_state
+from mocsa_jax.devices import memory
+from mocsa_jax.devices.compiler_options import compile_for
+from mocsa_jax.devices.placement import Placement
+from mocsa_jax.devices.processes import Processes
+from mocsa_jax.devices.programs import Program, Shared, Stage, Work, programs_for
+from mocsa_jax.model.tracing import tracing
+from mocsa_jax.tracking.chunks import LONGEST_CHUNK
+
+KEPT_RUNS = 32  # Whose programs stay in memory, for a loop over a suite of problems.
+NARROWING = 1 / 4  # Of a group that ran out of memory before its need could be measured.
+
+
+@dataclasses.dataclass
+class Compiled:
+    """A run's programs. Each takes `Shared` and a group's `Work`; see `with_changes`.
+
+    Attributes:
+        need: the bytes that the largest takes on a device; None until they are compiled.
+    """
+
+    programs: dict[Stage, jax.stages.Compiled] = dataclasses.field(default_factory=dict)
+    need: float | None = None
+
+
+def compile_to_fit(
+    placement: Placement,
+    available: float,
+    processes: Processes,
+    on_compile: Callable[[], None] = lambda: None,
+) -> tuple[Placement, Compiled]:
+    """Narrow the groups until the compiler's own account of their programs fits in memory.
+
+    `available` are the bytes of one device.
+    """
+    seeds, allowed = placement.width, memory.PROGRAMS_SHARE * available
+    widest = allowed / sum(memory.working_memory(placement.model, placement.config).values())
+    while True:
+        groups = math.ceil(seeds / max(int(min(widest, seeds)), 1))
+        placement = dataclasses.replace(placement, width=math.ceil(seeds / groups))
+        with processes.together():
+            compiled = _kept_for(placement)
+            if compiled.need is None:
+                on_compile()
+                _compile(placement, compiled)
+        need = processes.gather(compiled.need or 0).max()
+        if placement.width == 1 and need > available:
+            memory.refuse_program(placement.config, need, available)
+        if placement.width == 1 or need <= allowed:
+            return placement, compiled
+        share = allowed / need if math.isfinite(need) else NARROWING
+        widest = min(placement.width * share, placement.width - 1)
+
+
+@functools.lru_cache(maxsize=KEPT_RUNS)
+def _kept_for(placement: Placement) -> Compiled:
+    """Where the programs of a placement are kept; empty at first."""
+    return Compiled()
+
+
+def _compile(placement: Placement, compiled: Compiled) -> None:
+    try:
+        # XLA compiles one program while Python traces the next.
+        with _without_collecting_garbage(), ThreadPoolExecutor() as pool:
+            jobs = {
+                stage: pool.submit(compile_for, placement.platform, program.lower())
+                for stage, program in trace_programs(placement)
+            }
+            programs = {stage: job.result() for stage, job in jobs.items()}
+    except jax.errors.JaxRuntimeError as error:
+        # A GPU tries out its kernels while compiling, on arrays of the full size.
+        if "RESOURCE_EXHAUSTED" not in str(error) or placement.width == 1:
+            raise
+        compiled.need = math.inf
+    else:
+        compiled.programs = programs
+        compiled.need = max(map(_bytes_of, programs.values()))
+
+
+@contextlib.contextmanager
+def _without_collecting_garbage() -> Iterator[None]:
+    """Tracing makes many objects that live on, and Python would search them for cycles in vain."""
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if collecting:
+            gc.enable()
+
+
+def _bytes_of(program: jax.stages.Compiled) -> int:
+    """At least 1, also where the compiler gives no account."""
+    account = program.memory_analysis()
+    parts = ("argument", "output", "temp", "generated_code")
+    return 1 + sum(getattr(account, f"{part}_size_in_bytes", 0) for part in parts)
+
+
+def trace_programs(placement: Placement) -> Iterator[tuple[Stage, jax.stages.Traced]]:
+    """The programs for a group of seeds, ready to be lowered."""
+    shared, work = _input_types(placement)
+    by_seed = placement.by_seed
+    for stage, program in programs_for(placement.model, placement.config, placement.staged).items():
+        with tracing():
+            jitted = jax.jit(_for_a_group(placement, program), out_shardings=by_seed)
+            traced = jitted.trace(shared, work)
+        yield stage, traced
+        if stage is Stage.PROPOSE:  # The stages that follow take its trials.
+            trials = jax.tree.map(lambda array: _type(array, by_seed), traced.out_info.trials)
+            work = work._replace(trials=trials)
+
+
+def _input_types(placement: Placement) -> tuple[Shared, Work]:
+    """The shapes, dtypes and shardings of a program's arguments."""
+    model, config = placement.model, placement.config
+    given = filled((config.trials, model.space.size), 0) if placement.takes_start_points else None
+    args = placement.args_tree.unflatten(placement.args_types)
+    shared = Shared(args, given, generations=filled((), 0, np.int32))
+    one_seed = Work(blank_state(model, config), None, blank_info(model, config, LONGEST_CHUNK))
+
+    def for_all(array: Array | ShapeDtypeStruct) -> ShapeDtypeStruct:
+        on_users_mesh = getattr(array, "sharding", None)
+        return _type(array, on_users_mesh or placement.everywhere)
+
+    def for_a_group(array: Array) -> ShapeDtypeStruct:
+        return _type(array, placement.by_seed, placement.group_size)
+
+    return jax.tree.map(for_all, shared), jax.tree.map(for_a_group, one_seed)
+
+
+def _type(array: Array | ShapeDtypeStruct, sharding: Sharding, *leading: int) -> ShapeDtypeStruct:
+    return ShapeDtypeStruct((*leading, *array.shape), array.dtype, sharding=sharding)
+
+
+def with_changes(work: Work, changes: Work) -> Work:
+    """A compiled program returns None for each array that it leaves alone, to spare a copy."""
+    return jax.tree.map(
+        lambda old, new: old if new is None else new, work, changes, is_leaf=_is_none
+    )
+
+
+def _for_a_group(placement: Placement, program: Program) -> Program:
+    """One seed's program for a whole group, returning only what it changes."""
+
+    def changes(shared: Shared, work: Work) -> Work:
+        after = program(shared, work)
+        return jax.tree.map(
+            lambda old, new: None if new is old else new, work, after, is_leaf=_is_none
+        )
+
+    def on_one_device(shared: Shared, work: Work) -> Work:
+        if placement.width > 1:
+            return jax.vmap(changes, in_axes=(None, 0))(shared, work)
+        alone = changes(shared, jax.tree.map(lambda array: array[0], work))
+        return jax.tree.map(lambda array: array[None], alone)
+
+    if placement.shards == 1:
+        return on_one_device
+    return placement.over_devices(on_one_device)
+
+
+def _is_none(node: object) -> bool:
+    return node is None

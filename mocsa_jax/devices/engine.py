@@ -1,0 +1,150 @@
+"""Calling the compiled programs on groups of seeds, whose states stay on the devices."""
+
+import operator
+import os
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+
+import jax
+import numpy as np
+
+from mocsa_jax.arrays import PyTree, Tree
+from mocsa_jax.core.state import Info, State, blank_info
+from mocsa_jax.devices.compiling import Compiled, with_changes
+from mocsa_jax.devices.memory import PROGRAMS_SHARE
+from mocsa_jax.devices.placement import Placement
+from mocsa_jax.devices.processes import Processes, put
+from mocsa_jax.devices.programs import Shared, Stage, Work, row_of, schedule
+from mocsa_jax.tracking.chunks import LONGEST_CHUNK
+
+STATES_SHARE = (1 - PROGRAMS_SHARE) / 2  # Of a device. The other half is left to the user.
+
+
+class Engine:
+    """A group is a `State` with a first axis of `placement.group_size`, on devices or in NumPy.
+
+    Args:
+        available: the bytes of one device.
+    """
+
+    def __init__(
+        self,
+        placement: Placement,
+        compiled: Compiled,
+        args: PyTree,
+        available: float,
+        processes: Processes,
+    ) -> None:
+        self.placement = placement
+        self.compiled = compiled
+        self.available = available
+        self.processes = processes
+        self._everywhere = placement.everywhere
+        self._by_seed = placement.by_seed
+
+        # What the calls need is put on the devices once.
+        self._args = placement.args_tree.unflatten(
+            leaf if kind.sharding else put(leaf, self._everywhere)
+            for leaf, kind in zip(jax.tree.leaves(args), placement.args_types, strict=True)
+        )
+        self._counts = put(list(np.arange(LONGEST_CHUNK + 1, dtype=np.int32)), self._everywhere)
+        rows = blank_info(placement.model, placement.config, LONGEST_CHUNK)
+        rows = jax.tree.map(lambda a: np.broadcast_to(a, (placement.group_size, *a.shape)), rows)
+        self._blank_rows = put(rows, self._by_seed)
+
+    def groups_of(self, states: State, indices: np.ndarray) -> tuple[State, ...]:
+        """The states of some seeds, in groups. The last is filled up with copies."""
+        size = self.placement.group_size
+        parts = np.pad(indices, (0, -len(indices) % size), "edge").reshape(-1, size)
+        return tuple(jax.tree.map(operator.itemgetter(part), states) for part in parts)
+
+    def fetch(self, of_groups: Sequence[Tree], seeds: int) -> Tree:
+        """Any arrays of the groups, joined in NumPy for the first `seeds`."""
+
+        def joined(*arrays: np.ndarray) -> np.ndarray:
+            return (np.concatenate(arrays) if len(arrays) > 1 else arrays[0])[:seeds]
+
+        collected = [self.processes.collect(each, self._by_seed) for each in of_groups]
+        return jax.tree.map(joined, *collected)
+
+    def advance(
+        self,
+        groups: Sequence[State],
+        seeds: int,
+        generations: range,
+        given: np.ndarray | None,
+        starting: bool,
+    ) -> tuple[tuple[State, ...], Info]:
+        """Run a chunk. Returns the groups after it, and arrays (seeds, generations, ...) of Info.
+
+        `given` is as in `Shared`, and `starting` as in `schedule`.
+        """
+        start_points = put(given, self._everywhere)
+        calls = [
+            (stage, Shared(self._args, start_points, self._counts[count]))
+            for stage, count in schedule(
+                self.compiled.programs, self.placement.config, generations, starting
+            )
+        ]
+        keeps_states = self._has_room_for(groups)
+
+        def advance_group(state: State) -> Work:
+            work = self._run_calls(calls, state, waits=len(groups) > 1)
+            if keeps_states:
+                return work
+            return work._replace(state=self.processes.collect(work.state, self._by_seed))
+
+        threads = self._threads(len(groups))
+        if threads == 1:
+            done = list(map(advance_group, groups))
+        else:
+            with ThreadPoolExecutor(threads) as pool:
+                done = list(pool.map(advance_group, groups))
+
+        rows = self.fetch([work.rows for work in done], seeds)
+        first = row_of(generations.start)
+        rows = jax.tree.map(lambda array: array[:, first : first + len(generations)], rows)
+        return tuple(work.state for work in done), rows
+
+    def call(self, stage: Stage, shared: Shared, work: Work) -> Work:
+        """Queue one program for one group."""
+        if not stage.takes_trials:
+            work = work._replace(trials=None)
+        return with_changes(work, self.compiled.programs[stage](shared, work))
+
+    def _run_calls(self, calls: list[tuple[Stage, Shared]], state: State, waits: bool) -> Work:
+        """A lone group need not be waited for here, since fetching its rows does that."""
+        # A new thread does not inherit the precision.
+        with jax.enable_x64(self.placement.dtype == np.float64), self.processes.together():
+            work = Work(state, None, self._blank_rows)
+            if self.processes.several or self.placement.staged:
+                work = put(work, self._by_seed)
+            for stage, shared in calls:
+                work = self.call(stage, shared, work)
+            if waits or self.processes.several:
+                jax.block_until_ready(work.rows.cutoff)
+        return work._replace(trials=None)
+
+    def _has_room_for(self, groups: Sequence[State]) -> bool:
+        """Whether the states may stay on the devices, beside those from before the chunk."""
+        if self.placement.platform == "cpu":
+            return True
+        size = len(groups) * sum(leaf.nbytes for leaf in jax.tree.leaves(groups[0]))
+        return 2 * size / self.placement.shards < STATES_SHARE * self.available
+
+    def _threads(self, groups: int) -> int:
+        """How many groups run at once. Only on a single CPU device is that more than one."""
+        placement = self.placement
+        if placement.platform != "cpu" or len(placement.devices) > 1 or placement.mesh:
+            return 1
+        cores = _usable_cores()
+        if any(function.uses_lapack for function in placement.model.functions):
+            cores -= 1  # One thread must stay free for their calls; see `dense.MOST_WORK`.
+        fitting = PROGRAMS_SHARE * self.available / (self.compiled.need or 1)
+        return max(int(min(cores, groups, fitting)), 1)
+
+
+def _usable_cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1

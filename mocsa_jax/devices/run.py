@@ -1,0 +1,212 @@
+"""The run of a JAX problem, as the loop in `run/loop.py` drives it."""
+
+import dataclasses
+import functools
+import time
+import zlib
+from collections.abc import Callable
+
+import numpy as np
+from jax.sharding import Mesh
+
+from mocsa_jax.core.effort import Effort
+from mocsa_jax.core.state import State
+from mocsa_jax.devices import memory
+from mocsa_jax.devices.compiling import compile_to_fit
+from mocsa_jax.devices.engine import Engine
+from mocsa_jax.devices.placement import UsersMesh, devices_for, placement_for
+from mocsa_jax.devices.processes import Processes
+from mocsa_jax.model import data, start_points
+from mocsa_jax.model.definition import extras_at
+from mocsa_jax.results.result import Result
+from mocsa_jax.tracking import budget, chunks, diagnosis, stop, stored_form
+from mocsa_jax.tracking.call import Call
+from mocsa_jax.tracking.checkpoint import Checkpoint
+from mocsa_jax.tracking.chunks import LONGEST_CHUNK, Extent
+from mocsa_jax.tracking.record import RunRecord
+
+SEEDS_PER_EXTRA_CHUNK = 200  # So many add a chunk's time, or the host's share would dominate.
+SHORTEST_TIME = 1e-6  # Seconds. A clock may not tick during a chunk.
+
+
+@dataclasses.dataclass(frozen=True)
+class Snapshot:
+    """All that changes in a run. It is replaced whole, so Ctrl-C never finds it half made.
+
+    Attributes:
+        running: the indices of the seeds whose newest states are in `groups`.
+        fetched: the record has those states too.
+    """
+
+    record: RunRecord
+    running: np.ndarray
+    groups: tuple[State, ...]
+    fetched: bool
+
+
+class DeviceRun:
+    """A `Run` whose generations are compiled. Making it checks the call and opens its checkpoint.
+
+    The seeds that are furthest behind advance together, so a resumed batch catches up first.
+
+    Args:
+        batch: the call may use all devices.
+        mesh: the user's own, if the functions need it.
+    """
+
+    _engine: Engine  # From `prepare` on.
+
+    def __init__(self, call: Call, batch: bool, mesh: Mesh | None, users_mesh: UsersMesh) -> None:
+        model = call.model
+        model.space.box()  # Refuses bounds that the working dtype cannot hold.
+        model.space.check_traceable()
+        data.check_precision(call.problem.args)
+        plan = budget.plan(model, call.config, call.stop.evaluations)
+        config = dataclasses.replace(call.config, **plan)
+        memory.check_memory(model, config, len(call.seeds))
+        self._initial = start_points.checked(model.space, call.initial)
+
+        devices = devices_for(len(call.seeds), batch, mesh)
+        self.processes = Processes(devices)
+        self.checkpoint: Checkpoint | None = None
+        with self.processes.together():
+            if call.checkpoint is not None:
+                self.checkpoint = Checkpoint(call, plan, self._initial, users_mesh.call)
+        if self.checkpoint is None:
+            record = RunRecord.blank(model, config, call.seeds)
+        else:
+            record, config = self.checkpoint.record, self.checkpoint.config
+
+        self._call = call
+        self._effort = Effort(model, config)
+        self._placement = placement_for(
+            call.problem, config, len(call.seeds), len(self._initial) > 0, devices, mesh
+        )
+        self._last_generation = budget.last_generation(call.config, call.stop)
+        self._now = Snapshot(record, running=np.zeros(0, int), groups=(), fetched=True)
+        self._saved_generation = record.generation
+        self._seconds_per_generation: float | None = None
+        self._check_that_processes_agree()
+        diagnosis.warn_if_past(record, self._last_generation)
+
+    @property
+    def record(self) -> RunRecord:
+        return self._now.record
+
+    @property
+    def is_finished(self) -> bool:
+        return bool((self._stop_reasons() != "").all())
+
+    @property
+    def has_fronts(self) -> bool:
+        return bool(self.record.has_members.all())
+
+    @property
+    def extent(self) -> Extent:
+        generation, running = self.record.generation, self._now.running
+        done = generation[running[0]] if len(running) else generation.min()
+        total = self._last_generation
+        if self._call.stop.evaluations is not None:
+            total = min(total, self._call.stop.evaluations // self._effort.config.trials)
+        return Extent(max(int(done), 0), total, "gen")
+
+    def prepare(self, on_compile: Callable[[], None]) -> None:
+        processes = self.processes
+        available = processes.gather(memory.device_memory(self._placement.devices)).min()
+        placement, compiled = compile_to_fit(self._placement, available, processes, on_compile)
+        with processes.together():
+            args = self._call.problem.args
+            self._engine = Engine(placement, compiled, args, available, processes)
+
+    def advance(self, seconds_left: float) -> None:
+        self._take_up_the_seeds_furthest_behind()
+        count = min(self._affordable_generations(seconds_left), self._allowed_generations())
+        start = time.monotonic()
+        self._run_generations(count)
+        self._seconds_per_generation = max(time.monotonic() - start, SHORTEST_TIME) / count
+        diagnosis.give_up_if_never_finite(self.record)
+
+    def fetch(self) -> None:
+        now = self._now
+        if not now.fetched:
+            states = self._engine.fetch(now.groups, len(now.running))
+            record = now.record.with_states(now.running, states)
+            self._now = dataclasses.replace(now, record=record, fetched=True)
+
+    def save(self) -> None:
+        has_advanced = (self.record.generation > self._saved_generation).any()
+        if self.checkpoint is not None and has_advanced and self.has_fronts:
+            self.checkpoint.save(stored_form.to_arrays(self.record))
+            self._saved_generation = self.record.generation
+
+    def results(self, reason_if_unfinished: str) -> list[Result]:
+        extras = functools.partial(extras_at, self._call.problem)
+        return [
+            self.record.result(self._call.model, index, reason or reason_if_unfinished, extras)
+            for index, reason in enumerate(self._stop_reasons().tolist())
+        ]
+
+    def _check_that_processes_agree(self) -> None:
+        seeds = zlib.crc32(np.array(self.record.seeds, np.uint32).tobytes())
+        views = self.processes.gather(self.record.generation.max(), seeds, self.checkpoint is None)
+        if (views != views[0]).any():
+            raise ValueError(
+                "the processes disagree: give all of them the same seeds, and a checkpoint path "
+                "on a file system that they share"
+            )
+
+    def _stop_reasons(self) -> np.ndarray:
+        """(S,) why each seed is finished, or ""."""
+        next_cost: np.ndarray | int = 1
+        if self._call.stop.evaluations is not None:
+            coming, of_seed = np.unique(self.record.generation + 1, return_inverse=True)
+            next_cost = np.array(list(map(self._effort.most_evaluations, coming.tolist())))[of_seed]
+        return stop.reasons(self.record, self._call.stop, self._last_generation, next_cost)
+
+    def _take_up_the_seeds_furthest_behind(self) -> None:
+        generation, unfinished = self.record.generation, self._stop_reasons() == ""
+        behind = np.flatnonzero(unfinished & (generation == generation[unfinished].min()))
+        if not np.array_equal(behind, self._now.running):
+            self.fetch()
+            groups = self._engine.groups_of(self.record.states, behind)
+            self._now = Snapshot(self.record, behind, groups, fetched=True)
+
+    def _affordable_generations(self, seconds_left: float) -> int:
+        """As many as fit in a chunk's time. Clocks differ between processes, which must agree."""
+        if self._seconds_per_generation is None:
+            return 1
+        seconds = chunks.CHUNK_SECONDS * (1 + len(self._now.running) / SEEDS_PER_EXTRA_CHUNK)
+        fitting = min(seconds, seconds_left) / self._seconds_per_generation
+        return int(self.processes.gather(np.clip(fitting, 1, LONGEST_CHUNK)).min())
+
+    def _allowed_generations(self) -> int:
+        """As many as may pass without the host: to hand out start points, or to apply a rule."""
+        running = self._now.running
+        generation = int(self.record.generation[running[0]])
+        if (generation + 1) * self._effort.config.trials < len(self._initial):
+            return 1
+        until_check = stop.generations_until_check(
+            self.record,
+            running,
+            self._call.stop,
+            self._last_generation,
+            self._effort.dearest_generation,
+        )
+        return min(LONGEST_CHUNK - generation % LONGEST_CHUNK, until_check)
+
+    def _run_generations(self, count: int) -> None:
+        record, running, engine = self.record, self._now.running, self._engine
+        first = int(record.generation[running[0]]) + 1
+        generations = range(first, first + count)
+        given = start_points.for_generation(
+            self._initial, first, self._effort.config.trials, self._placement.dtype
+        )
+        groups, rows = engine.advance(
+            self._now.groups, len(running), generations, given, starting=not self.has_fronts
+        )
+        record = record.extended(running, rows, self._last_generation)
+        if stop.convergence_check_is_due(self._call.stop, generations[-1]):
+            scores = [(group.bank.members.scores, group.reserve.scores) for group in groups]
+            banks, reserves = map(np.asarray, engine.fetch(scores, len(running)))
+            record = stop.check_convergence(record, running, banks, reserves)
+        self._now = Snapshot(record, running, groups, fetched=False)

@@ -1,1 +1,0 @@
-"""Black boxes: the host chooses what to evaluate, and compiled stages keep the bank."""

@@ -1,0 +1,58 @@
+"""A search as a `Result`, drawn from everything that it has evaluated."""
+
+import dataclasses
+
+import numpy as np
+
+from mocsa_jax import pareto
+from mocsa_jax.core.dominance import TRADEOFF_BOUND
+from mocsa_jax.model import outputs
+from mocsa_jax.results.front import Front, merged, part_of
+from mocsa_jax.results.result import Result
+from mocsa_jax.results.rows import Evaluated, Schema
+from mocsa_jax.simulators.seed_search import SeedSearch
+
+SETTLED = 150  # With the evaluations of so many full generations, the bank is the most even.
+
+
+def result_of(search: SeedSearch, reason_if_unfinished: str) -> Result:
+    """The result so far. It has the points that are told of an open generation too."""
+    model, config = search.setup.model, search.setup.config
+
+    def extras_at(x: np.ndarray) -> dict[str, np.ndarray]:
+        return outputs.named(model.extras, search.log.readings(x)[:, model.sizes.total :])
+
+    stop_reason = search.stop_reason or reason_if_unfinished
+    of_bank = search.record_with_state().result(model, 0, stop_reason, extras_at)
+    evaluated = _evaluated(search, of_bank.schema)
+    of_bank = dataclasses.replace(of_bank, evaluated=evaluated, evaluations=search.spent)
+    is_short = config.scouts and 0 < len(evaluated) < SETTLED * config.trials
+    if not (is_short or search.pending.told.any()):
+        return of_bank
+
+    best = merged([of_bank, of_bank.reserve, evaluated])
+    front = _without_stragglers(best, search).subset(config.bank_size)
+    every_kth = np.arange(0, len(best), 1 + len(best) // config.reserve_size)
+    return dataclasses.replace(of_bank, **vars(front), reserve=part_of(best, every_kth))
+
+
+def _evaluated(search: SeedSearch, schema: Schema) -> Evaluated:
+    model, rows = search.setup.model, search.log.rows
+    if search.pending.told.any():
+        rows = np.vstack([rows, search.pending.told_rows])
+    x, readings = np.hsplit(rows, [search.log.n])
+    values = model.as_values(readings)
+    _, inequalities, equalities = model.sizes.split(values)
+    excess = np.hstack([inequalities, abs(equalities) - search.setup.config.equality_tolerance])
+    violation = np.where(np.isfinite(values).all(axis=1), excess.clip(0).sum(axis=1), np.nan)
+    extras = outputs.named(model.extras, readings[:, model.sizes.total :])
+    return Evaluated(schema, x, readings[:, : model.sizes.objectives], violation, extras=extras)
+
+
+def _without_stragglers(front: Front, search: SeedSearch) -> Front:
+    """As in the bank, a far point must not survive on a gain that is next to nothing."""
+    if len(front) <= search.setup.config.bank_size:
+        return front
+    scaled = front.schema.minimized(front.f) / np.asarray(search.state.normalization.spread)
+    order = scaled + TRADEOFF_BOUND * scaled.sum(axis=1, keepdims=True)
+    return part_of(front, np.sort(pareto.non_dominated(order)))

@@ -1,0 +1,185 @@
+"""Filling a black box's generation from four sources, in proportion to their recent gains.
+
+It is probability matching. With a source's rate = gains / attempts + its prior, its share is
+
+    LEAST_SHARE + (1 - 4 * LEAST_SHARE) * rate / sum(rates).
+"""
+
+import contextlib
+
+import numpy as np
+from numpy.random import Generator
+
+from mocsa_jax.config import Config
+from mocsa_jax.core.scouts.probing import SHORTEST_LEAP
+from mocsa_jax.core.state import State
+from mocsa_jax.model.evaluation import Model
+from mocsa_jax.simulators import proposals
+from mocsa_jax.simulators.log import Log
+from mocsa_jax.simulators.open_generation import OpenGeneration, Source
+from mocsa_jax.simulators.proposals import Known
+
+# The sources that have a share, in the order of the arrays below.
+SHARED = (Source.TRIAL, Source.SCREENED, Source.MODEL_STEP, Source.LEAP)
+NEEDS_NUMBERS = np.array([False, False, True, True])
+# Trials and leaps are credited with so much gain that they take over once the models gain little.
+PRIOR_RATES = np.array([1e-3, 0, 0, 2e-3])
+LEAST_SHARE = 0.12  # So that a source that has stopped paying can show when it pays again.
+DECAY = 0.9  # Of gains and attempts in each generation, which makes a memory of about ten.
+TINY = 1e-9  # Added to both, so that a source that is never used keeps a rate.
+GREAT_GAIN = 0.2  # In spreads of the front. One lucky point counts for no more.
+LEAP_THAT_PAID = GREAT_GAIN / 20  # A smaller gain may have come from the same basin.
+REMEMBERED_LEAPS = 8  # Few, so that they are of the basins that the search is among now.
+
+LARGEST_GENERATION = 400  # Beyond it evaluations are taken to be cheap, and models too slow.
+RECENT = 600  # The evaluations that models are fitted to. Older ones lie far from the front.
+FEWEST_POINTS = 4  # Beside the members, for a model to say anything.
+LARGEST_VALUE = 1e30  # Scaled. A larger one would overflow in a fit, and is taken for a failure.
+OVERSAMPLING = 4  # Random points drawn for each that is wanted, since some have been evaluated.
+
+
+class TrialSources:
+    """Chooses each generation's points, and learns from their readings.
+
+    Attributes:
+        gains, attempts: (4,) the decayed sums for each of SHARED.
+        leaps_that_paid: the lengths of the last ones, as shares of a range; or 0.
+    """
+
+    def __init__(self, model: Model, config: Config, log: Log) -> None:
+        self.gains = np.ones(len(SHARED))
+        self.attempts = np.ones(len(SHARED))
+        self.leaps_that_paid = np.zeros(REMEMBERED_LEAPS)
+        self._model = model
+        self._space = model.space
+        self._log = log
+        self._uses_models = config.scouts and config.minimizer is not None
+        self._usable = ~NEEDS_NUMBERS | (len(model.space.movable_numbers) > 0)
+        widths = model.space.upper - model.space.lower
+        self._widths = np.where(widths > 0, widths, 1)
+
+    def choose(
+        self, state: State, given: np.ndarray, trials: np.ndarray, size: int, rng: Generator
+    ) -> OpenGeneration:
+        """A generation of new points: all that are `given` (k, n), and others up to `size`.
+
+        `trials` (T, n) are the bank's own.
+        """
+        takes_a_part = size < len(trials)
+        if takes_a_part:
+            trials = trials[rng.permutation(len(trials))[: proposals.TOURNAMENT * size]]
+        candidates = self._candidates(state, self._space.in_float64(trials), len(given), size, rng)
+        candidates = {Source.GIVEN: given} | candidates
+        x = np.vstack(list(candidates.values()))
+        sources = np.repeat(list(candidates), [len(points) for points in candidates.values()])
+        new = self._log.unseen(x)[: max(size, len(given))]
+        x, sources = x[new], sources[new]
+
+        # A full generation may lose some trials as duplicates, but not all.
+        if len(x) < (size if takes_a_part else 1):
+            x = np.vstack([x, self._random_points(size, rng)])
+            x = x[self._log.unseen(x)[:size]]
+            sources = np.append(sources, np.full(len(x) - len(sources), Source.TRIAL.value))
+        return OpenGeneration(self._log, x, sources)
+
+    def learn(self, state: State, generation: OpenGeneration) -> None:
+        """Credit each source with how far its points came out ahead of the front of `state`."""
+        sources = generation.sources
+        if not (sources > Source.TRIAL).any():  # No other source had a turn.
+            return
+        known = self._known(state, generation.rows[:0])
+        if known is None:
+            return
+        with np.errstate(all="ignore"):
+            u, values = self._scaled(state, generation.rows)
+            gains = np.nan_to_num(known.gains(values)).clip(0, GREAT_GAIN)
+        self.gains = DECAY * self.gains + _sum_by_source(sources, gains) + TINY
+        self.attempts = DECAY * self.attempts + _sum_by_source(sources, None) + TINY
+
+        paid = u[(sources == Source.LEAP) & (gains > LEAP_THAT_PAID)]
+        lengths = abs(paid[:, None] - known.u[None]).sum(axis=2).min(axis=1)
+        newest_first = np.append(lengths[lengths > SHORTEST_LEAP], self.leaps_that_paid)
+        self.leaps_that_paid = newest_first[:REMEMBERED_LEAPS]
+
+    def _candidates(
+        self, state: State, trials: np.ndarray, given: int, size: int, rng: Generator
+    ) -> dict[Source, np.ndarray]:
+        """Points by source, in the order in which they take the places beside `given` others."""
+        if self._uses_models and given < size <= LARGEST_GENERATION:
+            known = self._known(state, self._log.rows[-RECENT:])
+            if known is not None and len(known.u) >= known.members + FEWEST_POINTS:
+                with contextlib.suppress(np.linalg.LinAlgError):  # Models only advise.
+                    return self._from_all_sources(known, trials, size - given, rng)
+        return {Source.TRIAL: trials}
+
+    def _from_all_sources(
+        self, known: Known, trials: np.ndarray, size: int, rng: Generator
+    ) -> dict[Source, np.ndarray]:
+        """Plain trials come last, and take what the others leave."""
+        # One draw rounds all counts, so that a small share still gets its turn.
+        ends = (self._shares().cumsum() * size + rng.random()).astype(int)
+        screened, steps, leaps = np.diff(ends)
+        found = {}
+        if leaps:
+            u = proposals.leaps(known, leaps, self.leaps_that_paid, rng)
+            found[Source.LEAP] = self._from_unit_box(u)
+        if steps:
+            found[Source.MODEL_STEP] = self._from_unit_box(proposals.model_steps(known, steps, rng))
+        plain, others = np.split(trials[self._log.unseen(trials)], [size])
+        if screened and len(others) >= 2 * screened:  # Else there is nothing to choose from.
+            winners = proposals.screened(known, self._in_unit_box(others), screened)
+            found[Source.SCREENED] = others[winners]
+        return found | {Source.TRIAL: plain}
+
+    def _shares(self) -> np.ndarray:
+        """(4,) by the formula above, among the sources that this space can use."""
+        rates = np.where(self._usable, self.gains / self.attempts + PRIOR_RATES, 0)
+        shares = LEAST_SHARE + (1 - len(SHARED) * LEAST_SHARE) * rates / rates.sum()
+        shares = np.where(self._usable, shares, 0)
+        return shares / shares.sum()
+
+    def _known(self, state: State, rows: np.ndarray) -> Known | None:
+        """The non-dominated members, then `rows` of the log. None if the log holds no member."""
+        members = np.asarray(state.bank.members.x)[np.asarray(state.bank.non_dominated)]
+        members = members[: proposals.MOST_POINTS]
+        member_rows = np.hstack([members, self._log.readings(members)])
+        with np.errstate(all="ignore"):
+            u, values = self._scaled(state, np.vstack([member_rows, rows]))
+        usable = np.all(abs(values) < LARGEST_VALUE, axis=1)
+        count = int(usable[: len(members)].sum())
+        return Known(self._model, u[usable], values[usable], count) if count else None
+
+    def _scaled(self, state: State, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The points and values of rows of the log, as `Known` holds them."""
+        n, m = self._space.size, self._model.sizes.objectives
+        values = self._model.as_values(rows[:, n:])
+        values[:, :m] -= np.asarray(state.normalization.ideal)
+        scales = np.append(np.asarray(state.normalization.spread), np.asarray(state.scales)[m:])
+        return self._in_unit_box(rows[:, :n]), values / scales
+
+    def _in_unit_box(self, x: np.ndarray) -> np.ndarray:
+        return (x - self._space.lower) / self._widths
+
+    def _from_unit_box(self, u: np.ndarray) -> np.ndarray:
+        """The points of the space for the finite rows of u (k, n)."""
+        x = self._space.lower + self._widths * u[np.isfinite(u).all(axis=1)]
+        return self._space.in_float64(np.where(self._space.integer, np.round(x), x))
+
+    def _random_points(self, wanted: int, rng: Generator) -> np.ndarray:
+        """More than are `wanted`. A space that is nearly used up is listed whole."""
+        space, point_count = self._space, self._space.point_count
+        if point_count > OVERSAMPLING * (len(self._log) + wanted):
+            margin = space.integer / 2  # So that rounding gives the ends their share.
+            shape = (OVERSAMPLING * wanted, space.size)
+            x = rng.uniform(space.lower - margin, space.upper + margin, shape)
+            return space.in_float64(space.moves.nearest(x))
+        numbers, digits = rng.permutation(int(point_count)), []
+        for radix in space.moves.radices().astype(int):
+            numbers, digit = np.divmod(numbers, radix)
+            digits.append(digit)
+        return space.in_float64(space.moves.numbered(np.column_stack(digits)))
+
+
+def _sum_by_source(sources: np.ndarray, amounts: np.ndarray | None) -> np.ndarray:
+    """(4,) the sums of `amounts` (k,) for each of SHARED; with None, the counts."""
+    return np.bincount(sources, amounts, len(Source))[list(SHARED)]

@@ -1,0 +1,1 @@
+"""What is known and kept of a run: its history, budget, stop rules, diagnosis and checkpoint."""

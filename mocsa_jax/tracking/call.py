@@ -1,0 +1,49 @@
+"""What the user has asked for."""
+
+import dataclasses
+
+from mocsa_jax import checks
+from mocsa_jax.arrays import PyTree
+from mocsa_jax.config import Config
+from mocsa_jax.model.definition import Problem, model_of
+from mocsa_jax.model.evaluation import Model
+from mocsa_jax.results.storage import PathLike
+from mocsa_jax.tracking.stop import Stop
+
+LARGEST_SEED = 2**32 - 1  # A seed is one word of the key.
+MOST_SEEDS = 1_000_000  # So that an endless iterator is refused.
+
+
+@dataclasses.dataclass(frozen=True)
+class Call:
+    """The arguments of `minimize`, `minimize_batch` or `Search` that decide the results."""
+
+    problem: Problem
+    config: Config
+    stop: Stop
+    seeds: list[int]
+    initial: PyTree
+    checkpoint: PathLike | None
+
+    @classmethod
+    def checked(
+        cls,
+        problem: Problem,
+        config: Config | None,
+        stop: Stop | None,
+        *,
+        seeds: list[int],
+        initial: PyTree,
+        checkpoint: PathLike | None,
+    ) -> "Call":
+        """With the defaults in place of None. The last two are checked where they are read."""
+        config = Config() if config is None else config
+        stop = Stop() if stop is None else stop
+        checks.instance("problem", problem, Problem)
+        checks.instance("config", config, Config)
+        checks.instance("stop", stop, Stop)
+        return cls(problem, config, stop, seeds, initial, checkpoint)
+
+    @property
+    def model(self) -> Model:
+        return model_of(self.problem)

@@ -1,0 +1,55 @@
+"""Telling the user when a run found nothing, or nothing feasible."""
+
+from typing import NoReturn
+
+import numpy as np
+
+from mocsa_jax import checks
+from mocsa_jax.results.result import Result
+from mocsa_jax.tracking.record import RunRecord
+
+PATIENCE_FOR_FINITE = 10  # Generations of random points before giving up.
+
+
+def give_up_if_never_finite(record: RunRecord) -> None:
+    """Raise once a seed has looked long enough for a first point with finite values."""
+    hopeless = (record.generation >= PATIENCE_FOR_FINITE) & ~record.has_members
+    if hopeless.any():
+        _raise_never_finite(int(record.evaluations[hopeless.argmax()]))
+
+
+def check_results(results: list[Result]) -> None:
+    """At the end of a run, raise if a seed has no solution, and warn if it has none feasible."""
+    for result in results:
+        if not len(result):
+            _raise_never_finite(result.evaluations)
+    infeasible = [result for result in results if not result.feasible]
+    if not infeasible:
+        return
+    seeds = f" for {len(infeasible)} of {len(results)} seeds" if len(results) > 1 else ""
+    least = min(result.violation.min() for result in infeasible)
+    message = (
+        f"no feasible solution was found{seeds}; x holds the least-violating ones, with a "
+        f"summed violation of {least:.6g}."
+    )
+    if results[0].f.dtype == np.float32:
+        message += " If the feasible region is too small for float32, turn on jax_enable_x64."
+    checks.warn(message)
+
+
+def warn_if_past(record: RunRecord, last_generation: int) -> None:
+    """Warn if a checkpoint has gone further than this call asks for."""
+    reached = record.generation.max()
+    if reached > last_generation:
+        checks.warn(
+            f"the checkpoint is at generation {reached}, past generations={last_generation}; "
+            "returning its front"
+        )
+
+
+def _raise_never_finite(evaluations: int) -> NoReturn:
+    raise ValueError(
+        f"objectives and constraints were never all finite: each of {evaluations:,} "
+        "evaluations failed, or gave NaN or infinity. Check them with problem.evaluate(x), "
+        "narrow the bounds to where they are defined, or pass a valid point as `initial`."
+    )

@@ -1,0 +1,173 @@
+"""Recognizing the call that made a checkpoint.
+
+The names, the digests and the probed points here belong to the file format, and never change.
+"""
+
+import dataclasses
+import hashlib
+import json
+from collections.abc import Callable, Mapping
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from numpy.typing import DTypeLike
+
+from mocsa_jax.arrays import PyTree
+from mocsa_jax.config import Config, uses_optax
+from mocsa_jax.model.definition import Problem, model_of
+from mocsa_jax.model.kinds.kind import Json
+from mocsa_jax.model.space import Space
+
+PRECISION = "dtype (set by jax_enable_x64)"
+ROUNDING = 2e-5  # What another machine, compiler or order of summation may change.
+STEADY = ROUNDING / 4  # A value that repeats this closely is not noisy.
+LOOSE = 100 * ROUNDING  # For a second point, whose noise is not measured.
+PROBED_POINTS = 8
+SCRAMBLE = 97  # Fractions of this times square roots look random, with no generator to rely on.
+MOST_LISTED_SEEDS = 20  # More would not fit in an error, and are stored as a digest.
+DIGEST_LENGTH = 16  # Hexadecimal digits.
+
+# For files that do not state the defaults they were written under. All switches were on.
+FIRST_DEFAULTS = {
+    "bank_size": 50,
+    "parents": 20,
+    "crossovers": 30,
+    "mutations": 5,
+    "reserve_size": 500,
+    "cutoff_start": 0.5,
+    "cutoff_end": 0.2,
+    "cutoff_decay": 0.983,
+    "minimize_every": 5,
+    "minimizer_steps": 4,
+    "equality_tolerance": 1e-4,
+}
+
+
+def settings(config: Config) -> dict[str, Json]:
+    """The settings that a resumed run must share, which is all but `generations`."""
+    fields = {field.name: getattr(config, field.name) for field in dataclasses.fields(config)}
+    del fields["generations"]
+    minimizer = "optax" if uses_optax(config) else config.minimizer
+    return fields | {"max_bank_size": config.capacity, "minimizer": minimizer}
+
+
+def with_former_defaults(config: Config, header: Mapping[str, Json]) -> Config:
+    """A setting that was left at its default then and now keeps the value it had then."""
+    old_defaults, old_call = header.get("defaults", FIRST_DEFAULTS), header["call"]
+    defaults, call = settings(Config()), settings(config)
+    changes = {}
+    for name in (old_defaults.keys() & defaults.keys()) - {"max_bank_size"}:
+        left_alone = old_call.get(name) == old_defaults[name] and call[name] == defaults[name]
+        if left_alone and old_defaults[name] != defaults[name]:
+            changes[name] = old_defaults[name]
+    return dataclasses.replace(config, **changes) if changes else config
+
+
+def describe(
+    problem: Problem, seeds: list[int], initial: np.ndarray, dtype: DTypeLike
+) -> dict[str, Json]:
+    """All of a call but its settings and its code."""
+    model = model_of(problem)
+    return {
+        "seed": seeds if len(seeds) <= MOST_LISTED_SEEDS else _digest(np.array(seeds, np.int64)),
+        PRECISION: np.dtype(dtype).name,
+        "n_variables": model.space.size,
+        "count of objectives, inequalities and equalities": list(model.sizes),
+        "maximize": list(model.maximize),
+        "use of gradients": model.differentiable,
+        "kind of function": "black box" if model.is_black_box else "JAX",
+        "extras": str(dict(model.extras if model.is_black_box else ())),
+        "variables": _digest(json.dumps([kind.to_json() for kind in model.space.packing.kinds])),
+        "bounds": _digest([model.space.lower, model.space.upper]),
+        "integer": _digest(model.space.integer),
+        "args": _digest(problem.args),
+        "initial": _digest(initial),
+    }
+
+
+def _digest(tree: PyTree) -> str:
+    digest = hashlib.sha256()
+    for leaf in jax.tree.leaves(tree):
+        is_key = isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+        array = np.asarray(jax.random.key_data(leaf) if is_key else leaf)
+        if array.dtype != object:  # Other objects show only through the values they lead to.
+            digest.update(str(array.shape).encode() + array.tobytes())
+    return "#" + digest.hexdigest()[:DIGEST_LENGTH]
+
+
+def probed_points(space: Space) -> np.ndarray:
+    """(PROBED_POINTS, n) fixed points across the box."""
+    roots = np.sqrt(np.arange(2, 2 + PROBED_POINTS * space.size) + 0.1)
+    shares = roots.reshape(PROBED_POINTS, -1) * SCRAMBLE % 1
+    return space.moves.nearest(space.lower + shares * (space.upper - space.lower))
+
+
+def black_box_has_changed(
+    evaluate: Callable[[np.ndarray], np.ndarray], x: np.ndarray, known: np.ndarray
+) -> bool:
+    """Whether a black box no longer has the `known` (k, r) values at x (k, n), by two evaluations.
+
+    If the first differs, the second repeats it: a value that is noisy says nothing.
+    """
+    usable = ~np.isnan(known).all(axis=1)
+    x, known = x[usable], known[usable]
+    if not len(x):
+        return False
+
+    def close(row: np.ndarray, other: np.ndarray, share: float) -> np.ndarray:
+        size = np.median(np.where(np.isfinite(known), abs(known), 0), axis=0)
+        failed = np.isnan(row) | np.isnan(other)
+        return failed | np.isclose(row, other, rtol=share, atol=share * size)
+
+    first = evaluate(x[:1])
+    same = close(first, known[0], ROUNDING)
+    if same.all():
+        return not close(evaluate(x[-1:]), known[-1], LOOSE).all()
+    return bool((close(first, evaluate(x[:1]), STEADY) & ~same).any())
+
+
+def probe(problem: Problem, config: Config) -> dict[str, np.ndarray]:
+    """Code cannot be compared across processes and versions, but what it computes can."""
+    space = model_of(problem).space
+    x = space.packing.unflatten(probed_points(space))
+    first, again = (np.hstack(problem.evaluate(x)).astype(float) for _ in range(2))
+    # A value that is noisy beyond rounding says nothing, even where it happens to repeat.
+    steady = _close(first, again, STEADY).all(axis=0)
+    probes = {"functions": first, "steady": np.broadcast_to(steady, first.shape)}
+    if uses_optax(config):
+        probes["minimizer"] = np.asarray(jax.jit(lambda: _first_steps(config.minimizer))())
+    return probes
+
+
+def changed_code(ours: Mapping[str, np.ndarray], theirs: Mapping[str, np.ndarray]) -> str | None:
+    """The part that computes something else, if any. Older files have NaN for unsteady values."""
+    steady = ours["steady"] & theirs.get("steady", ~np.isnan(theirs["functions"]))
+    if not _close(ours["functions"], theirs["functions"], ROUNDING)[steady].all():
+        return "functions"
+    if "minimizer" in ours and not _close(ours["minimizer"], theirs["minimizer"], ROUNDING).all():
+        return "minimizer"
+    return None
+
+
+def _first_steps(minimizer: optax.GradientTransformation) -> jax.Array:
+    """The optimizer's first steps on a fixed function of two variables."""
+
+    def loss(x: jax.Array) -> jax.Array:
+        return ((x - 1) ** 4).sum()
+
+    optimizer, x = optax.with_extra_args_support(minimizer), jnp.array([0.0, 0.5])
+    memory = optimizer.init(x)
+    changes = []
+    for _ in range(3):
+        value, grad = jax.value_and_grad(loss)(x)
+        change, memory = optimizer.update(grad, memory, x, value=value, grad=grad, value_fn=loss)
+        changes.append(change)
+        x += change
+    return jnp.stack(changes)
+
+
+def _close(ours: np.ndarray, theirs: np.ndarray, share: float) -> np.ndarray:
+    size = np.where(np.isfinite(ours), abs(ours), 0).mean(axis=0)
+    return np.isclose(ours, theirs, rtol=share, atol=share * size, equal_nan=True)

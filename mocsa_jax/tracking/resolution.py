@@ -1,0 +1,112 @@
+"""Telling the user when float32 was too coarse for a JAX problem's front."""
+
+import gc
+
+import jax
+import numpy as np
+
+from mocsa_jax import checks
+from mocsa_jax.model.definition import Problem, call_on_rows, model_of
+from mocsa_jax.model.evaluation import Model
+from mocsa_jax.model.space import Space
+from mocsa_jax.results.result import Result
+from mocsa_jax.tracking.record import RunRecord
+
+FEWEST_VALUES = 100  # A variable or objective needs about this many floats to spread a front over.
+SETTLED_FROM = 10  # The generation from which the feasible points so far show the feasible range.
+# The look around a front goes these shares of the way to each of DIRECTIONS random points.
+DIRECTIONS = 16
+DISTANCES = np.geomspace(1e-3, 1, 4)
+FLOAT64_NOISE = 1e-12  # Of a value's size, after some thousand operations.
+LEAST_CHANGE = 1e-9  # Of an objective's extent. A smaller rise is no trade against another.
+
+_USE_X64 = "call jax.config.update('jax_enable_x64', True) first"
+
+
+def warn_if_too_coarse(problem: Problem, record: RunRecord, results: list[Result]) -> None:
+    """Look at the first seed's front, unless the run has warned of something worse."""
+    if results[0].f.dtype != np.float32 or not all(result.feasible for result in results):
+        return
+    if name := unresolved_variable(model_of(problem), record):
+        checks.warn(
+            f"the feasible range of {name} is too small for float32 to resolve; {_USE_X64}, or "
+            "shift the variable towards 0"
+        )
+    elif name := unresolved_objective(problem, results[0]):
+        checks.warn(
+            f"{name} changes too little beside its size for float32 to resolve, so the front may "
+            f"be incomplete; {_USE_X64}, or take its constant part out"
+        )
+
+
+def unresolved_variable(model: Model, record: RunRecord) -> str | None:
+    """The name of a real variable whose feasible range holds too few floats, if there is one."""
+    space = model.space
+    low, high = space.box()
+    if model.sizes.constraints and record.generation[0] >= SETTLED_FROM:
+        low, negated_high = np.asarray(record.states.feasible_box[0])
+        high = -negated_high
+    free = (space.upper > space.lower) & ~space.integer
+    coarse = free & (high - low < FEWEST_VALUES * np.spacing(np.maximum(abs(low), abs(high))))
+    coarse &= (low != 0) | (high != 0)
+    may_be_pinned = model.sizes.equalities > 0 and (coarse != free).any()  # On purpose.
+    return space.names[coarse.argmax()] if coarse.any() and not may_be_pinned else None
+
+
+def unresolved_objective(problem: Problem, result: Result) -> str | None:
+    """The name of an objective whose gains float32 hides, if there is one.
+
+    Without a second look in float64, it would pass for one that is constant, or in no conflict
+    with the others.
+    """
+    model, f = model_of(problem), result.schema.minimized(result.f)
+    resolution = FEWEST_VALUES * np.spacing(abs(f).max(axis=0)).astype(float)
+    coarse = (np.ptp(f, axis=0) < resolution) & (f != 0).any(axis=0)
+    if not coarse.any():
+        return None
+
+    x = np.vstack([result.flat_x, _points_around(model.space, result.flat_x[len(f) // 2])])
+    exact, inequalities = _in_float64(problem, x)
+    exact = result.schema.minimized(exact)
+    finite = np.isfinite(exact).all(axis=1)
+    extent = np.ptp(exact[finite], axis=0) if finite.any() else np.zeros_like(resolution)
+    noise = FLOAT64_NOISE * abs(f).max(axis=0)
+    hidden = (noise < extent) & (extent < resolution)  # It hardly varies over the whole box.
+    if not model.sizes.equalities:  # No point around the front would meet one.
+        feasible = exact[finite & (inequalities <= 0).all(axis=1)]
+        least_rise = np.maximum(resolution, LEAST_CHANGE * extent)
+        hidden |= _is_traded(exact[: len(f)], feasible, coarse, least_rise, noise)
+    return model.objective_names[(coarse & hidden).argmax()] if (coarse & hidden).any() else None
+
+
+def _is_traded(
+    front: np.ndarray,
+    others: np.ndarray,
+    coarse: np.ndarray,
+    least_rise: np.ndarray,
+    noise: np.ndarray,
+) -> np.ndarray:
+    """(m,) whether any of `others` (j, m) gains in an objective, at a clear loss in another."""
+    best_in_resolved = front[front[:, ~coarse].sum(axis=1).argmin()]
+    losing = others[(others > front.min(axis=0) + least_rise).any(axis=1)]
+    return (losing < best_in_resolved - noise).any(axis=0)
+
+
+def _points_around(space: Space, centre: np.ndarray) -> np.ndarray:
+    """(k, n) fixed points at all distances from `centre` (n,)."""
+    targets = np.random.default_rng(0).uniform(space.lower, space.upper, (DIRECTIONS, space.size))
+    x = centre + DISTANCES[:, None] * (targets[:, None] - centre)
+    return space.moves.nearest(x.reshape(-1, space.size))
+
+
+def _in_float64(problem: Problem, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The objectives (k, m) and inequalities (k, p) at x (k, n), in float64 if they can be."""
+    try:
+        with jax.enable_x64():
+            objectives, inequalities, _ = call_on_rows(problem, x, keep_trace=False)
+    except Exception:  # The functions are written for float32 alone.
+        objectives, inequalities, _ = call_on_rows(problem, x)
+    # While a trace lives, JAX 0.10 hands the float64 form of an array that it closes over to
+    # float32 traces too, which then fail to compile.
+    gc.collect()
+    return objectives, inequalities

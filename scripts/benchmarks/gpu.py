@@ -1,0 +1,195 @@
+"""Compile for an A100, with no GPU, and count what a run would launch. This measures no speed.
+
+`programs` needs Python 3.13 with JAX 0.12 and its CUDA plugin; see docs/devices.md. `host` needs
+nothing, and times the host's share of a large batch with the device's work left out.
+"""
+
+import argparse
+import contextlib
+import dataclasses
+import os
+from collections import Counter
+from collections.abc import Callable, Iterator
+from typing import Any
+from unittest import mock
+
+os.environ.setdefault("JAX_PLATFORMS", "cpu")
+
+import hlo
+import jax
+import jax.numpy as jnp
+import numpy as np
+from measuring import machine, timed
+
+import mocsa_jax as mocsa
+from mocsa_jax.devices import run as device_run
+from mocsa_jax.devices.compiling import Compiled, compile_to_fit
+from mocsa_jax.devices.engine import Engine
+from mocsa_jax.devices.placement import Placement, placement_for
+from mocsa_jax.devices.processes import Processes
+from mocsa_jax.devices.programs import Stage, programs_for
+from mocsa_jax.results import tables
+from mocsa_jax.tracking import chunks
+
+MEMORY = 0.75 * 85_100_068_864  # JAX takes three quarters of a GPU's memory.
+A100 = {
+    "threads_per_block_limit": 1024,
+    "threads_per_warp": 32,
+    "threads_per_core_limit": 2048,
+    "shared_memory_per_block": 48 * 1024,
+    "shared_memory_per_block_optin": 163 * 1024,
+    "shared_memory_per_core": 164 * 1024,
+    "registers_per_core_limit": 2**16,
+    "registers_per_block_limit": 2**16,
+    "core_count": 108,
+    "fpus_per_core": 64,
+    "block_dim_limit_x": 2**31 - 1,
+    "block_dim_limit_y": 2**16 - 1,
+    "block_dim_limit_z": 2**16 - 1,
+    "memory_bandwidth": 2_039_040_000_000,
+    "l2_cache_size": 40 * 2**20,
+    "clock_rate_ghz": 1.41,
+    "device_memory_size": 85_100_068_864,
+    "cuda_compute_capability": "{ major: 8 }",
+}
+
+
+def absent_gpu() -> list[Any]:
+    from jax.experimental import topologies
+
+    facts = " ".join(f"{name}: {value}" for name, value in A100.items())
+    text = f'gpu_device_info {{ {facts} }} platform_name: "CUDA" dnn_version_info {{ major: 9 }}'
+    return topologies.get_topology_desc(
+        platform="cuda", target_config=text, topology="1x1x1"
+    ).devices
+
+
+def cases() -> dict[str, tuple[mocsa.Problem, int]]:
+    """Problems, each with its number of seeds."""
+    rng = np.random.default_rng(0)
+    rows, plane, data = (rng.normal(size=s).astype("f") for s in [(100, 30), (8, 60), (2**18, 4)])
+
+    def bowls(x: jax.Array) -> list[jax.Array]:
+        return [(x**2).sum(), ((x - 1) ** 2).sum()]
+
+    def limits(x: jax.Array) -> jax.Array:
+        return jnp.tanh(rows @ x / 10) - 0.9
+
+    def fit(x: jax.Array, data: jax.Array) -> list[jax.Array]:
+        return [jnp.tanh(data @ x).sum(), (x**2).sum()]
+
+    zdt1 = mocsa.problems.get("zdt1")
+    return {
+        "zdt1": (zdt1, 1),
+        "zdt1, 1,024 seeds": (zdt1, 1024),
+        "100 inequalities": (mocsa.Problem(bowls, -2, [2] * 30, inequalities=limits), 1),
+        "8 equalities": (mocsa.Problem(bowls, -2, [2] * 60, equalities=lambda x: plane @ x - 1), 1),
+        "4 MB of data, 256 seeds": (mocsa.Problem(fit, -1, [1] * 4, args=data), 256),
+    }
+
+
+@contextlib.contextmanager
+def as_on_a_gpu(width: int, **replaced: Any) -> Iterator[None]:
+    """Runs on the CPU take the accelerator's path, at its full length of chunks."""
+
+    def staged(*call: Any) -> Placement:
+        return dataclasses.replace(placement_for(*call), staged=True, width=width)
+
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(mock.patch.object(device_run, "placement_for", staged))
+        stack.enter_context(mock.patch.object(chunks, "CHUNK_SECONDS", np.inf))
+        for name, stand_in in replaced.items():
+            stack.enter_context(mock.patch.object(device_run, name, stand_in))
+        yield
+
+
+def counting(calls: Counter, method: Callable[..., Any], name: Callable[..., Stage | str]) -> Any:
+    def counted(self: Any, *args: Any) -> Any:
+        calls[name(*args)] += 1
+        return method(self, *args)
+
+    return counted
+
+
+def calls_of_a_run(names: set[Stage]) -> Counter:
+    """How often the engine calls each program and fetches results, which no problem changes."""
+    repairs = {"equalities": lambda x: x[0] - x[1]} if Stage.REPAIR in names else {}
+    calls: Counter = Counter()
+    run = counting(calls, Engine.call, lambda name, *_: name)
+    collect = counting(calls, Processes.collect, lambda *_: "fetch")
+    with (
+        as_on_a_gpu(1),
+        mock.patch.object(Engine, "call", run),
+        mock.patch.object(Processes, "collect", collect),
+    ):
+        mocsa.minimize(mocsa.Problem(lambda x: [x[0], -x[1]], 0, [1, 1], **repairs), progress=False)
+    return calls
+
+
+def compiled_programs(only: list[str] | None) -> None:
+    devices, config, schedules = absent_gpu(), mocsa.Config(), {}
+    header = ["run", "groups", "kernels a group", "waits a group", "open loops", "GB"]
+    rows: list[list[Any]] = [[*header, "TF32 products"]]
+    for name, (problem, seeds) in cases().items():
+        if only and name not in only:
+            continue
+        widest = placement_for(problem, config, seeds, False, devices)
+        fitted, found = compile_to_fit(widest, MEMORY, Processes(devices))
+        names = frozenset(found.programs)
+        calls = schedules[names] = schedules.get(names) or calls_of_a_run(set(names))
+        total, rounded = Counter(waits=calls["fetch"]), 0
+        for stage, compiled in found.programs.items():
+            text = compiled.as_text()
+            total.update({key: n * calls[stage] for key, n in hlo.launches(text).items()})
+            rounded += hlo.rounded_products(text)
+        counts = [total[key] for key in ("kernels", "waits", "open loops")]
+        rows.append([name, -(-seeds // fitted.width), *counts, found.need / 1e9, rounded])
+    print(tables.markdown(rows))
+
+
+def host_seconds(name: str, seeds: int, generations: int, stop: mocsa.Stop | None) -> float:
+    """Each program is replaced by one that returns at once, with a finished run's arrays."""
+    problem, config, works = mocsa.problems.get(name), mocsa.Config(generations=generations), []
+    run = Engine.call
+
+    def keeping(*call: Any) -> Any:
+        works[:] = [run(*call)]
+        return works[0]
+
+    with as_on_a_gpu(1), mock.patch.object(Engine, "call", keeping):
+        mocsa.minimize(problem, config, progress=False)
+    done = jax.tree.map(lambda a: jnp.repeat(a, seeds, axis=0), works[0]._replace(trials=None))
+    dispatch = jax.jit(lambda shared, work: shared.generations, keep_unused=True)
+
+    def instant(shared: Any, work: Any) -> Any:
+        dispatch(shared, work)
+        return done
+
+    def fitted(wide: Placement, *_: Any) -> Any:
+        return wide, Compiled(dict.fromkeys(programs_for(wide.model, config, True), instant), 1)
+
+    with as_on_a_gpu(seeds, compile_to_fit=fitted):
+        call = {"seeds": range(seeds), "stop": stop, "progress": False}
+        mocsa.minimize_batch(problem, config, **call)
+        return min(timed(mocsa.minimize_batch, problem, config, **call)[0] for _ in range(3))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("part", choices=["programs", "host"])
+    parser.add_argument("--only", nargs="+", metavar="RUN", help="rows of `programs`")
+    parser.add_argument("--seeds", type=int, default=1024, help="for `host`")
+    options = parser.parse_args()
+    print(machine())
+    if options.part == "programs":
+        compiled_programs(options.only)
+        return
+    rows: list[list[Any]] = [["problem", "300 generations s", "30 with a tolerance s"]]
+    for name in ("zdt1", "dtlz2"):
+        runs = (300, None), (30, mocsa.Stop(tolerance=0.01))
+        rows.append([name, *(host_seconds(name, options.seeds, *run) for run in runs)])
+    print(tables.markdown(rows))
+
+
+if __name__ == "__main__":
+    main()

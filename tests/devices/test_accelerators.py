@@ -1,0 +1,92 @@
+"""The path that a batch takes on an accelerator, run on the CPU."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from comparing import assert_identical
+
+import mocsa_jax as mocsa
+from mocsa_jax.devices import memory
+from mocsa_jax.devices.compiling import compile_to_fit
+from mocsa_jax.devices.placement import placement_for
+from mocsa_jax.devices.processes import Processes
+
+SEEDS = [7, 1, 4, 9, 7]
+
+
+@pytest.fixture
+def staged(monkeypatch):
+    def use(width):
+        def as_on_a_gpu(*call):
+            return dataclasses.replace(placement_for(*call), staged=True, width=width)
+
+        monkeypatch.setattr("mocsa_jax.devices.run.placement_for", as_on_a_gpu)
+
+    return use
+
+
+@pytest.mark.slow
+def test_stages_give_what_one_program_gives(small, staged):
+    problem = mocsa.Problem(lambda x: x[:2], -2, [2] * 3, equalities=lambda x: (x**2).sum() - 1)
+    whole = mocsa.minimize(problem, small, initial=[1, 0, 0])
+    staged(1)
+    parts = mocsa.minimize(problem, small, initial=[1, 0, 0])
+    # Later the one program may rest its scouts, which stages never do.
+    assert list(parts.history["evaluations"][:5]) == list(whole.history["evaluations"][:5])
+    np.testing.assert_allclose(parts.history["best"][0], whole.history["best"][0], atol=1e-3)
+    assert mocsa.indicators.igd_plus(parts.f, whole.f) < 0.04
+
+
+def test_groups_are_padded_and_regrouped_as_seeds_finish(bowls, small, staged):
+    staged(3)
+    config = dataclasses.replace(small, generations=100)
+    stop = mocsa.Stop(tolerance=0.002, patience=3)
+    batch = mocsa.minimize_batch(bowls, config, seeds=SEEDS, stop=stop)
+    assert [result.seed for result in batch] == SEEDS
+    assert len({result.generations for result in batch}) > 1
+    assert len({result.f.tobytes() for result in batch}) == 4
+    assert all(len(result) == 12 and np.ptp(result.x, axis=1).max() < 0.6 for result in batch)
+    watched = mocsa.minimize_batch(bowls, config, seeds=SEEDS[::-1], stop=stop, callback=len)
+    for first, second in zip(batch, watched[::-1], strict=True):
+        assert_identical(first, second)
+
+
+def test_states_stay_on_the_device_and_the_host_seldom_waits(bowls, small, staged, monkeypatch):
+    staged(3)
+    fetched, collect = [], Processes.collect
+
+    def noting(processes, tree, sharding):
+        fetched.append(type(tree).__name__)
+        return collect(processes, tree, sharding)
+
+    monkeypatch.setattr(Processes, "collect", noting)
+    monkeypatch.setattr("mocsa_jax.tracking.chunks.CHUNK_SECONDS", np.inf)
+    mocsa.minimize_batch(bowls, dataclasses.replace(small, generations=100), seeds=range(3))
+    assert fetched == ["Info"] * 11 + ["State"]
+
+
+@pytest.fixture(scope="module")
+def hungry():
+    def objectives(x, data):
+        hidden = jnp.tanh(data @ x)
+        return [(hidden * (hidden - hidden.mean())).sum(), (x**2).sum()]
+
+    return mocsa.Problem(objectives, -1, [1, 1], args=np.ones((20_000, 2), np.float32))
+
+
+@pytest.mark.slow
+def test_groups_are_sized_by_the_compiled_programs(hungry, small):
+    devices, available = jax.devices()[:1], 300e6
+    widest = dataclasses.replace(placement_for(hungry, small, 1, False, devices), width=64)
+    assert 64 * sum(memory.working_memory(widest.model, small).values()) < available / 2
+    fitted, found = compile_to_fit(widest, available, Processes(devices))
+    assert 1 < fitted.width < 32 and available / 5 < found.need <= available / 2
+
+
+def test_a_seed_that_cannot_fit_is_refused(hungry, small, monkeypatch):
+    monkeypatch.setattr(memory, "device_memory", lambda devices: 1e6)
+    with pytest.raises(ValueError, match=r"one seed needs .* lower parents"):
+        mocsa.minimize(hungry, small)

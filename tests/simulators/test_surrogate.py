@@ -1,0 +1,28 @@
+"""The quadratic models of a black box, and the steps on them."""
+
+from unittest import mock
+
+import numpy as np
+
+from mocsa_jax.simulators import steps, surrogate
+
+
+def test_a_surrogate_recovers_a_quadratic():
+    rng = np.random.default_rng(0)
+    root, slope, u = rng.normal(size=(4, 4)), rng.normal(size=4), rng.random((60, 4))
+    values = (((u @ root) ** 2).sum(axis=1) + u @ slope)[:, None]
+    model = surrogate.fit(u[:40], values[:40], roughness=1e-9)
+    np.testing.assert_allclose(model(u[40:]), values[40:], atol=1e-4)
+    hessian = model.hessian(0, np.arange(4)) / np.outer(model.unit, model.unit)
+    np.testing.assert_allclose(hessian, 2 * root @ root.T, atol=1e-3)
+    np.testing.assert_allclose(model.slopes[0] / model.unit, slope + hessian @ u[0], atol=1e-3)
+
+
+def test_a_step_on_a_model_with_no_slope_stays_put():
+    """Its curvature is singular, and dwarfs the damping."""
+    points, unit = np.array([[1.0, 1], [-1, -1]]), np.ones(2)
+    model = surrogate.Surrogate(unit / 2, np.zeros(1), unit, points, np.full((2, 1), 1e9))
+    aims = steps.Aims(np.ones((1, 1)), np.full((1, 1), np.inf), np.ones(1))
+    with mock.patch.object(surrogate, "SEPARATE", 0):
+        found = steps.steps_on(model, aims, np.zeros(1, bool), np.arange(2))
+    assert found.tolist() == [[0.5, 0.5]]

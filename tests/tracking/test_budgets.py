@@ -1,0 +1,81 @@
+"""A budget is planned for, and never passed."""
+
+import dataclasses
+
+import numpy as np
+import pytest
+from shared import two_bowls
+
+import mocsa_jax as mocsa
+from mocsa_jax import Config, Stop
+from mocsa_jax.core.effort import Effort
+from mocsa_jax.model.definition import model_of
+from mocsa_jax.tracking import budget
+
+CURVED = mocsa.Problem(two_bowls, -3, [3] * 4, equalities=lambda x: x[0] - x[1] ** 3)
+
+
+@pytest.mark.parametrize("config", [Config(), Config.paper(), Config(parents=30, bank_size=70)])
+def test_the_first_generation_of_every_plan_fits(config, bowls):
+    for model in map(model_of, (bowls, CURVED)):
+        for evaluations in np.geomspace(1, 1e7, 40).astype(int).tolist():
+            planned = dataclasses.replace(config, **budget.plan(model, config, evaluations))
+            assert Effort(model, planned).most_evaluations(0) <= evaluations
+            if config != Config() and Effort(model, config).most_evaluations(0) <= evaluations:
+                assert planned == config
+
+
+def test_a_setting_is_kept_even_if_it_is_the_default(bowls):
+    model = model_of(bowls)
+    assert {"parents", "bank_size", "cutoff_decay"} <= set(budget.plan(model, Config(), 300))
+    assert "bank_size" not in budget.plan(model, Config(bank_size=50), 300)
+    assert budget.plan(model, Config(parents=20), 2000) == {}
+    assert budget.last_generation(Config(), Stop(evaluations=10**6)) > 2000
+    for asked, seconds in ((Config(generations=300), None), (Config(), 60)):
+        stop = Stop(evaluations=10**6, seconds=seconds)
+        assert budget.last_generation(asked, stop) == 300
+
+
+def test_a_jax_problem_spends_its_budget_and_resumes_with_a_larger_one(bowls, tmp_path):
+    first, second = (
+        mocsa.minimize(bowls, stop=Stop(evaluations=n), checkpoint=tmp_path / "run")
+        for n in (1000, 9000)
+    )
+    assert 970 <= first.evaluations <= 1000 and 8970 <= second.evaluations <= 9000
+    assert first.stop_reason == second.stop_reason == "evaluations"
+    assert (second.history["accepted"][: first.generations] == first.history["accepted"]).all()
+    t = np.linspace(-1, 1, 500)[:, None]
+    assert mocsa.indicators.igd_plus(first.f, 4 * (t - [1, -1]) ** 2, scaled=True) < 0.02
+
+
+def test_one_function_gives_all_outputs_and_is_differentiated_once(small, tmp_path):
+    def everything(x):
+        extras = {"sum": x.sum(), "pair": x[:2], "odd": x[0] > 0}
+        return {"objectives": two_bowls(x), "equalities": x[0] - x[1], "extras": extras}
+
+    problem = mocsa.Problem(everything, -3, [3] * 3, inequalities=lambda x: x[2] - 0.5)
+    assert [a.tolist() for a in problem.evaluate([1, 2, 3])] == [[[5, 29]], [[2.5]], [[-1]]]
+    assert [each.size for each in model_of(problem).functions] == [3, 1]
+    result = mocsa.minimize(problem, small)
+    assert result.feasible and 0.49 < result.x[:, 2].max() <= 0.5 and result.evaluated is None
+    result.save(tmp_path / "result")
+    for front in (result, result.archive.subset(3), mocsa.Result.load(tmp_path / "result")):
+        np.testing.assert_allclose(front.extras["sum"], front.x.sum(axis=1), atol=1e-6)
+        assert (front.extras["pair"] == front.x[:, :2]).all()
+    assert list(result.to_dataframe())[4:] == ["x3", "odd", "pair[0]", "pair[1]", "sum"]
+
+
+@pytest.mark.parametrize("state", [mocsa.Problem, mocsa.Problem.from_numpy])
+@pytest.mark.parametrize(
+    ("function", "message"),
+    [
+        (lambda x: {"objectives": x, "inequality": x}, "Did you mean 'inequalities'"),
+        (lambda x: {"extras": {}}, "without the key 'objectives'"),
+        (lambda x: {"objectives": x, "equalities": x}, "both an argument and a key"),
+        (lambda x: {"objectives": x, "extras": x}, "extras must be a dict"),
+        (lambda x: {"objectives": x, "inequalities": x < 1}, "return a - b"),
+    ],
+)
+def test_a_wrong_dict_is_refused(state, function, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        state(function, 0, [1, 1], equalities=lambda x: x)
