@@ -14,7 +14,7 @@ from mocsa_jax.devices.compiling import compile_to_fit
 from mocsa_jax.devices.placement import placement_for
 from mocsa_jax.devices.processes import Processes
 
-SEEDS = [7, 1, 4, 9, 7]
+SEEDS = [7, 1, 4, 9, 7, 2, 5, 3]  # So many that they do not all finish together by chance.
 
 
 @pytest.fixture
@@ -43,11 +43,12 @@ def test_stages_give_what_one_program_gives(small, staged):
 def test_groups_are_padded_and_regrouped_as_seeds_finish(bowls, small, staged):
     staged(3)
     config = dataclasses.replace(small, generations=100)
-    stop = mocsa.Stop(tolerance=0.002, patience=3)
+    # Less patience stops some before they converge.
+    stop = mocsa.Stop(tolerance=0.001, patience=10)
     batch = mocsa.minimize_batch(bowls, config, seeds=SEEDS, stop=stop)
     assert [result.seed for result in batch] == SEEDS
     assert len({result.generations for result in batch}) > 1
-    assert len({result.f.tobytes() for result in batch}) == 4
+    assert len({result.f.tobytes() for result in batch}) == len(set(SEEDS))
     assert all(len(result) == 12 and np.ptp(result.x, axis=1).max() < 0.6 for result in batch)
     watched = mocsa.minimize_batch(bowls, config, seeds=SEEDS[::-1], stop=stop, callback=len)
     for first, second in zip(batch, watched[::-1], strict=True):
