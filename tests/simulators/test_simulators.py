@@ -61,16 +61,9 @@ def test_a_budget_is_spent_exactly_and_all_is_logged(box, budget, tmp_path):
 def test_a_few_hundred_evaluations_give_a_good_front_on_every_seed(box):
     t = np.linspace(0, 1, 300)[:, None]
     truth = np.array(list(map(bowls, np.minimum(t, [0.8, 1, 1]))))
-
-    def shortfalls(evaluations):
-        stop = Stop(evaluations=evaluations)
-        batch = mocsa.minimize_batch(box.with_args(outputs), seeds=range(8), stop=stop)
-        return [mocsa.indicators.igd_plus(each.f, truth, scaled=True) for each in batch]
-
-    # At 300, one seed in a hundred is above 0.02, and the machine's rounding decides which.
-    at_300 = shortfalls(300)
-    assert np.median(at_300) < 0.01 and max(at_300) < 0.03
-    assert max(shortfalls(400)) < 0.02
+    batch = mocsa.minimize_batch(box.with_args(outputs), seeds=range(8), stop=Stop(evaluations=300))
+    # The search leaves one seed in a hundred above this; the machine's rounding decides which.
+    assert max(mocsa.indicators.igd_plus(each.f, truth, scaled=True) for each in batch) < 0.02
     early = mocsa.minimize(box.with_args(outputs), callback=lambda now: now.evaluations > 300)
     assert early.evaluations < 700 and mocsa.indicators.igd_plus(early.f, truth, scaled=True) < 0.02
 
