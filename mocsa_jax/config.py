@@ -120,6 +120,26 @@ class Config:
         return self.parents * (self.crossovers + self.mutations)
 
 
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True, kw_only=True, init=False)
+class PacedConfig(Config):
+    """The settings of a run whose effort follows its gains. Only a plan makes one.
+
+    Attributes:
+        allowance: the evaluations that a round may make even if it gains nothing.
+        has_budget: the allowance is then to be spent, and not passed without need.
+        block: the lanes that are evaluated together.
+        first_blocks: of random points for the first bank.
+        scout_count: the scouts that go on each outing.
+    """
+
+    allowance: int = 0
+    has_budget: bool = False
+    block: int = 1
+    first_blocks: int = 1
+    scout_count: int = 1
+
+
 def _checked(settings: dict[str, Any]) -> dict[str, Any]:
     """All the settings, with numbers and flags as Python's own types."""
     found = dict(settings)

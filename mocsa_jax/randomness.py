@@ -11,6 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from mocsa_jax.arrays import working_dtype
 from mocsa_jax.fusion import materialized
@@ -80,7 +81,7 @@ class RandomStreams(NamedTuple):
         return materialized((winners & column_bits).astype(jnp.int32))
 
 
-def integer_below(draw: Array, count: int | Array) -> Array:
+def integer_below(draw: Array, count: ArrayLike) -> Array:
     """Whole numbers from 0 to count - 1, from uniform draws."""
     return (draw * jnp.asarray(count).astype(draw.dtype)).astype(jnp.int32)
 

@@ -19,10 +19,12 @@ from mocsa_jax.fusion import materialized
 # duel with the nearest, since the sums of the objectives also differ along the front.
 LAG_COST_IN_ROOM = 0.3
 # A solution of the reserve that leads a trial by more than FAR_LEAD spreads of the front, in one
-# objective, may miss dominating it by NEAR_MISS of the excess in the others.
+# objective, may miss dominating it by NEAR_MISS of the excess in the others. The excess counts up
+# to one spread, or a front that is flat in an objective could never grow in it.
 FAR_LEAD = 0.2
 NEAR_MISS = 0.05
 MEMBERS_PER_WORST = 25  # One in so many counts as worst, so that a large bank evens out as fast.
+CROWDED = 0.5  # So does any with less than this share of the usual room.
 
 
 class Assessment(NamedTuple):
@@ -76,20 +78,25 @@ def assess(
 
     lag = jnp.maximum(points.as_row.total - members.as_column.total, 0)
     room = least(distances - LAG_COST_IN_ROOM * lag)
-    worst = _share_out_the_worst(standing, len(room), config)
+    worst = _share_out_the_worst(standing, neighbor, config)
     return Assessment(members, standing, points, fitness, neighbor, second_nearest, room, worst)
 
 
-def _share_out_the_worst(standing: Standing, lanes: int, config: Config) -> Array:
-    """(lanes,) the slot of the worst member.
+def _share_out_the_worst(standing: Standing, neighbor: Array, config: Config) -> Array:
+    """(T,) the slot of the worst member, for trials that each have a `neighbor` (T,).
 
-    Trials judged all at once share out the dominated members, or else a few of the most crowded.
+    Trials judged all at once share out the dominated and the crowded members, or else a few of
+    the worst. They do so by their neighbours, so that the winners lie all along the front.
     """
-    places = jnp.zeros(lanes, jnp.int32)
+    places = jnp.zeros_like(neighbor)
     if config.parallel_update:
+        on_front = (standing.rank >= 0) & standing.fitness.non_dominated
+        usual_room = jnp.where(on_front, jnp.minimum(standing.second_nearest, 1), 0).mean()
+        is_spare = (standing.fitness.dominators > 0) | (standing.room < CROWDED * usual_room)
         few = max(1, config.bank_size // MEMBERS_PER_WORST)
-        candidates = jnp.maximum(count(standing.fitness.dominators > 0), few)
-        places = lax.rem(indices(lanes), jnp.clip(count(standing.rank >= 0), 1, candidates))
+        candidates = jnp.clip(count(standing.rank >= 0), 1, jnp.maximum(count(is_spare), few))
+        # A member has a gap on either side, and so two places.
+        places = lax.rem(2 * neighbor + indices(len(neighbor)) % 2, candidates)
     return take(worst_first(standing, config), places)
 
 
@@ -108,5 +115,5 @@ def _nearly_dominated(trials: Points, reserve: Points, nearest: Points, config: 
         sets_record = functools.reduce(jnp.minimum, trials.position) < 0
         exempt = sets_record | dominates(trials, nearest)
         slope = materialized(jnp.where(exempt, 0, NEAR_MISS).astype(miss.dtype))
-        allowance = slope[None] * jnp.maximum(lead - FAR_LEAD, 0)
+        allowance = slope[None] * jnp.clip(lead - FAR_LEAD, 0, 1)
     return any_of((reserve.as_column.penalty == 0) & (miss <= allowance) & (lead > 0))

@@ -8,7 +8,7 @@ from jax import Array
 from mocsa_jax.arrays import take, where
 from mocsa_jax.config import Config
 from mocsa_jax.core.assessment import Assessment
-from mocsa_jax.core.dominance import distance, dominates
+from mocsa_jax.core.dominance import distance, dominates, even_spacing
 from mocsa_jax.core.fitness import compare
 from mocsa_jax.core.reductions import least, row_of_least
 from mocsa_jax.fusion import materialized
@@ -17,6 +17,7 @@ from mocsa_jax.fusion import materialized
 # would slide off the steep parts of a front.
 LAG_COST = 0.9
 LEAD_REWARD = 0.4  # For a step ahead. Much of it is only along the front, and would crowd knees.
+OWN_PLACE = 0.35  # Of the even spacing. A trial with more room adds to the front.
 NEW_RECORD = 1e-4  # In spreads of the front. A smaller one is not worth a member's place.
 
 
@@ -39,31 +40,37 @@ class Verdict(NamedTuple):
 
 
 def judge(
-    seen: Assessment, squared_distances: Array, cutoff: Array, discrete: bool, config: Config
+    seen: Assessment, squared_distances: Array, cutoff: Array, hurries: Array, config: Config
 ) -> Verdict:
-    """The verdict on each trial. `squared_distances` (N, T) are in decision space."""
-    verdict = _paper_challenge(seen, squared_distances, cutoff, config)
-    crosses = jnp.zeros_like(verdict.wins)
+    """The verdict on each trial. `squared_distances` (N, T) are in decision space.
+
+    By the paper's rule, trials that are near each other all meet one member, and a front fills
+    slowly. While a run `hurries`, each that adds to the front meets one of the worst instead.
+    Later the dominated members are worth more, as they keep other parts of the box alive.
+    """
+    rival = _paper_rival(seen, squared_distances, cutoff)
+    clearance = jnp.zeros_like(seen.room)
+    if config.cross_gaps:
+        least_room = OWN_PLACE * even_spacing(len(seen.trials.order), config)
+        adds_to_front = hurries & seen.fitness.non_dominated & (seen.room > least_room)
+        rival = jnp.where(adds_to_front, seen.worst, rival)
+        clearance = jnp.where(adds_to_front, least_room / 2, clearance)
+    verdict = _paper_challenge(seen, rival, clearance, config)
     if config.cross_gaps:
         crossing = _gap_crossing(seen)
-        crosses = crossing.wins & ~verdict.wins
-        verdict = where(crosses, crossing, verdict)
+        verdict = where(crossing.wins & ~verdict.wins, crossing, verdict)
     if config.neighbor_duels:
         duel, dominates_neighbor = _neighbor_duel(seen)
-        # A discrete front may fit in the bank whole, so none of it leaves while there is room.
-        has_a_place = verdict.wins if discrete else crosses
-        verdict = where(duel.wins & (dominates_neighbor | ~has_a_place), duel, verdict)
+        # No part of the front leaves the bank for a trial that has won another place.
+        verdict = where(duel.wins & (dominates_neighbor | ~verdict.wins), duel, verdict)
     if config.scouts:
         verdict = _keeping_the_ends(seen, verdict)
     merit = jnp.where(seen.trials.present, verdict.merit, -jnp.inf)
     return materialized(verdict._replace(merit=merit))
 
 
-def _paper_challenge(
-    seen: Assessment, squared_distances: Array, cutoff: Array, config: Config
-) -> Verdict:
-    """The body of Algorithm 3's loop."""
-    rival = _paper_rival(seen, squared_distances, cutoff)
+def _paper_challenge(seen: Assessment, rival: Array, clearance: Array, config: Config) -> Verdict:
+    """The body of Algorithm 3's loop, once each trial has its `rival` (T,)."""
     member, theirs = seen.members.at(rival), take(seen.standing, rival)
     # Compare is over the bank and the trial, which may be one of the rival's two nearest.
     to_trial = distance(member, seen.trials, config)
@@ -73,7 +80,7 @@ def _paper_challenge(
     if config.neighbor_duels:  # A non-dominated member is then replaced only in a duel.
         wins &= theirs.fitness.dominators > 0
     merit = _paper_merit(seen, rival)
-    return Verdict(rival, jnp.where(wins, merit, -jnp.inf), jnp.zeros_like(merit))
+    return Verdict(rival, jnp.where(wins, merit, -jnp.inf), clearance)
 
 
 def _paper_rival(seen: Assessment, squared_distances: Array, cutoff: Array) -> Array:

@@ -147,6 +147,12 @@ def dominated_by_any(others: Points, points: Points) -> Array:
     return any_of(dominates(others.as_column, points.as_row))
 
 
+def even_spacing(m: int, config: Config) -> float:
+    """About the distance between the members of an even front of m objectives, in its spreads."""
+    dimensions = max(m - 1, 1)  # Of the front, each of whose edges is 2 long.
+    return 2 * config.bank_size ** (-1 / dimensions)
+
+
 def distance(a: Points, b: Points, config: Config) -> Array:
     """The distance in objective space, elementwise; infinite where a is an empty slot."""
     differences = map(operator.sub, a.position, b.position)

@@ -1,11 +1,11 @@
-"""How a generation's work is shared out. All of it is known before the run."""
+"""The sizes and costs of a generation's searches. All of them are known before the run."""
 
 import dataclasses
 from typing import NamedTuple
 
 import numpy as np
 
-from mocsa_jax.config import Config, crossover_trials, keeps_schedule, uses_optax
+from mocsa_jax.config import Config, PacedConfig, crossover_trials, keeps_schedule, uses_optax
 from mocsa_jax.local import repair
 from mocsa_jax.local.descent import Descent
 from mocsa_jax.local.minimizer import Minimizer
@@ -16,6 +16,8 @@ from mocsa_jax.model.evaluation import Model
 MOST_SCOUTS = 32  # With these, an outing makes about as many evaluations as a default generation.
 TRIALS_PER_SCOUT = 8  # At least, so that the scouts shrink with a small generation.
 PROBING_SHARE = 1 / 3  # Of the trials. The rest stay the bank's own.
+FILLERS = 20  # In a paced generation, at most. More would halve the gaps that are even already.
+OPENING = 30  # The first generations, in which a run is after any full front, and not yet the best.
 
 # In multiples of `minimizer_steps`. Few scouts can afford more steps than every trial can.
 SCOUT_STEPS = 4
@@ -45,6 +47,11 @@ class Effort:
 
     model: Model
     config: Config
+
+    @property
+    def is_paced(self) -> bool:
+        """Whether a generation makes only as much of these searches as has lately paid."""
+        return isinstance(self.config, PacedConfig)
 
     @property
     def minimizer(self) -> Minimizer | None:
@@ -92,13 +99,15 @@ class Effort:
         if not self.config.scouts or self.model.is_black_box:
             return 0
         count = min(MOST_SCOUTS, max(self.config.trials // TRIALS_PER_SCOUT, 1))
-        can_search = self.minimizer is not None or self.climbs or self._probing_lanes >= count
+        if isinstance(self.config, PacedConfig):
+            count = self.config.scout_count
+        can_search = self.minimizer is not None or self.climbs or self._most_probes >= count
         return count if can_search else 0
 
     @property
     def probes_per_scout(self) -> int:
         """The trials that each scout makes in a generation."""
-        return self._probing_lanes // self.scouts if self.scouts else 0
+        return self._most_probes // self.scouts if self.scouts else 0
 
     @property
     def probes(self) -> int:
@@ -106,7 +115,22 @@ class Effort:
         return self.probes_per_scout * self.scouts
 
     @property
-    def _probing_lanes(self) -> int:
+    def probing_lanes(self) -> slice:
+        """Those of the last crossovers."""
+        return slice(crossover_trials(self.config) - self.probes, crossover_trials(self.config))
+
+    @property
+    def fillers(self) -> int:
+        """The trials interpolated across gaps. A full generation has many such by crossover."""
+        return FILLERS if self.is_paced and not self.model.space.has_combinatorial else 0
+
+    @property
+    def filling_lanes(self) -> slice:
+        """Those before the probes."""
+        return slice(self.probing_lanes.start - self.fillers, self.probing_lanes.start)
+
+    @property
+    def _most_probes(self) -> int:
         # A move of one variable breaks the equalities, and a scout has no parent to repair it by.
         if self.repairs_trials or (self.climbs and self.model.space.all_discrete):
             return 0
@@ -129,7 +153,7 @@ class Effort:
     def climbing_pairs(self) -> int:
         """The pairs of moves that a scout evaluates in one step of a climb."""
         affordable = self.config.trials >= TRIALS_PER_SCOUT_FOR_MOST_PAIRS * self.scouts
-        return MOST_PAIRS if affordable else 1
+        return MOST_PAIRS if affordable and not self.is_paced else 1
 
     @property
     def climbing_moves(self) -> int:
@@ -156,6 +180,11 @@ class Effort:
             return Cost(0, 0)
         jacobians = self.config.parents
         return Cost(repair.STEPS * self.config.trials + jacobians, jacobians)
+
+    @property
+    def lane_cost(self) -> Cost:
+        """The cost of one trial of a paced run, whose repair has a Jacobian of its own."""
+        return Cost(2 + repair.STEPS, 1) if self.repairs_trials else Cost(1, 0)
 
     @property
     def dearest_generation(self) -> int:

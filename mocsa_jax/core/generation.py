@@ -9,13 +9,15 @@ import functools
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mocsa_jax.arrays import PyTree, filled, indices, join, take
+from mocsa_jax.arrays import PyTree, filled, indices, join, select, take
 from mocsa_jax.config import Config, keeps_schedule
-from mocsa_jax.core import annealing, variation
+from mocsa_jax.core import annealing, gaps, variation
 from mocsa_jax.core import bank as banks
 from mocsa_jax.core.dominance import dominated_by_any, locate, normalization_of
-from mocsa_jax.core.effort import Effort
+from mocsa_jax.core.effort import OPENING, Effort
 from mocsa_jax.core.improvement import minimize_trials, repair_trials, run_if
+from mocsa_jax.core.pacing import blocks, gains, pace
+from mocsa_jax.core.pacing.sizes import ROUND, Pacing, Source
 from mocsa_jax.core.parallel import parallel_update
 from mocsa_jax.core.reductions import least
 from mocsa_jax.core.scouts import probing
@@ -35,13 +37,25 @@ def mocsa(model: Model, args: PyTree, config: Config, state: State) -> tuple[Sta
     if state.scouts is not None:
         due = state.generation % config.minimize_every == 0
         state = outing_unless_resting(model, args, config, state, due)
-    return breed(model, args, config, state, None)
+    state, info = breed(model, args, config, state, None)
+    if state.pace is not None:
+        ends_round = state.generation % ROUND == 0
+        next_pace = with_next_pace(model, config, state).pace
+        state = state._replace(pace=select(ends_round, next_pace, state.pace))
+    return state, info
 
 
 def breed(
     model: Model, args: PyTree, config: Config, state: State, given: Array | None
 ) -> tuple[State, Info]:
     """All of a generation but the scouts' outing. `given` is as in `propose`."""
+    if state.pace is not None:
+        return lax.cond(
+            is_idle(model, config, state, given),
+            functools.partial(idle, model, config),
+            functools.partial(_breed_in_blocks, model, args, config, given),
+            state,
+        )
     state, trials = propose(model, config, state, given)
     trials = evaluate(model, args, trials)
     state = calibrate(model, state, trials)
@@ -50,6 +64,47 @@ def breed(
         minimize = functools.partial(minimize_trials, model, args, config, state)
         trials = run_if(trials.minimizer_due, minimize, trials)
     return absorb(model, config, state, trials)
+
+
+def _breed_in_blocks(
+    model: Model, args: PyTree, config: Config, given: Array | None, state: State
+) -> tuple[State, Info]:
+    pacing = Pacing(model, config)
+    state, trials = propose(model, config, state, given)
+    assert trials.queue is not None
+    count = trials.queue.blocks
+    trials = lax.fori_loop(0, count, functools.partial(blocks.evaluate, pacing, args), trials)
+    state = calibrate(model, state, trials)
+    if pacing.effort.repairs_trials:
+        repair = functools.partial(blocks.repair, pacing, args, state)
+        trials = lax.fori_loop(0, count, repair, trials)
+    return absorb(model, config, state, trials)
+
+
+def is_idle(model: Model, config: Config, state: State, given: Array | None) -> Array:
+    """Whether a paced run has no new point for its next generation."""
+    assert state.pace is not None
+    pacing, is_given = Pacing(model, config), _holds_start_point(given, config)
+    has_news = blocks.needed(pacing, state.pace.units, state.generation + 1, is_given) > 0
+    if state.scouts is not None:
+        has_news |= state.scouts.uncounted_cost.any()
+    return ~has_news
+
+
+def idle(model: Model, config: Config, state: State) -> tuple[State, Info]:
+    """A generation that is only counted."""
+    state = state._replace(generation=state.generation + 1)
+    cutoff = annealing.cutoff(state.average_distance, state.generation, config)
+    nothing = jnp.zeros(2, jnp.int32)
+    return state, report(model, config, state, cutoff, accepted=nothing[0], cost=nothing)
+
+
+def with_next_pace(model: Model, config: Config, state: State) -> State:
+    """Close a round of a paced run: share out the evaluations of the next."""
+    assert state.pace is not None
+    has_front = (state.bank.members.penalty == 0).any()
+    pacing = Pacing(model, config)
+    return state._replace(pace=pace.next_round(pacing, state.pace, state.generation, has_front))
 
 
 def propose(
@@ -70,7 +125,9 @@ def propose(
     x = _offspring(model, config, state, parents, scheduled, rng)
     fresh = (indices(config.trials) < wanted) | state.starting
     x = jnp.where(fresh[:, None], moves.sample(config.trials, rng), x)
-    x, is_given = _with_start_points(moves.into_space(x, rng), given)
+    x, is_given = moves.into_space(x, rng), _holds_start_point(given, config)
+    if given is not None:
+        x = jnp.where(is_given[:, None], given, x)
     trials = Trials(
         x=materialized(x),
         values=filled((config.trials, model.sizes.total), jnp.nan),
@@ -79,6 +136,8 @@ def propose(
         parents=take(bank.members.x, parents),
         cost=jnp.array([config.trials, 0], jnp.int32),
     )
+    if state.pace is not None:
+        trials = blocks.queued(Pacing(model, config), state.pace.units, generation, trials, rng)
     return state._replace(generation=generation, bank=bank), trials
 
 
@@ -90,24 +149,23 @@ def _offspring(
     minimizer_due: Array,
     rng: RandomStreams,
 ) -> Array:
-    """(T, n) the children of the parents, and the probes of the scouts."""
+    """(T, n) the children of the parents, the probes of the scouts, and the fillers of gaps."""
     effort, members = Effort(model, config), state.bank.members
     points = locate(members, state.normalization, config)
     polishing = minimizer_due & (config.polish_members and effort.minimizes_every_trial)
     probes = None
     if state.scouts is not None and effort.probes:
-        probes = probing.probes(state.scouts, effort, rng)
-    return variation.offspring(
-        members.x, points, parents, polishing, probes, model.space, rng, config
-    )
+        probes = probing.probes(state.scouts, effort, state.generation, rng)
+    x = variation.offspring(members.x, points, parents, polishing, probes, model.space, rng, config)
+    if effort.fillers:
+        fillers = gaps.widest(state, effort.fillers, rng).at_place(members.x)
+        x = x.at[effort.filling_lanes].set(fillers)
+    return x
 
 
-def _with_start_points(x: Array, given: Array | None) -> tuple[Array, Array]:
-    """x (T, n) with the start points in their lanes, and (T,) which those are."""
-    if given is None:
-        return x, jnp.zeros(len(x), bool)
-    is_given = ~jnp.isnan(given[:, 0])
-    return jnp.where(is_given[:, None], given, x), is_given
+def _holds_start_point(given: Array | None, config: Config) -> Array:
+    """(T,) which lanes do."""
+    return jnp.zeros(config.trials, bool) if given is None else ~jnp.isnan(given[:, 0])
 
 
 def evaluate(model: Model, args: PyTree, trials: Trials) -> Trials:
@@ -130,25 +188,40 @@ def absorb(
 
     D_cut goes by the generation, unless a black box's budget gives another `annealing_age`.
     """
-    solutions = scored(model, config, trials.x, trials.values, state.scales)
+    effort, before = Effort(model, config), state.bank.members
+    solutions = lanes = scored(model, config, trials.x, trials.values, state.scales)
     cost = trials.cost
     if state.scouts is not None:
         cost += state.scouts.uncounted_cost
-        scouts = _scouts_after(Effort(model, config), state.scouts, solutions, state.starting)
-        solutions = join(new_to_the_bank(scouts, state.bank.members), solutions)
+        scouts = _scouts_after(effort, state.scouts, lanes, state.starting)
+        solutions = join(new_to_the_bank(scouts, before), lanes)
         state = state._replace(scouts=scouts)
     if model.sizes.constraints:
         state = state._replace(feasible_box=_widened(state.feasible_box, solutions))
     state, solutions = _fill(model, config, state, solutions, trials.given)
 
     age = state.generation if annealing_age is None else annealing_age
-    rules = Rules(
-        state.normalization, annealing.cutoff(state.average_distance, age, config), model.space
-    )
+    cutoff = annealing.cutoff(state.average_distance, age, config)
+    hurries = (age <= OPENING) | effort.is_paced
+    rules = Rules(state.normalization, cutoff, model.space, hurries)
     run_update = parallel_update if config.parallel_update else update
     outcome = run_update(state.bank.members, solutions, state.reserve, rules, config)
     state = _after_update(config, state, outcome)
-    return state, report(model, config, state, rules.cutoff, outcome.accepted, cost)
+    if state.pace is not None:
+        gained = _gains(effort, before, state, lanes)
+        state = state._replace(pace=pace.after_generation(state.pace, gained, cost[0]))
+    return state, report(model, config, state, cutoff, outcome.accepted, cost)
+
+
+def _gains(effort: Effort, before: Solutions, state: State, lanes: Solutions) -> Array:
+    """(4,) of each source, since the bank was as `before`. A scout may have adopted a probe."""
+    offered = {
+        Source.PROBES: take(lanes, effort.probing_lanes),
+        Source.FILLERS: take(lanes, effort.filling_lanes),
+    }
+    if state.scouts is not None:
+        offered[Source.SCOUTS] = state.scouts.best
+    return gains.by_source(before, state.bank.members, state.normalization, offered)
 
 
 def _scouts_after(effort: Effort, scouts: Scouts, trials: Solutions, starting: Array) -> Scouts:

@@ -39,13 +39,15 @@ def repair_trials(
         return trials
 
     def by_parent(array: Array) -> Array:
-        return array.reshape(-1, config.parents, array.shape[1])
+        return array.reshape(-1, config.parents, array.shape[1]).swapaxes(0, 1)
+
+    def by_lane(array: Array) -> Array:
+        return array.swapaxes(0, 1).reshape(config.trials, -1)
 
     one_family = functools.partial(repair, local_problem(model, args, config, state))
-    families = jax.vmap(one_family, in_axes=(0, 1, 1), out_axes=1)
-    x, values = families(trials.parents, by_parent(trials.x), by_parent(trials.values))
-    x, values = x.reshape(config.trials, -1), values.reshape(config.trials, -1)
-    return trials.improved(x, values, effort.repair_cost)
+    families = trials.parents, by_parent(trials.x), by_parent(trials.values)
+    x, values = model.over_lanes(one_family, *families, points=config.trials // config.parents)
+    return trials.improved(by_lane(x), by_lane(values), effort.repair_cost)
 
 
 def minimize_trials(
@@ -106,16 +108,16 @@ def advance_lanes(
         best = problem.rated(goal, x, values)
         after, best = minimizer.advance(problem, goal, memory, best, effort.minimizer_iterations)
         if effort.repairs_minimized:
-            best = problem.better_of(goal, best, *_repaired(problem, after.x))
+            reached = problem.model.evaluate(after.x[None], problem.args)[0]
+            best = problem.better_of(goal, best, *repaired_alone(problem, after.x, reached))
         return after, best.x, best.values
 
-    return jax.vmap(lane)(goals, memory, x, values)
+    return effort.model.over_lanes(lane, goals, memory, x, values)
 
 
-def _repaired(problem: LocalProblem, x: Array) -> tuple[Array, Array]:
+def repaired_alone(problem: LocalProblem, x: Array, values: Array) -> tuple[Array, Array]:
     """The point x (n,) and its values (r,), after a repair with its own Jacobian."""
-    values = problem.model.evaluate(x[None], problem.args)
-    return take(repair(problem, x, x[None], values), 0)
+    return take(repair(problem, x, x[None], values[None]), 0)
 
 
 def run_if(condition: Array | np.bool_, work: Callable[[Tree], Tree], carry: Tree) -> Tree:

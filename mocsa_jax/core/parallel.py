@@ -31,7 +31,7 @@ def parallel_update(
 
     seen = assess(bank, trials, reserve, dominated_by_reserve, normalization, config)
     squared_distances = space.moves.squared_distances(bank.x, trials.x)
-    verdict = judge(seen, squared_distances, rules.cutoff, space.has_discrete, config)
+    verdict = judge(seen, squared_distances, rules.cutoff, rules.hurries, config)
     challengers, enters = _best_challengers(seen, verdict, config)
     new_bank = where(enters, take(trials, challengers), bank)
 

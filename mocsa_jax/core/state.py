@@ -14,6 +14,9 @@ from mocsa_jax.core import bank, solutions
 from mocsa_jax.core.bank import Bank
 from mocsa_jax.core.dominance import Normalization
 from mocsa_jax.core.effort import Effort
+from mocsa_jax.core.pacing import pace
+from mocsa_jax.core.pacing.pace import Pace
+from mocsa_jax.core.pacing.sizes import Pacing
 from mocsa_jax.core.reductions import count
 from mocsa_jax.core.scouts import state as scouts
 from mocsa_jax.core.scouts.state import Scouts
@@ -37,6 +40,7 @@ class State(NamedTuple):
     average_distance: Array  # The paper's D_ave, in the unit box.
     feasible_box: Array  # (2, n) the least x and the least -x of all feasible trials so far
     scouts: Scouts | None
+    pace: Pace | None
 
     @property
     def x(self) -> Array:
@@ -112,7 +116,7 @@ def report(
 
 def blank_state(model: Model, config: Config) -> State:
     """The state before the first bank, with a key of 0. Making it compiles nothing."""
-    n, m = model.space.size, model.sizes.objectives
+    effort, n, m = Effort(model, config), model.space.size, model.sizes.objectives
     return State(
         key=filled(2, 0, np.uint32),
         generation=filled((), -1, np.int32),
@@ -123,6 +127,7 @@ def blank_state(model: Model, config: Config) -> State:
         average_distance=filled((), 0),
         feasible_box=filled((2, n), np.inf),
         scouts=_blank_scouts(model, config, working_dtype()),
+        pace=pace.blank(Pacing(model, config)) if effort.is_paced else None,
     )
 
 

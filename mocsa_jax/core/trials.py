@@ -12,6 +12,13 @@ from mocsa_jax.core.solutions import Solutions
 from mocsa_jax.model.evaluation import Model
 
 
+class Queue(NamedTuple):
+    """The lanes (T,) in the order of their evaluation, which ends after so many blocks."""
+
+    lanes: Array
+    blocks: Array
+
+
 class Trials(NamedTuple):
     """What the stages of a generation hand on.
 
@@ -22,6 +29,7 @@ class Trials(NamedTuple):
         minimizer_due: the minimizer runs in this generation, if it runs on every trial.
         parents: (N_s, n) whose children take the lanes in turn.
         cost: (2,) the evaluations so far, and those of them with gradients.
+        queue: in a paced run, which does not evaluate every lane.
     """
 
     x: Array
@@ -30,6 +38,7 @@ class Trials(NamedTuple):
     minimizer_due: Array
     parents: Array
     cost: Array
+    queue: Queue | None = None
 
     def improved(self, x: Array, values: Array, cost: Cost) -> "Trials":
         """The trials at other points, which took `cost` to find."""

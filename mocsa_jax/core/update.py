@@ -18,11 +18,15 @@ WINDOW = 32  # Trials judged at once. All that follow a winner are judged again,
 
 
 class Rules(NamedTuple):
-    """What stays fixed during the update of one generation. `cutoff` is D_cut."""
+    """What stays fixed during the update of one generation.
+
+    `cutoff` is D_cut, and `hurries` is as in `judge`.
+    """
 
     normalization: Normalization
     cutoff: Array
     space: Space
+    hurries: Array
 
 
 class Outcome(NamedTuple):
@@ -54,7 +58,7 @@ def update(
         dominated &= config.strict_reserve
         seen = assess(now.bank, window, now.reserve, dominated, rules.normalization, config)
         squared_distances = space.moves.squared_distances(now.bank.x, window.x)
-        verdict = judge(seen, squared_distances, rules.cutoff, space.has_discrete, config)
+        verdict = judge(seen, squared_distances, rules.cutoff, rules.hurries, config)
 
         first, any_wins = verdict.wins.argmax().astype(jnp.int32), verdict.wins.any()
         after = select(now, seen, take(window, first), first, verdict.rival[first], rules, config)

@@ -8,7 +8,7 @@ from mocsa_jax.arrays import indices, take, where
 from mocsa_jax.config import Config, crossover_trials
 from mocsa_jax.core.dominance import Points, distance
 from mocsa_jax.core.reductions import count
-from mocsa_jax.core.scouts.probing import Probes, probing_lanes
+from mocsa_jax.core.scouts.probing import Probes
 from mocsa_jax.fusion import materialized
 from mocsa_jax.model.space import Space
 from mocsa_jax.randomness import RandomStreams, integer_below
@@ -52,9 +52,10 @@ def offspring(
     crossovers = crossover_trials(config)
     leaps = jnp.zeros(config.trials, members.dtype)
     if probes is not None:
-        crossovers = probing_lanes(len(probes.x), config).start
+        crossovers -= len(probes.x)
         start = lax.dynamic_update_slice(start, probes.x, (crossovers, 0))
         leaps = lax.dynamic_update_slice(leaps, probes.leaps, (crossovers,))
+        is_copy |= jnp.pad(probes.borrowed, (crossovers, config.trials - crossover_trials(config)))
     crosses = indices(config.trials) < crossovers
     return where(is_copy, start, _children(start, mate, base, crosses, leaps, space, rng))
 

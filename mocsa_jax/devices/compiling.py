@@ -25,6 +25,7 @@ from mocsa_jax.tracking.chunks import LONGEST_CHUNK
 
 KEPT_RUNS = 32  # Whose programs stay in memory, for a loop over a suite of problems.
 NARROWING = 1 / 4  # Of a group that ran out of memory before its need could be measured.
+LANES_SHARE = 1 / 4  # Kept at most when they do not fit, since each try compiles anew.
 
 
 @dataclasses.dataclass
@@ -47,6 +48,7 @@ def compile_to_fit(
 ) -> tuple[Placement, Compiled]:
     """Narrow the groups until the compiler's own account of their programs fits in memory.
 
+    If one seed is too large, it evaluates fewer points at once.
     `available` are the bytes of one device.
     """
     seeds, allowed = placement.width, memory.PROGRAMS_SHARE * available
@@ -60,12 +62,25 @@ def compile_to_fit(
                 on_compile()
                 _compile(placement, compiled)
         need = processes.gather(compiled.need or 0).max()
-        if placement.width == 1 and need > available:
-            memory.refuse_program(placement.config, need, available)
-        if placement.width == 1 or need <= allowed:
+        if need <= allowed:
             return placement, compiled
         share = allowed / need if math.isfinite(need) else NARROWING
-        widest = min(placement.width * share, placement.width - 1)
+        if placement.width > 1:
+            widest = min(placement.width * share, placement.width - 1)
+        elif placement.model.lanes_that_fit != 1:
+            placement = _with_fewer_lanes(placement, share)
+        elif need > available:
+            memory.refuse_program(need, available)
+        else:
+            return placement, compiled
+
+
+def _with_fewer_lanes(placement: Placement, share: float) -> Placement:
+    model = placement.model
+    lanes = int(min(model.lanes_at_once, placement.config.trials) * min(share, LANES_SHARE))
+    return dataclasses.replace(
+        placement, model=dataclasses.replace(model, lanes_that_fit=max(lanes, 1))
+    )
 
 
 @functools.lru_cache(maxsize=KEPT_RUNS)
@@ -85,7 +100,7 @@ def _compile(placement: Placement, compiled: Compiled) -> None:
             programs = {stage: job.result() for stage, job in jobs.items()}
     except jax.errors.JaxRuntimeError as error:
         # A GPU tries out its kernels while compiling, on arrays of the full size.
-        if "RESOURCE_EXHAUSTED" not in str(error) or placement.width == 1:
+        if "RESOURCE_EXHAUSTED" not in str(error) or placement.model.lanes_that_fit == 1:
             raise
         compiled.need = math.inf
     else:
@@ -131,7 +146,7 @@ def _input_types(placement: Placement) -> tuple[Shared, Work]:
     model, config = placement.model, placement.config
     given = filled((config.trials, model.space.size), 0) if placement.takes_start_points else None
     args = placement.args_tree.unflatten(placement.args_types)
-    shared = Shared(args, given, generations=filled((), 0, np.int32))
+    shared = Shared(args, given, number=filled((), 0, np.int32))
     one_seed = Work(blank_state(model, config), None, blank_info(model, config, LONGEST_CHUNK))
 
     def for_all(array: Array | ShapeDtypeStruct) -> ShapeDtypeStruct:

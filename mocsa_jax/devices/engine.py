@@ -1,5 +1,6 @@
 """Calling the compiled programs on groups of seeds, whose states stay on the devices."""
 
+import functools
 import operator
 import os
 from collections.abc import Sequence
@@ -16,6 +17,7 @@ from mocsa_jax.devices.placement import Placement
 from mocsa_jax.devices.processes import Processes, put
 from mocsa_jax.devices.programs import Shared, Stage, Work, row_of, schedule
 from mocsa_jax.tracking.chunks import LONGEST_CHUNK
+from mocsa_jax.tracking.forecast import Demand
 
 STATES_SHARE = (1 - PROGRAMS_SHARE) / 2  # Of a device. The other half is left to the user.
 
@@ -47,7 +49,7 @@ class Engine:
             leaf if kind.sharding else put(leaf, self._everywhere)
             for leaf, kind in zip(jax.tree.leaves(args), placement.args_types, strict=True)
         )
-        self._counts = put(list(np.arange(LONGEST_CHUNK + 1, dtype=np.int32)), self._everywhere)
+        self._number = functools.cache(lambda number: put(np.int32(number), self._everywhere))
         rows = blank_info(placement.model, placement.config, LONGEST_CHUNK)
         rows = jax.tree.map(lambda a: np.broadcast_to(a, (placement.group_size, *a.shape)), rows)
         self._blank_rows = put(rows, self._by_seed)
@@ -71,19 +73,20 @@ class Engine:
         self,
         groups: Sequence[State],
         seeds: int,
-        generations: range,
+        demands: Sequence[Demand],
         given: np.ndarray | None,
         starting: bool,
-    ) -> tuple[tuple[State, ...], Info]:
-        """Run a chunk. Returns the groups after it, and arrays (seeds, generations, ...) of Info.
+    ) -> tuple[tuple[State, ...], Info, np.ndarray | None]:
+        """Run a chunk. Returns the groups after it, arrays (seeds, generations, ...) of Info,
+        and (seeds, 4) the `Pace.units` of a paced run.
 
         `given` is as in `Shared`, and `starting` as in `schedule`.
         """
         start_points = put(given, self._everywhere)
         calls = [
-            (stage, Shared(self._args, start_points, self._counts[count]))
-            for stage, count in schedule(
-                self.compiled.programs, self.placement.config, generations, starting
+            (stage, Shared(self._args, start_points, self._number(number)))
+            for stage, number in schedule(
+                self.compiled.programs, self.placement.config, demands, starting
             )
         ]
         keeps_states = self._has_room_for(groups)
@@ -101,10 +104,11 @@ class Engine:
             with ThreadPoolExecutor(threads) as pool:
                 done = list(pool.map(advance_group, groups))
 
-        rows = self.fetch([work.rows for work in done], seeds)
-        first = row_of(generations.start)
-        rows = jax.tree.map(lambda array: array[:, first : first + len(generations)], rows)
-        return tuple(work.state for work in done), rows
+        rows, paces = self.fetch([(work.rows, work.state.pace) for work in done], seeds)
+        first = row_of(demands[0].generation)
+        rows = jax.tree.map(lambda array: array[:, first : first + len(demands)], rows)
+        units = None if paces is None else np.asarray(paces.units)
+        return tuple(work.state for work in done), rows, units
 
     def call(self, stage: Stage, shared: Shared, work: Work) -> Work:
         """Queue one program for one group."""

@@ -99,10 +99,10 @@ def _check_fit(needs: dict[str, int], available: float) -> None:
         )
 
 
-def refuse_program(config: Config, need: float, available: float) -> NoReturn:
-    """Raise the error for a compiled program that is too large even for one seed."""
+def refuse_program(need: float, available: float) -> NoReturn:
+    """Raise the error for a compiled program that is too large even for one point of one seed."""
     raise ValueError(
-        f"one seed needs {need / GB:,.1f} GB and a device has {available / GB:,.1f} GB. Your "
-        f"functions' arrays are made for {config.trials:,} trials at once: lower parents, "
-        "crossovers or mutations, or the size of your data"
+        f"one seed needs {need / GB:,.1f} GB and a device has {available / GB:,.1f} GB, even with "
+        "one evaluation at a time: lower the size of your data or of your functions' arrays, or "
+        "pass gradients='none'"
     )

@@ -9,6 +9,7 @@ from collections.abc import Callable
 import numpy as np
 from jax.sharding import Mesh
 
+from mocsa_jax.arrays import with_rows
 from mocsa_jax.core.effort import Effort
 from mocsa_jax.core.state import State
 from mocsa_jax.devices import memory
@@ -19,10 +20,11 @@ from mocsa_jax.devices.processes import Processes
 from mocsa_jax.model import data, start_points
 from mocsa_jax.model.definition import extras_at
 from mocsa_jax.results.result import Result
-from mocsa_jax.tracking import budget, chunks, diagnosis, stop, stored_form
+from mocsa_jax.tracking import budget, chunks, diagnosis, plans, stop, stored_form
 from mocsa_jax.tracking.call import Call
 from mocsa_jax.tracking.checkpoint import Checkpoint
 from mocsa_jax.tracking.chunks import LONGEST_CHUNK, Extent
+from mocsa_jax.tracking.forecast import Forecast
 from mocsa_jax.tracking.record import RunRecord
 
 SEEDS_PER_EXTRA_CHUNK = 200  # So many add a chunk's time, or the host's share would dominate.
@@ -39,6 +41,7 @@ class Snapshot:
     """
 
     record: RunRecord
+    forecast: Forecast
     running: np.ndarray
     groups: tuple[State, ...]
     fetched: bool
@@ -61,8 +64,8 @@ class DeviceRun:
         model.space.box()  # Refuses bounds that the working dtype cannot hold.
         model.space.check_traceable()
         data.check_precision(call.problem.args)
-        plan = budget.plan(model, call.config, call.stop.evaluations)
-        config = dataclasses.replace(call.config, **plan)
+        plan = plans.plan(model, call.config, call.stop)
+        config = plans.with_plan(call.config, plan)
         memory.check_memory(model, config, len(call.seeds))
         self._initial = start_points.checked(model.space, call.initial)
 
@@ -83,7 +86,10 @@ class DeviceRun:
             call.problem, config, len(call.seeds), len(self._initial) > 0, devices, mesh
         )
         self._last_generation = budget.last_generation(call.config, call.stop)
-        self._now = Snapshot(record, running=np.zeros(0, int), groups=(), fetched=True)
+        record = record.with_budget(call.stop.evaluations)
+        units = None if record.states.pace is None else np.asarray(record.states.pace.units)
+        forecast = Forecast(self._effort, units, len(self._initial))
+        self._now = Snapshot(record, forecast, np.zeros(0, int), groups=(), fetched=True)
         self._saved_generation = record.generation
         self._seconds_per_generation: float | None = None
         self._check_that_processes_agree()
@@ -106,8 +112,9 @@ class DeviceRun:
         generation, running = self.record.generation, self._now.running
         done = generation[running[0]] if len(running) else generation.min()
         total = self._last_generation
-        if self._call.stop.evaluations is not None:
-            total = min(total, self._call.stop.evaluations // self._effort.config.trials)
+        evaluations = self._call.stop.evaluations
+        if evaluations is not None and total > self._call.config.generations:
+            return Extent(int(self.record.evaluations.min()), evaluations, "eval")
         return Extent(max(int(done), 0), total, "gen")
 
     def prepare(self, on_compile: Callable[[], None]) -> None:
@@ -159,8 +166,10 @@ class DeviceRun:
         """(S,) why each seed is finished, or ""."""
         next_cost: np.ndarray | int = 1
         if self._call.stop.evaluations is not None:
-            coming, of_seed = np.unique(self.record.generation + 1, return_inverse=True)
-            next_cost = np.array(list(map(self._effort.most_evaluations, coming.tolist())))[of_seed]
+            coming = self.record.generation + 1
+            for generation in np.unique(coming).tolist():
+                cost = self._now.forecast.evaluations(generation)
+                next_cost = np.where(coming == generation, cost, next_cost)
         return stop.reasons(self.record, self._call.stop, self._last_generation, next_cost)
 
     def _take_up_the_seeds_furthest_behind(self) -> None:
@@ -169,7 +178,7 @@ class DeviceRun:
         if not np.array_equal(behind, self._now.running):
             self.fetch()
             groups = self._engine.groups_of(self.record.states, behind)
-            self._now = Snapshot(self.record, behind, groups, fetched=True)
+            self._now = dataclasses.replace(self._now, running=behind, groups=groups)
 
     def _affordable_generations(self, seconds_left: float) -> int:
         """As many as fit in a chunk's time. Clocks differ between processes, which must agree."""
@@ -183,30 +192,36 @@ class DeviceRun:
         """As many as may pass without the host: to hand out start points, or to apply a rule."""
         running = self._now.running
         generation = int(self.record.generation[running[0]])
-        if (generation + 1) * self._effort.config.trials < len(self._initial):
+        forecast = self._now.forecast
+        if (generation + 1) * forecast.start_points_at_once < len(self._initial):
             return 1
+        count, dearest = LONGEST_CHUNK - generation % LONGEST_CHUNK, 1
+        if self._call.stop.evaluations is not None:
+            coming = range(generation + 1, generation + 1 + count)
+            dearest = max(int(np.max(forecast.evaluations(each))) for each in coming)
         until_check = stop.generations_until_check(
-            self.record,
-            running,
-            self._call.stop,
-            self._last_generation,
-            self._effort.dearest_generation,
+            self.record, running, self._call.stop, self._last_generation, dearest
         )
-        return min(LONGEST_CHUNK - generation % LONGEST_CHUNK, until_check)
+        return min(count, until_check)
 
     def _run_generations(self, count: int) -> None:
         record, running, engine = self.record, self._now.running, self._engine
         first = int(record.generation[running[0]]) + 1
         generations = range(first, first + count)
+        forecast, lanes = self._now.forecast, self._effort.config.trials
         given = start_points.for_generation(
-            self._initial, first, self._effort.config.trials, self._placement.dtype
+            self._initial, first, forecast.start_points_at_once, lanes, self._placement.dtype
         )
-        groups, rows = engine.advance(
-            self._now.groups, len(running), generations, given, starting=not self.has_fronts
+        demands = [forecast.demand(generation, running) for generation in generations]
+        groups, rows, units = engine.advance(
+            self._now.groups, len(running), demands, given, starting=not self.has_fronts
         )
+        if units is not None and forecast.units is not None:
+            units = with_rows(forecast.units, running, units)
+            forecast = dataclasses.replace(forecast, units=units)
         record = record.extended(running, rows, self._last_generation)
         if stop.convergence_check_is_due(self._call.stop, generations[-1]):
             scores = [(group.bank.members.scores, group.reserve.scores) for group in groups]
             banks, reserves = map(np.asarray, engine.fetch(scores, len(running)))
             record = stop.check_convergence(record, running, banks, reserves)
-        self._now = Snapshot(record, running, groups, fetched=False)
+        self._now = Snapshot(record, forecast, running, groups, fetched=False)

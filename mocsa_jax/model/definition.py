@@ -18,6 +18,7 @@ from mocsa_jax.model.outputs import KINDS, Layout, Output, Sizes
 from mocsa_jax.model.parcel import Parcel
 from mocsa_jax.model.space import Space
 from mocsa_jax.model.tracing import on_mesh, tracing
+from mocsa_jax.model.work import work_of
 
 Function = Callable[..., Output]
 
@@ -75,7 +76,9 @@ class Problem:
         counts = np.sum([function.layout.sizes for function in functions], axis=0)
         layout = Layout(Sizes(*counts.tolist()), functions[0].layout.extras)
         model = _model(space, layout, maximize, objective_names)
-        self._model = dataclasses.replace(model, functions=functions)
+        self._model = dataclasses.replace(
+            model, functions=functions, work=sum(function.work for function in functions)
+        )
 
     @staticmethod
     def from_numpy(
@@ -122,16 +125,18 @@ class Problem:
             raise ValueError(
                 "with_args needs args that are not None, here and in Problem(args=...)"
             )
-        if not self._model.is_black_box:
-            args = data.traceable(args)
-            for function in self._model.functions:
-                layout = traced.trace(function, args)[1]
-                if layout != function.layout:
-                    raise ValueError(
-                        f"args changes the size of {function.name} from {function.layout.width} "
-                        f"to {layout.width}; build a new Problem"
-                    )
-        return _assemble(self._model, [args])
+        if self._model.is_black_box:
+            return _assemble(self._model, [args])
+        args, work = data.traceable(args), 0.0
+        for function in self._model.functions:
+            jaxpr, layout = traced.trace(function, args)
+            if layout != function.layout:
+                raise ValueError(
+                    f"args changes the size of {function.name} from {function.layout.width} "
+                    f"to {layout.width}; build a new Problem"
+                )
+            work += work_of(jaxpr)
+        return _assemble(dataclasses.replace(self._model, work=work), [args])
 
     @property
     def args(self) -> PyTree:
@@ -238,7 +243,7 @@ def extras_at(problem: Problem, x: np.ndarray) -> dict[str, np.ndarray]:
 
 @functools.partial(jax.jit, static_argnums=0)
 def _extras(model: Model, x: jax.Array, args: PyTree) -> dict[str, jax.Array]:
-    return jax.vmap(lambda row: model.functions[0].parts(row, args)[1])(x)
+    return model.over_lanes(lambda row: model.functions[0].parts(row, args)[1], x)
 
 
 def _model(

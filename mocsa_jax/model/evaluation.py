@@ -1,6 +1,8 @@
 """A problem as the algorithm calls it: from flat vectors to flat values."""
 
 import dataclasses
+import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +10,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from mocsa_jax import checks
-from mocsa_jax.arrays import AnyArray, PyTree, working_dtype
+from mocsa_jax.arrays import AnyArray, PyTree, Tree, take, working_dtype
 from mocsa_jax.model.black_box import BlackBox
 from mocsa_jax.model.outputs import Extras, Sizes
 from mocsa_jax.model.parcel import Parcel
@@ -16,6 +18,7 @@ from mocsa_jax.model.space import Space
 from mocsa_jax.model.traced import TracedFunction
 from mocsa_jax.model.tracing import explicit_mesh
 
+WORK_AT_ONCE = 3e8  # Enough to keep a device busy, and its arrays fill a gigabyte at worst.
 FEWEST_LEVELS = 20  # If rounding errs by over one in so many of a value's range, it is blurred.
 
 
@@ -25,6 +28,10 @@ class Model:
 
     The *values* of a solution are one vector of length r: objectives (all to be minimized),
     then inequalities, then equalities. They come from JAX `functions`, or from a `black_box`.
+
+    Attributes:
+        work: of one evaluation of the JAX functions, as `work_of` counts it.
+        lanes_that_fit: in memory at once, if a run has found that not all do.
     """
 
     space: Space
@@ -34,6 +41,8 @@ class Model:
     functions: tuple[TracedFunction, ...] = ()
     black_box: BlackBox | None = None
     extras: Extras = ()
+    work: float = 0
+    lanes_that_fit: int | None = None
 
     @property
     def is_black_box(self) -> bool:
@@ -76,9 +85,27 @@ class Model:
                 return function.mesh
         return None if self.is_black_box else explicit_mesh(args)
 
+    @property
+    def lanes_at_once(self) -> int:
+        """The most points for which the functions' arrays are made together."""
+        return self.lanes_that_fit or max(int(WORK_AT_ONCE / max(self.work, 1)), 1)
+
+    def over_lanes(self, function: Callable[..., Tree], *arrays: PyTree, points: int = 1) -> Tree:
+        """`vmap` of a function that evaluates so many `points`; in blocks, if those are large."""
+        lanes, most = len(jax.tree.leaves(arrays)[0]), max(self.lanes_at_once // points, 1)
+        if lanes <= most:
+            return jax.vmap(function)(*arrays)
+        size = math.ceil(lanes / math.ceil(lanes / most))
+        # `lax.map` would compile the function again for a remainder, so the first lanes repeat.
+        padded = take(arrays, np.arange(lanes + -lanes % size) % lanes)
+        found = jax.lax.map(lambda lane: function(*lane), padded, batch_size=size)
+        return take(found, slice(lanes))
+
     def call_functions(self, x: jax.Array, args: PyTree) -> jax.Array:
         """(k, r) what the JAX functions return for x (k, n), in the user's own signs."""
-        return jax.vmap(lambda row: self._in_order([f(row, args) for f in self.functions]))(x)
+        return self.over_lanes(
+            lambda row: self._in_order([f(row, args) for f in self.functions]), x
+        )
 
     def call_black_box(self, x: np.ndarray, args: PyTree) -> np.ndarray:
         """(k, r) what the black box returns for x (k, n), in the user's own signs."""

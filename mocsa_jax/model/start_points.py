@@ -44,12 +44,12 @@ def distinct_inside(space: Space, rows: np.ndarray, dtype: DTypeLike | None = No
 
 
 def for_generation(
-    rows: np.ndarray, generation: int, trials: int, dtype: DTypeLike
+    rows: np.ndarray, generation: int, at_once: int, trials: int, dtype: DTypeLike
 ) -> np.ndarray | None:
-    """(trials, n) the share of `rows` that enters in this generation, then NaN."""
+    """(trials, n) the rows that enter in this generation, `at_once` in each, then NaN."""
     if not len(rows):
         return None
-    share = rows[generation * trials :][:trials]
+    share = rows[generation * at_once :][:at_once]
     given = np.full((trials, rows.shape[1]), np.nan, dtype)
     given[: len(share)] = share
     return given

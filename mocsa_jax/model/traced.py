@@ -15,6 +15,7 @@ from mocsa_jax.model import outputs
 from mocsa_jax.model.outputs import Layout, Output
 from mocsa_jax.model.space import Space
 from mocsa_jax.model.tracing import constants, explicit_mesh, tracing
+from mocsa_jax.model.work import work_of
 
 _NOT_TRACEABLE = (
     jax.errors.ConcretizationTypeError,
@@ -41,6 +42,7 @@ class TracedFunction:
     modes: tuple[str, ...] = ()  # The autodiff modes that work, the cheaper first.
     mesh: Mesh | None = None  # That of the explicitly sharded arrays that it closes over.
     uses_lapack: bool = False
+    work: float = 0  # Of one call, with the `args` that it was stated with.
 
     @property
     def size(self) -> int:
@@ -86,7 +88,9 @@ def inspect(
     jaxpr, layout = trace(traced, args)
     mesh = explicit_mesh(list(constants(jaxpr)))
     uses_lapack = bool(_LAPACK.search(str(jaxpr)))
-    traced = dataclasses.replace(traced, layout=layout, mesh=mesh, uses_lapack=uses_lapack)
+    traced = dataclasses.replace(
+        traced, layout=layout, mesh=mesh, uses_lapack=uses_lapack, work=work_of(jaxpr)
+    )
     if gradients == "none":
         return traced
     with tracing(mesh or explicit_mesh(args)):

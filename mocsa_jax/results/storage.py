@@ -18,7 +18,7 @@ from mocsa_jax.model.kinds.kind import Json
 from mocsa_jax.version import __version__
 
 PathLike = str | os.PathLike[str]
-FORMAT_VERSIONS = {"result": 2, "checkpoint": 1}  # The newest.
+FORMAT_VERSIONS = {"result": 2, "checkpoint": 2}  # The newest.
 
 NAME_IN_DRAFT = 50  # Characters of a file's name that its draft shares. Names have a limit.
 ZIP_END = b"PK\x05\x06"  # Begins the last record of a ZIP file.

@@ -10,6 +10,8 @@ from mocsa_jax.core.state import Info, State, blank_state
 from mocsa_jax.devices.memory import check_memory
 from mocsa_jax.model.definition import Problem, model_of, take_apart
 from mocsa_jax.model.tracing import on_mesh, tracing
+from mocsa_jax.tracking import plans
+from mocsa_jax.tracking.stop import Stop
 
 _generation = jax.jit(mocsa, static_argnums=(0, 2))
 
@@ -18,7 +20,8 @@ def init(problem: Problem, config: Config, key: jax.Array) -> State:
     """The state with its first bank. `key` is a JAX key such as `jax.random.key(0)`."""
     checks.instance("problem", problem, Problem)
     checks.instance("config", config, Config)
-    check_memory(model_of(problem), config, seeds=1)
+    planned = _planned(problem, config)
+    check_memory(model_of(problem), planned, seeds=1)
     try:
         words = jax.random.key_data(key)
     except (TypeError, ValueError) as error:
@@ -27,7 +30,7 @@ def init(problem: Problem, config: Config, key: jax.Array) -> State:
         raise ValueError(f"key must be one key, got {words.shape[:-1]}; use jax.vmap for several")
     if len(words) != 2:  # The key of another generator than JAX's default.
         words = jax.random.bits(key, (2,), jnp.uint32)
-    blank = blank_state(model_of(problem), config)._replace(key=words)
+    blank = blank_state(model_of(problem), planned)._replace(key=words)
     return step(problem, config, blank)[0]
 
 
@@ -37,6 +40,7 @@ def step(problem: Problem, config: Config, state: State) -> tuple[State, Info]:
     checks.instance("config", config, Config)
     if not isinstance(state, State):
         raise TypeError(f"state must come from init or step, got {type(state).__name__}")
+    config = _planned(problem, config)
     expected = jax.tree.map(jnp.shape, blank_state(model_of(problem), config))
     if jax.tree.map(jnp.shape, state) != expected:
         raise ValueError(
@@ -47,3 +51,7 @@ def step(problem: Problem, config: Config, state: State) -> tuple[State, Info]:
     mesh = model.mesh(args)
     with tracing(mesh):
         return _generation(model, args, config, on_mesh(state, mesh))
+
+
+def _planned(problem: Problem, config: Config) -> Config:
+    return plans.with_plan(config, plans.plan(model_of(problem), config, Stop()))

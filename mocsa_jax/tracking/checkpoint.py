@@ -1,6 +1,5 @@
 """Saving a run at intervals, and resuming it only for the call that made it."""
 
-import dataclasses
 import operator
 import os
 import time
@@ -19,8 +18,8 @@ from mocsa_jax.model.kinds.kind import Json
 from mocsa_jax.model.start_points import distinct_inside
 from mocsa_jax.results import storage
 from mocsa_jax.tracking import fingerprint, stored_form
-from mocsa_jax.tracking.budget import Plan
 from mocsa_jax.tracking.call import Call
+from mocsa_jax.tracking.plans import Plan, with_plan
 from mocsa_jax.tracking.record import RunRecord
 
 INTERVAL = 5.0  # Seconds between saves: what a kill may cost a JAX problem.
@@ -63,7 +62,7 @@ class Checkpoint:
         config = call.config
         if self.path.exists():
             config, plan = self._open()
-        self.config = dataclasses.replace(config, **plan) if plan else config
+        self.config = with_plan(config, plan)
         self.record = RunRecord.blank(call.model, self.config, call.seeds)
         if self.arrays:
             with storage.refusing_damage(self.path, "checkpoint"):
@@ -84,7 +83,10 @@ class Checkpoint:
         """Replace the file by one that holds these arrays."""
         start = time.monotonic()
         probes = {f"probe.{name}": values for name, values in self.probes.items()}
-        storage.write(self.path, "checkpoint", self._header, {**arrays, **probes}, overwrite=True)
+        # Version 2 adds the pace. Without one, earlier releases can still resume the file.
+        version = 1 if self.record.states.pace is None else 2
+        arrays = {**arrays, **probes}
+        storage.write(self.path, "checkpoint", self._header, arrays, True, version)
         end = time.monotonic()
         self._next_save = end + max(INTERVAL, WORK_PER_SAVE * (end - start))
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from typing import cast
 
 import jax
 import numpy as np
@@ -9,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from mocsa_jax.arrays import with_rows
 from mocsa_jax.config import Config
+from mocsa_jax.core.pacing.pace import NO_BUDGET
 from mocsa_jax.core.solutions import Solutions
 from mocsa_jax.core.state import Info, State, blank_info, blank_state
 from mocsa_jax.model.evaluation import Model
@@ -105,6 +107,14 @@ class RunRecord:
                 lambda old, new: with_rows(old, running, new), self.states, states
             )
         return dataclasses.replace(self, states=states)
+
+    def with_budget(self, budget: int | None) -> "RunRecord":
+        """The record whose pace knows what is left of this call's budget."""
+        if self.states.pace is None:
+            return self
+        left = np.clip((budget or np.inf) - self.evaluations, 0, NO_BUDGET).astype(np.int32)
+        pace = self.states.pace._replace(left=cast(jax.Array, left))
+        return dataclasses.replace(self, states=self.states._replace(pace=pace))
 
     def result(self, model: Model, index: int, stop_reason: str, extras_at: ExtrasAt) -> Result:
         """What the user gets of one seed."""

@@ -158,7 +158,9 @@ def radiator(segments: int = 40) -> Model:
 
     def imbalance(temperature: Array, thickness: Array) -> Array:
         between = 2 / (1 / thickness[1:] + 1 / thickness[:-1])
-        flow = jnp.concatenate([jnp.ones(1), -between * jnp.diff(temperature) / length, jnp.zeros(1)])
+        flow = jnp.concatenate(
+            [jnp.ones(1), -between * jnp.diff(temperature) / length, jnp.zeros(1)]
+        )
         return -jnp.diff(flow) - length * (temperature**4 + 0.5 * temperature)
 
     def objectives(thickness: Array) -> list[Array]:

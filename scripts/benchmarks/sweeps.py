@@ -93,7 +93,9 @@ class Adam(NamedTuple):
 
             def step(_: Any, carry: tuple[Any, Any]) -> tuple[Any, Any]:
                 x, memory = carry
-                change, memory = optimizer.update(jax.grad(lambda x: objectives(x) @ weights)(x), memory)
+                change, memory = optimizer.update(
+                    jax.grad(lambda x: objectives(x) @ weights)(x), memory
+                )
                 return jnp.clip(x + change * widths, model.lower, model.upper), memory
 
             return objectives(jax.lax.fori_loop(0, self.steps, step, (x, optimizer.init(x)))[0])

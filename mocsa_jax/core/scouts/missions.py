@@ -2,51 +2,37 @@
 
 A mission is one of four. The scout aims at an *end* of the front, at a *gap* between two members,
 at a *member* to polish, or it *explores*: a random weighted sum, from a start far away.
+
+The few scouts of a paced run first make sure of one front. They begin from the best points known,
+leave an end once it is reached, and explore only later.
 """
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from mocsa_jax.arrays import indices, take, where
-from mocsa_jax.config import Config
 from mocsa_jax.core.dominance import TRADEOFF_BOUND
-from mocsa_jax.core.effort import Effort
+from mocsa_jax.core.effort import OPENING, Effort
+from mocsa_jax.core.gaps import Gaps, most_promising, normals
 from mocsa_jax.core.improvement import first_step
-from mocsa_jax.core.reductions import count, least, row_of_least
+from mocsa_jax.core.reductions import count, row_of_least
 from mocsa_jax.core.scouts.state import Action, Scouts, costs
 from mocsa_jax.core.solutions import Solutions
 from mocsa_jax.core.state import State
 from mocsa_jax.fusion import materialized
 from mocsa_jax.local.goal import STIFFNESS, Goal
 from mocsa_jax.local.minimizer import LocalProblem
-from mocsa_jax.model.space import Space
 from mocsa_jax.randomness import RandomStreams, integer_below
 
 # Shares of the new missions; the rest aim at gaps. Explorers that keep improving stay, and add up.
 EXPLORING = 0.25
 POLISHING = 0.3
 SCOUTS_PER_STAYER = 4  # One in so many stays at the front. The first of those keep its ends.
-
-GAPS_DRAWN = 3  # A scout takes the widest of so many, which favours wide gaps and leaves none out.
-DOMINATED_DISCOUNT = 0.01  # Of the gap beside a dominated member, which is no gap in the front.
-GAP_MARGIN = 0.25  # The share at each side of a gap that is too near a member to aim at.
-LEAST_EXTENT = 0.03  # Of a gap in any objective, as a share of all. It bounds the weights' ratio.
-TINY = 1e-12  # Stands in for the extent of a gap between equal members.
 EXPLORERS_FIRST_STEP = 0.1  # Of the box's diagonal, since the bank's spread says nothing out there.
-
-
-class Gaps(NamedTuple):
-    """(S,) a member, an objective, and the nearest member that is better in it.
-
-    At an end of the front there is none, and the member stands for it.
-    """
-
-    member: Array
-    objective: Array
-    neighbor: Array
 
 
 class Roles(NamedTuple):
@@ -57,14 +43,20 @@ class Roles(NamedTuple):
     explores: Array
     polishes: Array
 
+    @property
+    def has_plain_goal(self) -> Array:
+        return self.explores | self.at_end
+
 
 def assign(
     effort: Effort, problem: LocalProblem, state: State, scouts: Scouts, rng: RandomStreams
 ) -> Scouts:
     """Carry out each scout's `next_action`."""
-    goal, explores = _goals(effort.config, state, len(scouts.age), rng)
-    x = _start_points(problem.model.space, state, goal, explores, rng)
     is_new = scouts.next_action == Action.NEW_MISSION.value
+    gaps = _gaps(state, is_new, rng)
+    roles = _roles(effort, state, scouts, gaps, rng)
+    goal = _goals(state, roles, gaps, rng)
+    x = _start_points(effort, state, goal, roles, gaps, rng)
     unknown = jnp.full_like(scouts.best.scores, jnp.inf)
     zeros = jnp.zeros_like(scouts.age)
     scouts = scouts._replace(
@@ -79,99 +71,98 @@ def assign(
         return scouts
 
     long_step = EXPLORERS_FIRST_STEP * problem.model.space.size**0.5
-    steps = jnp.where(is_new & explores, long_step, first_step(problem, state))
+    steps = jnp.where(is_new & roles.explores, long_step, first_step(problem, state))
     fresh = jax.vmap(lambda x, step: minimizer.start(problem, x, step))(scouts.best.x, steps)
     starts_anew = scouts.next_action != Action.CONTINUE.value
     return scouts._replace(memory=where(starts_anew, fresh, scouts.memory))
 
 
-def _goals(config: Config, state: State, size: int, rng: RandomStreams) -> tuple[Goal, Array]:
-    """A goal for each of `size` scouts, and (S,) which of them explore."""
-    m = state.f.shape[1]
-    is_first_outing = state.generation == 0
-    role_draw, place_draw = rng.uniform("missions", 2, size)
-    gaps = _gaps(state, size, rng)
-    roles = _roles(config, gaps, m, role_draw, is_first_outing)
-
-    here, there = take(state.f, gaps.member), take(state.f, gaps.neighbor)
-    place = jnp.where(roles.polishes, 0, GAP_MARGIN + place_draw * (1 - 2 * GAP_MARGIN))
-    # The first bank is random, so its front tells nothing of the true one's spread.
-    unit = jnp.where(is_first_outing, state.scales[:m], state.normalization.spread)
-    weights = _weights(roles, gaps, abs(there - here) / unit[None], rng)
-    is_plain = roles.explores | roles.at_end
-    goal = Goal(
-        reference=where(
-            is_plain, state.normalization.ideal, here + place[:, None] * (there - here)
-        ),
-        unit=jnp.broadcast_to(unit[None], (size, m)),
-        weights=weights / weights.sum(axis=1, keepdims=True),
-        stiffness=jnp.where(is_plain, 0, STIFFNESS).astype(unit.dtype),
-    )
-    return materialized(goal), roles.explores
+def _gaps(state: State, is_new: Array, rng: RandomStreams) -> Gaps:
+    """(S,) the best gaps go to the last scouts that need a mission, as the first keep the ends."""
+    scouts = indices(len(is_new))
+    later_ones = count(is_new[:, None] & (scouts[:, None] > scouts[None]))
+    return take(most_promising(state, len(is_new), rng.fold_in(0)), later_ones)
 
 
-def _roles(config: Config, gaps: Gaps, m: int, draw: Array, is_first_outing: Array) -> Roles:
-    """From a uniform draw (S,). In the first outing there is no front yet, so all explore."""
-    slots, stayers = indices(len(draw)), len(draw) // SCOUTS_PER_STAYER
-    keeps_end = slots < min(m, stayers)
+def _end_keepers(size: int, m: int) -> int:
+    """One for each objective, if that leaves a scout for the rest of the front."""
+    return min(m, max(size - 1, 1))
+
+
+def _roles(effort: Effort, state: State, scouts: Scouts, gaps: Gaps, rng: RandomStreams) -> Roles:
+    """In the first outing there is no front yet, so all explore."""
+    size, is_first_outing = effort.scouts, state.generation == 0
+    slots, draw = indices(size), rng.uniform("missions", size)
+    keeps_end = slots < _end_keepers(size, state.f.shape[1])
+    explores = (draw < EXPLORING) & (slots >= size // SCOUTS_PER_STAYER) & ~keeps_end
+    if effort.is_paced:
+        keeps_end &= ~scouts.aims_at_end | is_first_outing
+        explores &= state.generation >= OPENING
     return Roles(
         keeps_end=keeps_end,
         at_end=keeps_end | ((gaps.member == gaps.neighbor) & ~is_first_outing),
-        explores=is_first_outing | ((draw < EXPLORING) & (slots >= stayers)),
-        polishes=config.polish_members & (draw > 1 - POLISHING),
+        explores=explores | is_first_outing,
+        polishes=effort.config.polish_members & (draw > 1 - POLISHING),
     )
 
 
-def _weights(roles: Roles, gaps: Gaps, extents: Array, rng: RandomStreams) -> Array:
-    """(S, m) of any sum. `extents` (S, m) are those of the gaps, in spreads of the front."""
-    size, m = extents.shape
-    # Along a front of two objectives these weights are its normal.
-    normal = 1 / (extents + LEAST_EXTENT * extents.sum(axis=1, keepdims=True) + TINY)
+def _goals(state: State, roles: Roles, gaps: Gaps, rng: RandomStreams) -> Goal:
+    """A goal for each scout."""
+    size, m = len(gaps.member), state.f.shape[1]
+    is_first_outing = state.generation == 0
+    # The first bank is random, so its front tells nothing of the true one's spread.
+    unit = jnp.where(is_first_outing, state.scales[:m], state.normalization.spread)
+    extents = abs(take(state.f, gaps.neighbor) - take(state.f, gaps.member)) / unit[None]
+
     uniform_on_simplex = -jnp.log(rng.uniform("weights", size, m))
-    objective = jnp.where(roles.keeps_end, indices(size), gaps.objective)
-    is_objective = indices(m)[None] == objective[:, None]
-    one_alone = jnp.where(is_objective, 1, TRADEOFF_BOUND).astype(extents.dtype)
-    return where(roles.at_end, one_alone, where(roles.explores, uniform_on_simplex, normal))
+    even = _even_weights(size, m).astype(unit.dtype)
+    of_explorers = jnp.where(is_first_outing, even, uniform_on_simplex)
+    end = jnp.where(roles.keeps_end, indices(size), integer_below(rng.uniform("ends", size), m))
+    one_alone = jnp.where(indices(m)[None] == end[:, None], 1, TRADEOFF_BOUND).astype(unit.dtype)
+    weights = where(roles.at_end, one_alone, where(roles.explores, of_explorers, normals(extents)))
+
+    aim = gaps._replace(place=jnp.where(roles.polishes, 0, gaps.place)).at_place(state.f)
+    goal = Goal(
+        reference=where(roles.has_plain_goal, state.normalization.ideal, aim),
+        unit=jnp.broadcast_to(unit[None], (size, m)),
+        weights=weights / weights.sum(axis=1, keepdims=True),
+        stiffness=jnp.where(roles.has_plain_goal, 0, STIFFNESS).astype(unit.dtype),
+    )
+    return materialized(goal)
 
 
-def _gaps(state: State, size: int, rng: RandomStreams) -> Gaps:
-    """For each of `size` scouts, the widest of GAPS_DRAWN random gaps."""
-    f, non_dominated = state.f, state.bank.non_dominated
-    member_draw, objective_draw = rng.uniform("gaps", 2, GAPS_DRAWN * size)
-    member = integer_below(member_draw, count(state.mask))
-    objective = integer_below(objective_draw, f.shape[1])
-    distances = _distances_to_better(state, member, objective)
-    gap = least(distances)
-    drawn = Gaps(member, objective, jnp.where(gap < jnp.inf, row_of_least(distances), member))
+def _even_weights(size: int, m: int) -> np.ndarray:
+    """(S, m) spread over the simplex for the scouts after the keepers of the ends.
 
-    discount = jnp.where(take(non_dominated, member), 1, DOMINATED_DISCOUNT)
-    width = jnp.where(gap < jnp.inf, gap, 0) * discount
-    widest = row_of_least(-width.reshape(GAPS_DRAWN, size)) * size + indices(size)
-    return materialized(take(drawn, widest))
-
-
-def _distances_to_better(state: State, member: Array, objective: Array) -> Array:
-    """(N, k) from k members to the non-dominated ones that are better in each one's objective."""
-    f = state.f
-    offsets = (f[:, None] - take(f, member)[None]) / state.normalization.spread[None, None]
-    is_objective = indices(f.shape[1])[None] == objective[:, None]
-    better = (is_objective[None] & (offsets < 0)).any(axis=2)
-    return jnp.where(state.bank.non_dominated[:, None] & better, abs(offsets).sum(axis=2), jnp.inf)
+    They are the pieces between m - 1 cuts of the unit interval. From scout to scout the first cut
+    moves by even steps, and the others by unrelated irrational ones.
+    """
+    turns = np.arange(size) - _end_keepers(size, m) + 1
+    steps = np.append(1 / (turns[-1] + 1), np.exp(1 / np.arange(1, m)))[: m - 1]
+    cuts = np.sort(np.outer(turns, steps) % 1, axis=1)
+    return np.diff(cuts, prepend=0, append=1, axis=1) + TRADEOFF_BOUND
 
 
 def _start_points(
-    space: Space, state: State, goal: Goal, explores: Array, rng: RandomStreams
+    effort: Effort, state: State, goal: Goal, roles: Roles, gaps: Gaps, rng: RandomStreams
 ) -> Array:
     """(S, n) the best member for each goal. An explorer redraws any share of it, often all.
 
     The first bank is random already, and may hold the user's start points: it is shared out.
+    Where fillers are made, a scout for a gap starts as one.
     """
-    members, size = state.bank.members, len(explores)
+    members, moves, size = state.bank.members, effort.model.space.moves, effort.scouts
     is_first_outing = state.generation == 0
     front = members.only(state.bank.non_dominated)
     front_for_each = jax.tree.map(lambda array: jnp.repeat(array[:, None], size, 1), front)
-    in_turn = indices(size) % jnp.maximum(count(members.present), 1)
-    start = jnp.where(is_first_outing, in_turn, row_of_least(costs(goal, front_for_each)))
+    start = row_of_least(costs(goal, front_for_each))
+    if not effort.is_paced:
+        in_turn = indices(size) % jnp.maximum(count(members.present), 1)
+        start = jnp.where(is_first_outing, in_turn, start)
     # Three in ten of these shares are above 1.
-    share = jnp.where(explores & ~is_first_outing, 2 * rng.uniform("share", size) ** 2, 0)
-    return space.moves.redrawn(take(members.x, start), share, rng)
+    share = jnp.where(roles.explores & ~is_first_outing, 2 * rng.uniform("share", size) ** 2, 0)
+    x = moves.redrawn(take(members.x, start), share, rng)
+    if not effort.fillers:
+        return x
+    in_gap = ~roles.has_plain_goal & ~roles.polishes
+    return where(in_gap, moves.into_space(gaps.at_place(members.x), rng), x)

@@ -9,14 +9,16 @@ from jax import Array
 
 from mocsa_jax.arrays import take, where
 from mocsa_jax.config import Config, uses_optax
+from mocsa_jax.core.dominance import even_spacing
 from mocsa_jax.core.effort import Effort
 from mocsa_jax.core.scouts.state import Action, Scouts, costs
 from mocsa_jax.core.solutions import Solutions
 from mocsa_jax.core.state import State
+from mocsa_jax.local.descent import Descent
 
 PROGRESS = 1e-4  # The least fall in cost that counts: far below the members' spacing.
 PROGRESS_AT_AN_END = 0.1  # Of that. A flat end lies far along the front from a small gain.
-WEIGHT_OF_AN_END = 0.99  # A goal with more of its weight on one objective aims at an end.
+GOOD_ENOUGH = 3e-3  # In a paced run, a search with less left to gain makes way for another.
 PENALTY_PROGRESS = 0.99  # An infeasible scout must bring its penalty below this share.
 CLEAR_LEAD = 2e-3  # Summed over the objectives. Trials close a smaller lead by themselves.
 WIDE_GAP = 0.7  # Of the even spacing. The middle of an even gap is at 0.5 from the members.
@@ -25,7 +27,10 @@ LONGEST_REST = 3  # In outings, so that a late chance is still taken up soon.
 
 
 def review(effort: Effort, state: State, scouts: Scouts) -> Scouts:
-    """Decide each scout's next action. All rest for longer if none brought the bank anything."""
+    """Decide each scout's next action.
+
+    Unless the run is paced, all rest for longer if none brought the bank anything.
+    """
     best, members = scouts.best, state.bank.members
     reached = jnp.column_stack([best.penalty, costs(scouts.goal, take(best, None))[0]])
     improved = _improved(scouts, reached)
@@ -36,10 +41,16 @@ def review(effort: Effort, state: State, scouts: Scouts) -> Scouts:
 
     leads = (members.f[:, None] - best.f[None]) / state.normalization.spread[None, None]
     behind = _is_behind(members, best, leads)
+    action = _next_action(effort, scouts, improved, behind)
+    if effort.is_paced:
+        if isinstance(effort.minimizer, Descent):
+            is_done = _is_good_enough(state, scouts) & ~(scouts.has_plain_goal & behind)
+            action = jnp.where(is_done, Action.NEW_MISSION.value, action)
+        return scouts._replace(next_action=action)
+
     paid = (best.present & ~behind & _adds_to_bank(effort.config, members, best, leads)).any()
     keeps_going = ~(members.penalty == 0).any() | _never_rests(effort)
     rest = jnp.where(paid | keeps_going, 0, jnp.minimum(scouts.last_rest + 1, LONGEST_REST))
-    action = _next_action(effort, scouts, improved, behind)
     return scouts._replace(next_action=action, rest_left=rest, last_rest=rest)
 
 
@@ -69,10 +80,23 @@ def _improved(scouts: Scouts, reached: Array) -> Array:
     """(S,) whether the penalty and cost that are `reached` (S, 2) clearly beat the old ones."""
     penalty, cost = reached.T
     old_penalty, old_cost = scouts.to_beat.T
-    at_end = scouts.goal.weights.max(axis=1) > WEIGHT_OF_AN_END
-    least_fall = PROGRESS * jnp.where(at_end, PROGRESS_AT_AN_END, 1)
+    least_fall = PROGRESS * _strictness(scouts)
     cheaper = (old_penalty > 0) | (cost < old_cost - least_fall)
     return jnp.where(penalty > 0, penalty < PENALTY_PROGRESS * old_penalty, cheaper)
+
+
+def _is_good_enough(state: State, scouts: Scouts) -> Array:
+    """(S,) whether the descent expects too little of its goal for another outing."""
+    # A goal from the first outing is in the units of the whole box.
+    spreads = (scouts.goal.weights * scouts.goal.unit / state.normalization.spread[None]).sum(
+        axis=1
+    )
+    return scouts.memory.remaining_gain * spreads < GOOD_ENOUGH * _strictness(scouts)
+
+
+def _strictness(scouts: Scouts) -> Array:
+    """(S,) the share of a threshold of progress that holds for each scout."""
+    return jnp.where(scouts.aims_at_end, PROGRESS_AT_AN_END, 1)
 
 
 def _is_behind(members: Solutions, best: Solutions, leads: Array) -> Array:
@@ -92,6 +116,5 @@ def _adds_to_bank(config: Config, members: Solutions, best: Solutions, leads: Ar
     sets_record = (jnp.where(feasible, leads, jnp.inf).min(axis=0) > PROGRESS).any(axis=1)
 
     room = jnp.where(present, abs(leads).sum(axis=2), jnp.inf).min(axis=0)
-    dimensions = max(leads.shape[2] - 1, 1)  # Of the front, each of whose edges is 2 long.
-    even_spacing = 2 * config.bank_size ** (-1 / dimensions)
-    return (present & dominates).any(axis=0) | sets_record | (room > WIDE_GAP * even_spacing)
+    in_wide_gap = room > WIDE_GAP * even_spacing(leads.shape[2], config)
+    return (present & dominates).any(axis=0) | sets_record | in_wide_gap

@@ -13,6 +13,7 @@ from mocsa_jax.core.reductions import row_of_least
 from mocsa_jax.core.solutions import Solutions
 from mocsa_jax.local.goal import Goal
 
+WEIGHT_OF_AN_END = 0.99  # A goal with more of its weight on one objective aims at an end.
 LARGEST_COST = 1e18  # Costs are clipped to it, so that a feasible point beats an empty slot.
 
 
@@ -36,6 +37,7 @@ class Scouts(NamedTuple):
         idle_outings: (S,) since it last improved.
         next_action: (S,) the value of an `Action`.
         rest_left, last_rest: the outings that all still skip, and the length of the last such rest.
+            A paced run goes by its pace instead.
         uncounted_cost: (2,) the `Cost` of the last outing, until a generation has reported it.
     """
 
@@ -55,6 +57,11 @@ class Scouts(NamedTuple):
     def has_plain_goal(self) -> Array:
         """(S,) its goal is a weighted sum alone: it explores, or aims at an end of the front."""
         return self.goal.stiffness == 0
+
+    @property
+    def aims_at_end(self) -> Array:
+        """(S,) its goal is nearly one objective alone."""
+        return self.goal.weights.max(axis=1) > WEIGHT_OF_AN_END
 
 
 def empty(count: int, n: int, m: int, memory: PyTree) -> Scouts:

@@ -1,0 +1,98 @@
+"""The places where the bank's front is worst: its wide gaps, and its *dents*.
+
+A gap runs from a non-dominated member to the nearest one that is better in an objective. That
+objective is drawn once for all, so that no gap is found from both of its sides. A dent is a stretch
+that lags, as between two converged points: other members lie ahead of its tangent.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from mocsa_jax.arrays import indices, take
+from mocsa_jax.core.reductions import count, least, row_of_least
+from mocsa_jax.core.state import State
+from mocsa_jax.fusion import materialized
+from mocsa_jax.randomness import RandomStreams, integer_below
+
+# Lengths are in spreads of the front.
+MARGIN = 0.3  # The share at each side of a gap that is too near a member to aim at.
+# A gap counts for between this share of its size and all of it, so that those which cannot be
+# filled, as in a broken front, do not take every turn.
+LEAST_LUCK = 0.6
+WIDTH_PER_DEPTH = 4  # A gap falls short of the front by about a quarter of its width.
+DEEPEST_DENT = 0.03  # A hollow front is one deep dent, in which the widths must still decide.
+REACH = 0.2  # Of a scout: trials carry its gain about so far along the front.
+LEAST_EXTENT = 0.03  # Of a gap in any objective, as a share of all. It bounds the weights' ratio.
+TINY = 1e-12  # Stands in for the extent of a gap between equal members.
+
+
+class Gaps(NamedTuple):
+    """k gaps, each between two slots of the bank, with a `place` in it from 0 to 1. All are (k,).
+
+    Where the front is a single member, that is on both sides.
+    """
+
+    member: Array
+    neighbor: Array
+    place: Array
+
+    def at_place(self, rows: Array) -> Array:
+        """(k, j) interpolated in `rows` (N, j), such as the bank's x or f."""
+        here, there = take(rows, self.member), take(rows, self.neighbor)
+        return here + self.place[:, None] * (there - here)
+
+
+def normals(extents: Array) -> Array:
+    """(k, m) weights of sum 1: with two objectives, the normals of gaps of these `extents`."""
+    weights = 1 / (extents + LEAST_EXTENT * extents.sum(axis=1, keepdims=True) + TINY)
+    return weights / weights.sum(axis=1, keepdims=True)
+
+
+def widest(state: State, size: int, rng: RandomStreams) -> Gaps:
+    """`size` gaps, the widest first. If the front has fewer, they come again at other places."""
+    neighbor, width = _beside_each_member(state, rng)
+    return _first(state, neighbor, width * _luck(len(width), rng), size, rng)
+
+
+def most_promising(state: State, size: int, rng: RandomStreams) -> Gaps:
+    """As `widest`, but for scouts: a dent counts too, and a gap near a worse one counts less."""
+    neighbor, width = _beside_each_member(state, rng)
+    offsets, on_front = _offsets(state), state.bank.non_dominated
+    extents = abs(take(state.f, neighbor) - state.f) / state.normalization.spread[None]
+    heights = (offsets * normals(extents)[None]).sum(axis=2)
+    depth = jnp.clip(-least(jnp.where(on_front[:, None], heights, jnp.inf)), 0, DEEPEST_DENT)
+    need = jnp.where(width > 0, (width + WIDTH_PER_DEPTH * depth) * _luck(len(width), rng), 0)
+
+    to_worse = least(jnp.where(need[:, None] > need[None], abs(offsets).sum(axis=2), jnp.inf))
+    return _first(state, neighbor, need * jnp.minimum(to_worse / REACH, 1), size, rng)
+
+
+def _offsets(state: State) -> Array:
+    """(N, N, m) from the member of the column to that of the row."""
+    return (state.f[:, None] - state.f[None]) / state.normalization.spread[None, None]
+
+
+def _beside_each_member(state: State, rng: RandomStreams) -> tuple[Array, Array]:
+    """(N,) the slot across each member's gap, and its width; or its own slot, and 0."""
+    offsets, on_front = _offsets(state), state.bank.non_dominated
+    slots, m = state.f.shape
+    is_drawn = indices(m) == integer_below(rng.uniform("gap objective", 1), m)
+    is_better = (is_drawn[None, None] & (offsets < 0)).any(axis=2)
+    distances = jnp.where(on_front[:, None] & is_better, abs(offsets).sum(axis=2), jnp.inf)
+    width = least(distances)
+    has_gap = on_front & (width < jnp.inf)
+    return jnp.where(has_gap, row_of_least(distances), indices(slots)), jnp.where(has_gap, width, 0)
+
+
+def _luck(slots: int, rng: RandomStreams) -> Array:
+    return LEAST_LUCK + (1 - LEAST_LUCK) * rng.uniform("gap luck", slots)
+
+
+def _first(state: State, neighbor: Array, need: Array, size: int, rng: RandomStreams) -> Gaps:
+    """The gaps of the greatest `need` (N,), which is 0 for a member that has none."""
+    by_need = lax.top_k(jnp.where(state.bank.non_dominated, need, -1), min(size, len(need)))[1]
+    member = take(by_need, indices(size) % jnp.maximum(count(need > 0), 1))
+    place = MARGIN + (1 - 2 * MARGIN) * rng.uniform("gap place", size)
+    return materialized(Gaps(member, take(neighbor, member), place))
