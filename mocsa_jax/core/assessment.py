@@ -25,6 +25,7 @@ FAR_LEAD = 0.2
 NEAR_MISS = 0.05
 MEMBERS_PER_WORST = 25  # One in so many counts as worst, so that a large bank evens out as fast.
 CROWDED = 0.5  # So does any with less than this share of the usual room.
+SECOND_PLACE = 7  # From a member's first among the worst. A prime, so that the two seldom agree.
 
 
 class Assessment(NamedTuple):
@@ -96,7 +97,7 @@ def _share_out_the_worst(standing: Standing, neighbor: Array, config: Config) ->
         few = max(1, config.bank_size // MEMBERS_PER_WORST)
         candidates = jnp.clip(count(standing.rank >= 0), 1, jnp.maximum(count(is_spare), few))
         # A member has a gap on either side, and so two places.
-        places = lax.rem(2 * neighbor + indices(len(neighbor)) % 2, candidates)
+        places = lax.rem(neighbor + SECOND_PLACE * (indices(len(neighbor)) % 2), candidates)
     return take(worst_first(standing, config), places)
 
 

@@ -25,7 +25,7 @@ REPEATED_LEAPS = 0.4  # Basins are often evenly spaced, so a leap that paid may 
 REPEAT_JITTER = 0.05
 JITTER_EXPONENT = 5
 
-BORROWING_GENERATIONS = 15  # By then the scouts have mixed, and more would make them all alike.
+BORROWING_GENERATIONS = 20  # By then the scouts have mixed, and more would make them all alike.
 BORROWING_PROBES = 0.8  # Leaps must still find the values that no scout has.
 BORROWED_VARIABLES = 0.3  # Enough to gain in several at once, and few enough to tell which.
 SCOUTS_PER_LONER = 4  # One in so many never borrows, and so keeps its own part of the box alive.
