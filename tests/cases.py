@@ -49,5 +49,5 @@ def lists(solutions):
     return [None if s[-1] == np.inf else Solution(tuple(x), tuple(s[:-2]), s[-1]) for x, s in rows]
 
 
-def rules(cutoff):
-    return Rules(Normalization(np.zeros(M), np.ones(M)), cutoff, Space(0, np.ones(N)))
+def rules(cutoff, hurries=False):
+    return Rules(Normalization(np.zeros(M), np.ones(M)), cutoff, Space(0, np.ones(N)), hurries)

@@ -3,6 +3,10 @@
 from pathlib import Path
 
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from mocsa_jax import indicators
 
 ROOT = Path(__file__).parent.parent
 STORED = ROOT / "tests" / "stored"
@@ -10,3 +14,15 @@ STORED = ROOT / "tests" / "stored"
 
 def two_bowls(x):
     return jnp.stack([((x - 1) ** 2).sum(), ((x + 1) ** 2).sum()])
+
+
+def costly_bowls(x):
+    """It counts as costly and takes no time, since its solver never has to take a step."""
+    field = jnp.full(10_000, lax.stop_gradient(x[0]))
+    return two_bowls(x) + 0 * lax.while_loop(lambda field: field[0] > 99, jnp.sin, field)[0]
+
+
+def shortfall(result):
+    """The scaled IGD+ of a front of either function, in four variables."""
+    t = np.linspace(-1, 1, 500)[:, None]
+    return indicators.igd_plus(result.f, 4 * (t - [1, -1]) ** 2, scaled=True)

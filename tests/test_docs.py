@@ -1,6 +1,7 @@
 """The manual's examples, the example scripts and the benchmark scripts all run."""
 
 import dataclasses
+import operator
 import re
 import runpy
 import sys
@@ -73,7 +74,9 @@ def test_every_setting_is_documented_with_its_default():
             assert f"| `{field.name}` | {field.default!r} |".replace("'", '"') in api
 
 
-@pytest.mark.parametrize("name", ["pressure_vessel", "portfolio", "controller", "sensor_network"])
+@pytest.mark.parametrize(
+    "name", ["pressure_vessel", "portfolio", "controller", "sensor_network", "cantilever"]
+)
 @pytest.mark.slow
 def test_an_example_ends_in_a_plot(name, script):
     assert script(f"examples/{name}.py --generations 2 --plot out.png")
@@ -98,9 +101,18 @@ def test_the_comparison_scripts_at_a_small_size(script, monkeypatch):
     monkeypatch.setattr(peers, "TIME_LIMIT", 0.2)
     output = script("benchmarks/quality.py --seeds 1")
     assert "SMS-EMOA met the time limit on tnk" in output and "geometric mean" in output
-    assert "| convergence |" in script(
-        "benchmarks/ablation.py second --seeds 1 --generations 5 --only convergence"
-    )
+    output = script("benchmarks/ablation.py second --seeds 1 --generations 5 --only probes noise")
+    ratios = re.findall(r"\| (?:probes|noise) +\| ([\d.]+)", output)
+    assert len(ratios) == 2 and all(float(ratio) != 1 for ratio in ratios)
+
+
+def test_the_ablation_names_constants_that_exist():
+    import ablation
+
+    for name, constants in ablation.UNSWITCHED.items():
+        with ablation.VARIANTS[name].applied():
+            for path, value in constants.items():
+                assert operator.attrgetter(path)(mocsa.core) == value
 
 
 @pytest.mark.slow

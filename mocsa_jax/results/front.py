@@ -76,7 +76,7 @@ class Front(Rows):
 
         Args:
             by: "spread" for the most even, with the ends; "igd_plus" for those that best stand
-                for the rest, which favours knees.
+                for the whole front, which favours knees.
         """
         checks.whole_number("k", k, 1)
         choose = _SUBSETS[checks.choice("by", by, list(_SUBSETS))]

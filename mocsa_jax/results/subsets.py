@@ -4,8 +4,6 @@
 k-medoids problem as PAM does: a greedy choice, and then swaps.
 """
 
-import math
-
 import numpy as np
 
 from mocsa_jax import pareto
@@ -15,7 +13,11 @@ POOL_SIZE = 1500  # The points that a choice is made from and measured on, if th
 MOST_PAIRS = 10**7  # In a table of distances.
 MOST_SWAPPED = 300  # A larger choice stays as it is first made.
 ROUNDS = 8  # Of swaps, each over all points.
-ROWS_AT_ONCE = 1000
+
+NEIGHBORS_PER_DIMENSION = 2  # One on either side.
+# Four times the neighbours reach 4 times as far on a curve, and 2 times or less on a surface.
+NEIGHBORS_FOR_SHAPE = 4
+CURVE_GROWTH = 2.8
 
 RIESZ_EXPONENT = 6.0  # Steep enough that the nearest neighbours decide.
 LEAST_DISTANCE = 1e-9  # Keeps a point's energy with itself finite.
@@ -81,23 +83,33 @@ def _along_a_curve(f: np.ndarray, k: int) -> np.ndarray:
 
 
 def by_igd_plus(f: np.ndarray, k: int) -> np.ndarray:
-    """Rows with a low IGD+ from all of f: taken greedily, then swapped while that helps."""
+    """Rows with a low IGD+ from the front that f lies on: taken greedily, then swapped."""
     rows = _pool(f, k)
     pool = f[rows].astype(np.float32)
     targets = pool[: max(POOL_SIZE, MOST_PAIRS // len(pool))]
     squares = (np.maximum(pool[:, i, None] - targets[:, i], 0) ** 2 for i in range(f.shape[1]))
-    lags = np.sqrt(sum(squares)) * _points_nearest_to(targets, f)
+    lags = np.sqrt(sum(squares)) * extents(targets)
     chosen = _greedy(lags, k)
     return rows[_swapped(lags, chosen) if k <= MOST_SWAPPED else chosen]
 
 
-def _points_nearest_to(targets: np.ndarray, f: np.ndarray) -> np.ndarray:
-    """For each target, how many rows of f it stands for."""
-    counts = np.zeros(len(targets), np.float32)
-    for part in np.array_split(f, math.ceil(len(f) / ROWS_AT_ONCE)):
-        nearest = ((targets**2).sum(axis=1) - 2 * part @ targets.T).argmin(axis=1)
-        np.add.at(counts, nearest, 1)
-    return counts
+def extents(f: np.ndarray) -> np.ndarray:
+    """(j,) the length or area of the front that each of two or more points stands for.
+
+    It goes by the nearest neighbours, so a thin stretch counts in full and a break for nothing.
+    """
+    squares = sum((column[:, None] - column[None]) ** 2 for column in f.T)
+    distances = np.maximum(np.sqrt(np.sort(squares, axis=1)[:, 1:]), LEAST_DISTANCE)
+    dimensions = 1 if f.shape[1] <= 2 or _is_a_curve(distances) else 2
+    return distances[:, : NEIGHBORS_PER_DIMENSION * dimensions].mean(axis=1) ** dimensions
+
+
+def _is_a_curve(distances: np.ndarray) -> bool:
+    """By each point's sorted `distances` (j, j - 1) to the others."""
+    near = min(NEIGHBORS_FOR_SHAPE, distances.shape[1] // 4)
+    return (
+        near > 0 and np.median(distances[:, 4 * near - 1] / distances[:, near - 1]) > CURVE_GROWTH
+    )
 
 
 def _greedy(lags: np.ndarray, k: int) -> np.ndarray:

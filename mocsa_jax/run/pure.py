@@ -1,5 +1,7 @@
 """`init` and `step`, for users who write their own loop."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 
@@ -20,7 +22,7 @@ def init(problem: Problem, config: Config, key: jax.Array) -> State:
     """The state with its first bank. `key` is a JAX key such as `jax.random.key(0)`."""
     checks.instance("problem", problem, Problem)
     checks.instance("config", config, Config)
-    planned = _planned(problem, config)
+    planned = plans.with_plan(config, plans.plan(model_of(problem), config, Stop()))
     check_memory(model_of(problem), planned, seeds=1)
     try:
         words = jax.random.key_data(key)
@@ -40,7 +42,8 @@ def step(problem: Problem, config: Config, state: State) -> tuple[State, Info]:
     checks.instance("config", config, Config)
     if not isinstance(state, State):
         raise TypeError(f"state must come from init or step, got {type(state).__name__}")
-    config = _planned(problem, config)
+    if state.pace is not None:
+        config = _paced_like(state, problem, config)
     expected = jax.tree.map(jnp.shape, blank_state(model_of(problem), config))
     if jax.tree.map(jnp.shape, state) != expected:
         raise ValueError(
@@ -53,5 +56,11 @@ def step(problem: Problem, config: Config, state: State) -> tuple[State, Info]:
         return _generation(model, args, config, on_mesh(state, mesh))
 
 
-def _planned(problem: Problem, config: Config) -> Config:
-    return plans.with_plan(config, plans.plan(model_of(problem), config, Stop()))
+def _paced_like(state: State, problem: Problem, config: Config) -> Config:
+    """The state keeps the shapes that `init` gave it, even if the problem's work has changed."""
+    model = model_of(problem)
+    costly = dataclasses.replace(model, work=max(model.work, plans.CHEAP_WORK + 1))
+    chosen = plans.plan(costly, config, Stop())
+    if chosen and state.scouts is not None:
+        chosen["scout_count"] = len(state.scouts.age)
+    return plans.with_plan(config, chosen)

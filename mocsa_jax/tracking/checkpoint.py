@@ -84,7 +84,7 @@ class Checkpoint:
         start = time.monotonic()
         probes = {f"probe.{name}": values for name, values in self.probes.items()}
         # Version 2 adds the pace. Without one, earlier releases can still resume the file.
-        version = 1 if self.record.states.pace is None else 2
+        version = 1 if self.record.states.pace is None else None
         arrays = {**arrays, **probes}
         storage.write(self.path, "checkpoint", self._header, arrays, True, version)
         end = time.monotonic()

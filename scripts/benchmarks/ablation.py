@@ -1,47 +1,103 @@
-"""What each refinement, the minimizer and the convergence rule change, against the defaults."""
+"""What is lost without each mechanism, against the defaults.
+
+Those that have no switch are turned off through a constant of the library. The variant `noise` is
+the defaults on other seeds: a ratio no further from 1 than its own tells nothing.
+"""
 
 import argparse
+import contextlib
+import dataclasses
+import functools
+from collections.abc import Iterator
+from typing import NamedTuple
+from unittest import mock
 
 import numpy as np
-from measuring import (
-    fronts_of,
-    geometric_mean,
-    machine,
-    median_igd_plus,
-    reference_front,
-    timed,
-    warm_up,
-)
+from measuring import fronts_of, geometric_mean, machine, reference_front, timed, warm_up
+from sweeps import shortfalls
 
 import mocsa_jax as mocsa
 from mocsa_jax import problems
-from mocsa_jax.cli import paper
 from mocsa_jax.config import REFINEMENTS
+from mocsa_jax.devices import compiling
+from mocsa_jax.problems import KnownProblem
 from mocsa_jax.results import tables
 
-VARIANTS = {name: ({name: False}, None) for name in REFINEMENTS} | {
-    "minimizer": ({"minimizer": None}, None),
-    "convergence": ({}, mocsa.Stop(tolerance=0.01)),
-}
+EARLY = 20  # Generations.
+WORST_SCORE = 1.0  # Also that of a run with nothing feasible.
+MIXED = "zdt3 zdt4 dtlz2 dtlz7 osy dtlz9 wfg1 wfg9 uf1 uf5 uf10 dtlz2_m5"
 SUITES = {
+    "mixed": lambda: [problems.get(name) for name in MIXED.split()],
     "paper": problems.paper_suite,
     "second": problems.second_suite,
     "wide": lambda: [problems.get("zdt1", n_variables=1000)],
 }
 
 
-def trial(problem, reference, settings, stop, options) -> tuple[float, float, float, int]:
-    """Median IGD+, compiled seconds, median generations, and cells of the paper's table met."""
-    config = mocsa.Config(generations=options.generations, **settings)
-    call = {"seeds": range(options.seeds), "progress": False}
-    warm_up(mocsa.minimize_batch, problem, config, **call)
-    seconds, batch = timed(mocsa.minimize_batch, problem, config, stop=stop, **call)
-    cells = 0
-    if options.suite == "paper":
-        measured = np.array([paper.measure(problem, result.f) for result in batch])
-        cells = int(paper.cells_met(problem.name, measured).sum())
-    generations = float(np.median([result.generations for result in batch]))
-    return median_igd_plus(fronts_of(batch), reference), seconds, generations, cells
+@dataclasses.dataclass(frozen=True)
+class Variant:
+    """`constants` go by their paths in `mocsa_jax.core`."""
+
+    settings: dict[str, bool | None] = dataclasses.field(default_factory=dict)
+    constants: dict[str, float] = dataclasses.field(default_factory=dict)
+    tolerance: float | None = None
+    first_seed: int = 0
+
+    @contextlib.contextmanager
+    def applied(self) -> Iterator[None]:
+        with contextlib.ExitStack() as stack:
+            for path, value in self.constants.items():
+                stack.enter_context(mock.patch(f"mocsa_jax.core.{path}", value))
+            if self.constants:  # Programs are kept by their settings, which do not tell of these.
+                apart = functools.cache(lambda placement: compiling.Compiled())
+                stack.enter_context(mock.patch.object(compiling, "_kept_for", apart))
+            yield
+
+
+UNSWITCHED = {
+    "probes": {"effort.PROBING_SHARE": 0},
+    "repeated_leaps": {"scouts.probing.REPEATED_LEAPS": 0},
+    "borrowing": {"scouts.probing.BORROWING_PROBES": 0},
+    "rests": {"scouts.review.LONGEST_REST": 0},
+    "hurrying": {"challenge.OWN_PLACE": np.inf},
+    "crowding": {"assessment.CROWDED": 0},
+    "dents": {"gaps.WIDTH_PER_DEPTH": 0},
+    "fillers": {"effort.FILLERS": 0},
+    "early_turns": {"scouts.review.GOOD_ENOUGH": 0},
+}
+VARIANTS = {
+    "noise": Variant(first_seed=1000),
+    **{name: Variant(settings={name: False}) for name in REFINEMENTS},
+    "minimizer": Variant(settings={"minimizer": None}),
+    **{name: Variant(constants=constants) for name, constants in UNSWITCHED.items()},
+    "convergence": Variant(tolerance=0.01),
+}
+
+
+class Figures(NamedTuple):
+    """Scaled IGD+ as a geometric mean over the seeds, so that a collapse counts."""
+
+    early: float
+    final: float
+    seconds: float
+
+
+def measure(
+    problem: KnownProblem, reference: np.ndarray, variant: Variant, options: argparse.Namespace
+) -> Figures:
+    length = {} if options.evaluations else {"generations": options.generations}
+    config = mocsa.Config(keep_fronts=True, **length, **variant.settings)
+    stop = mocsa.Stop(evaluations=options.evaluations, tolerance=variant.tolerance)
+    call = {"seeds": variant.first_seed + np.arange(options.seeds), "progress": False}
+    with variant.applied():
+        warm_up(mocsa.minimize_batch, problem, config, evaluations=options.evaluations, **call)
+        seconds, batch = timed(mocsa.minimize_batch, problem, config, stop=stop, **call)
+
+    def score(fronts: list[np.ndarray]) -> float:
+        return geometric_mean(min(shortfalls(f, reference)[0], WORST_SCORE) for f in fronts)
+
+    early = [result.history["front"][:EARLY][-1] for result in batch]
+    return Figures(score(early), score(fronts_of(batch)), seconds)
 
 
 def main() -> None:
@@ -50,25 +106,26 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", choices=VARIANTS, default=list(VARIANTS))
     parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--generations", type=int, default=300)
+    parser.add_argument("--evaluations", type=int, help="a budget, which makes the runs paced")
     options = parser.parse_args()
     print(machine())
 
-    suite, variants = SUITES[options.suite](), {"defaults": ({}, None)}
-    variants |= {name: VARIANTS[name] for name in options.only}
-    found = []
-    for problem in suite:
-        reference = reference_front(problem)
-        found.append([trial(problem, reference, *each, options) for each in variants.values()])
-    scores, seconds, generations, cells = np.array(found).T
+    suite = SUITES[options.suite]()
+    references = [reference_front(problem) for problem in suite]
 
-    rows = [["variant", "cells", "IGD+ ratio", "worst ratio", "on", "time ratio", "generations"]]
-    for index, name in enumerate(variants):
-        ratios = scores[index] / scores[0]
-        worst = float(ratios.max()), suite[ratios.argmax()].name
-        cost = geometric_mean(seconds[index] / seconds[0]), float(generations[index].mean())
-        rows.append([name, int(cells[index].sum()), geometric_mean(ratios), *worst, *cost])
+    def on_suite(variant: Variant) -> np.ndarray:
+        pairs = zip(suite, references, strict=True)
+        return np.array([measure(problem, front, variant, options) for problem, front in pairs])
+
+    defaults = on_suite(Variant())
+    rows = [["without", "IGD+", "worst", "on", f"IGD+ at {EARLY}", "worst", "on", "time"]]
+    for name in options.only:
+        early, final, seconds = (on_suite(VARIANTS[name]) / defaults).T
+        row = [name]
+        for ratios in (final, early):
+            row += [geometric_mean(ratios), float(ratios.max()), suite[ratios.argmax()].name]
+        rows.append([*row, geometric_mean(seconds)])
     print(tables.markdown(rows))
-    print(f"Scaled IGD+ with the defaults, geometric mean: {geometric_mean(scores[0]):.4g}")
 
 
 if __name__ == "__main__":

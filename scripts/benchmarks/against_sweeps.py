@@ -1,75 +1,89 @@
-"""The third suite: default runs beside a sweep of SLSQP or Adam, in the same process."""
+"""Default runs beside a sweep of SLSQP or Adam, in the same process."""
 
 import argparse
 import functools
 
 import numpy as np
-import sweeps
+from costly_models import COSTLY
 from measuring import machine, timed, warm_up
 from models import SUITE, Model
+from sweeps import Adam, Slsqp, matches, shortfalls
 
 import mocsa_jax as mocsa
-from mocsa_jax import indicators, pareto
 from mocsa_jax.results import tables
 
-END = 0.002  # Of each objective's range.
+SUITES = {"small": SUITE, "costly": COSTLY}
+# Those of the costly models are from `leanest_sweeps.py`. Any other gets full solves by SLSQP.
+SWEEPS: dict[str, Slsqp | Adam] = {
+    "network": Adam(),
+    "lattice": Adam(25, 0.1, (0.948, 3230.0)),
+    "topology": Adam(50, 0.3, (0.9, 6.91)),
+    "controller": Slsqp(5),
+    "predators": Slsqp(5),
+    "radiator": Slsqp(1),
+}
 
 
 def solver(model: Model) -> functools.partial:
-    """Adam's start points are ours too. SLSQP's one careful start is not."""
+    """Fifty start points of Adam's are ours too. A sweep's one careful start is not."""
     constraints = {"inequalities": model.inequalities, "equalities": model.equalities}
     problem = mocsa.Problem(model.objectives, model.lower, model.upper, **constraints)
     initial = model.start if model.start.ndim == 2 else None
     return functools.partial(mocsa.minimize, problem, initial=initial, progress=False)
 
 
-def shortfalls(f: np.ndarray, reference: np.ndarray) -> tuple[float, float]:
-    """Scaled IGD+, and the worst end."""
-    f = f[~np.isnan(f[:, 0])]
-    if not len(f):
-        return np.inf, np.inf
-    ends = (f.min(axis=0) - reference.min(axis=0)) / pareto.ranges(reference)
-    return indicators.igd_plus(f, reference, scaled=True), float(ends.max())
-
-
-def arrival(result: mocsa.Result, reference: np.ndarray) -> int | None:
-    """The first generation whose front is as good as the sweep's."""
-    goal = 0.006 if reference.shape[1] == 2 else 0.04
+def seconds_to_match(
+    solve: functools.partial, result: mocsa.Result, reference: np.ndarray
+) -> float:
+    """The time of the same run, stopped at the first generation that matches the sweep."""
     for generation, front in enumerate(result.history["front"], 1):
-        distance, end = shortfalls(front, reference)
-        if distance < goal and end < END:
-            return generation
-    return None
+        if matches(front, reference):
+            brief = mocsa.Config(keep_fronts=True, generations=generation)
+            return timed(solve, brief, seed=result.seed)[0]
+    return np.inf
 
 
-def compare(name: str, seeds: range) -> list:
-    model, config = SUITE[name](), mocsa.Config(keep_fronts=True)
-    runs = [sweeps.sweep(model) for _ in range(2)]
-    reference, their_seconds = runs[0].f, min(run.seconds for run in runs)
-    solve, found = solver(model), []
+def compare(name: str, model: Model, seeds: range, with_budget: bool) -> dict[str, str | float]:
+    """Times are ratios to the sweep's, and shortfalls are from its front."""
+    runs = [SWEEPS.get(name, Slsqp()).run(model) for _ in range(2)]
+    sweep = min(runs, key=lambda run: run.seconds)
+    solve, config = solver(model), mocsa.Config(keep_fronts=True)
     warm_up(solve, config)
-    for seed in seeds:
-        whole, result = timed(solve, config, seed=seed)
-        generations, seconds = arrival(result, reference), np.inf
-        if generations is not None:
-            brief = mocsa.Config(keep_fronts=True, generations=generations)
-            seconds = timed(solve, brief, seed=seed)[0]
-        found.append([*shortfalls(result.f, reference), seconds, whole])
-    worst, (seconds, whole) = np.max(found, axis=0), np.median(found, axis=0)[2:]
-    ratios = seconds / their_seconds, worst[2] / their_seconds
-    return [name, worst[0], 100 * worst[1], their_seconds, seconds, *ratios, whole]
+    wholes, results = zip(*(timed(solve, config, seed=seed) for seed in seeds), strict=True)
+    arrivals = [seconds_to_match(solve, result, sweep.f) for result in results]
+    row = {
+        "model": name,
+        "sweep s": sweep.seconds,
+        "worst IGD+": max(shortfalls(result.f, sweep.f)[0] for result in results),
+        "to match": np.median(arrivals) / sweep.seconds,
+        "slowest seed": max(arrivals) / sweep.seconds,
+        "whole run": np.median(wholes) / sweep.seconds,
+        "longest run": max(wholes) / sweep.seconds,
+    }
+    if with_budget:
+        stop = mocsa.Stop(evaluations=sweep.evaluations)
+        fronts = [solve(seed=seed, stop=stop).f for seed in seeds]
+        distance, end = np.max([shortfalls(f, sweep.f) for f in fronts], axis=0)
+        row["budget"] = sweep.evaluations
+        row["seeds that match"] = sum(matches(f, sweep.f) for f in fronts)
+        row |= {"its worst IGD+": distance, "its worst end %": 100 * end}
+    return row
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("suite", choices=SUITES, nargs="?", default="small")
     parser.add_argument("--seeds", type=int, default=5)
-    parser.add_argument("--only", nargs="+", choices=SUITE, default=list(SUITE))
+    parser.add_argument("--only", nargs="+", choices=SUITE | COSTLY, metavar="MODEL")
     options = parser.parse_args()
     print(machine())
-    rows = [compare(name, range(100, 100 + options.seeds)) for name in options.only]
-    header = ["model", "worst IGD+", "worst end %", "sweep s", "there after s", "ratio"]
-    print(tables.markdown([[*header, "worst ratio", "whole run s"], *rows]))
-    print(f"Ratio on the median model: {np.median([row[5] for row in rows]):.2f}")
+    seeds, with_budget = range(100, 100 + options.seeds), options.suite == "costly"
+    rows = [
+        compare(name, (SUITE | COSTLY)[name](), seeds, with_budget)
+        for name in options.only or SUITES[options.suite]
+    ]
+    print(tables.markdown([list(rows[0]), *(list(row.values()) for row in rows)]))
+    print(f"Ratio on the median model: {np.median([row['to match'] for row in rows]):.2f}")
 
 
 if __name__ == "__main__":

@@ -159,7 +159,7 @@ def host_seconds(name: str, seeds: int, generations: int, stop: mocsa.Stop | Non
     with as_on_a_gpu(1), mock.patch.object(Engine, "call", keeping):
         mocsa.minimize(problem, config, progress=False)
     done = jax.tree.map(lambda a: jnp.repeat(a, seeds, axis=0), works[0]._replace(trials=None))
-    dispatch = jax.jit(lambda shared, work: shared.generations, keep_unused=True)
+    dispatch = jax.jit(lambda shared, work: shared.number, keep_unused=True)
 
     def instant(shared: Any, work: Any) -> Any:
         dispatch(shared, work)

@@ -31,10 +31,12 @@ def timed(function: Callable[..., Any], *args: Any, **options: Any) -> tuple[flo
     return time.perf_counter() - start, value
 
 
-def warm_up(solve: Callable[..., Any], *args: Any, **options: Any) -> None:
+def warm_up(
+    solve: Callable[..., Any], *args: Any, evaluations: int | None = None, **options: Any
+) -> None:
     """Compile, by running only as far as the first bank, which need not be feasible yet."""
     with warnings.catch_warnings(action="ignore"):
-        solve(*args, stop=mocsa.Stop(seconds=0), **options)
+        solve(*args, stop=mocsa.Stop(seconds=0, evaluations=evaluations), **options)
 
 
 def compiled_seconds(problem: mocsa.Problem, config: mocsa.Config, repeats: int = 3) -> float:

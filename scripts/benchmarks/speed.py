@@ -53,14 +53,22 @@ def floor_seconds(problem: mocsa.Problem, result: mocsa.Result) -> float:
     return total
 
 
+def generations_to_reach(reference: np.ndarray, traced: mocsa.Result, goal: float) -> float:
+    """Until the scaled IGD+ is at most `goal`; infinite if it never is."""
+    for generation, front in enumerate(traced.history["front"], 1):
+        if indicators.igd_plus(front[~np.isnan(front[:, 0])], reference, scaled=True) <= goal:
+            return generation
+    return np.inf
+
+
 def seconds_to_reach(problem, reference, traced: mocsa.Result, target: np.ndarray) -> float:
     """The time of a run just long enough to match the IGD+ of `target`; infinite if none is."""
     goal = indicators.igd_plus(target, reference, scaled=True)
-    for generation, front in enumerate(traced.history["front"], 1):
-        if indicators.igd_plus(front[~np.isnan(front[:, 0])], reference, scaled=True) <= goal:
-            config = mocsa.Config(generations=generation)
-            return float(np.median([timed(minimize, problem, config)[0] for _ in range(3)]))
-    return np.inf
+    generations = generations_to_reach(reference, traced, goal)
+    if generations == np.inf:
+        return np.inf
+    config = mocsa.Config(generations=int(generations))
+    return float(np.median([timed(minimize, problem, config)[0] for _ in range(3)]))
 
 
 def compiled(out: Path) -> None:
@@ -87,6 +95,19 @@ def compiled(out: Path) -> None:
     print(f"Peers' fronts never matched: {(columns == 0).sum()}")
     for name, figure in paper.figures(suite, fronts).items():
         figure.savefig(out / name, dpi=80)
+
+
+def filling(out: Path) -> None:
+    """The generations until the bank is within a tenth of pygmo's final IGD+."""
+    rows = [["problem", "pygmo's IGD+", "generations", "slowest of 20 seeds", "seeds within 25"]]
+    for problem in (problems.get(name) for name in ("zdt1", "zdt3", "zdt4")):
+        reference = problem.true_front(3000)
+        theirs = indicators.igd_plus(other_peers.run_pygmo(problem).f, reference, scaled=True)
+        config = mocsa.Config(generations=100, keep_fronts=True)
+        runs = mocsa.minimize_batch(problem, config, seeds=range(20), progress=False)
+        needed = np.array([generations_to_reach(reference, run, 1.1 * theirs) for run in runs])
+        rows.append([problem.name, theirs, np.median(needed), needed.max(), (needed <= 25).sum()])
+    print(tables.markdown(rows))
 
 
 def evox(out: Path) -> None:
@@ -193,7 +214,7 @@ def memory(out: Path) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (compiled, evox, cold, batch, scale, memory)}
+    parts = {part.__name__: part for part in (compiled, filling, evox, cold, batch, scale, memory)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
     parser.add_argument("--out", type=Path, default="results/speed", help="for the two figures")

@@ -11,9 +11,9 @@ from reference import filled
 
 from mocsa_jax import Config
 from mocsa_jax.core import assessment, parallel
-from mocsa_jax.core.assessment import FAR_LEAD, LAG_COST_IN_ROOM, NEAR_MISS
-from mocsa_jax.core.challenge import LAG_COST, LEAD_REWARD, NEW_RECORD
-from mocsa_jax.core.dominance import TRADEOFF_BOUND
+from mocsa_jax.core.assessment import CROWDED, FAR_LEAD, LAG_COST_IN_ROOM, NEAR_MISS, SECOND_PLACE
+from mocsa_jax.core.challenge import LAG_COST, LEAD_REWARD, NEW_RECORD, OWN_PLACE
+from mocsa_jax.core.dominance import TRADEOFF_BOUND, even_spacing
 
 CONFIG = Config(bank_size=cases.SLOTS, reserve_size=cases.RESERVE + 7)
 FEW_WORST = 3
@@ -59,14 +59,26 @@ def standing(bank, reserve):
     return keys, nearest, room, weak + sorted((i for i in keys if i not in weak), key=room.get)
 
 
-def challenge(t, worst, bank, reserve, cutoff):
+def few_worst(bank, reserve):
+    """The dominated and the crowded members, or else a few of the worst."""
+    keys, nearest, rooms, worst_first = standing(bank, reserve)
+    usual_room = sum(min(nearest[i][1], 1) for i in keys if keys[i][0] == 0) / len(bank)
+    spare = sum(keys[i][0] > 0 or rooms[i] < CROWDED * usual_room for i in keys)
+    return worst_first[: max(FEW_WORST, spare)]
+
+
+def challenge(t, lane, bank, reserve, cutoff, hurries):
     """(rival, merit, clearance) of a winning trial, or None."""
     keys, nearest, rooms, _ = standing(bank, reserve)
     neighbor, runner_up = sorted(keys, key=lambda i: apart(t, bank[i]))[:2]
+    candidates = few_worst(bank, reserve)
+    worst = candidates[(neighbor + SECOND_PLACE * (lane % 2)) % len(candidates)]
     dominant = dominates(t, bank[neighbor])
     slope = 0 if dominant or min(t.f) < 0 else NEAR_MISS
     leads = [order(t) - order(kept) for kept in reserve if kept and kept.penalty == 0]
-    by_reserve = any(d.max() > 0 and -d.min() <= slope * max(d.max() - FAR_LEAD, 0) for d in leads)
+    by_reserve = any(
+        d.max() > 0 and -d.min() <= slope * np.clip(d.max() - FAR_LEAD, 0, 1) for d in leads
+    )
     n = sum(dominates(bank[i], t) for i in keys) + by_reserve
     m = sum(dominates(t, bank[i]) for i in keys)
     lag = {i: sum(t.f) - sum(bank[i].f) for i in keys}
@@ -76,18 +88,20 @@ def challenge(t, worst, bank, reserve, cutoff):
     )
 
     closest = min([i for i in keys if keys[i][0]] or keys, key=lambda i: euclidean(t.x, bank[i].x))
-    rival = worst if euclidean(t.x, bank[closest].x) > cutoff else closest
+    own_place = OWN_PLACE * even_spacing(cases.M, CONFIG)
+    adds = hurries and n == 0 and room > own_place
+    rival = worst if adds or euclidean(t.x, bank[closest].x) > cutoff else closest
     isolation = nearest[rival][0] + min(nearest[rival][1], apart(t, bank[rival]))
     ours = n, -m, -apart(t, bank[neighbor]) - apart(t, bank[runner_up])
     fitter = ours < (*keys[rival][:2], -isolation) and not dominates(bank[rival], t)
-    verdict, crosses = None, False
+    verdict = None
     if keys[rival][0] and (dominates(t, bank[rival]) or fitter):
         space = max(room, claim) if rival == neighbor else room
-        verdict = rival, (m + min(space, 1)) / (len(bank) + 1) - n, 0
+        verdict = rival, (m + min(space, 1)) / (len(bank) + 1) - n, own_place / 2 if adds else 0
     elif n == 0 and keys[worst][0] == 0 and room > rooms[worst]:
-        verdict, crosses = (worst, room - rooms[worst], rooms[worst]), True
+        verdict = worst, room - rooms[worst], rooms[worst]
     gain = min(claim - nearest[neighbor][0], 1)
-    if n == 0 and keys[neighbor][0] == 0 and (dominant or (gain > 0 and not crosses)):
+    if n == 0 and keys[neighbor][0] == 0 and (dominant or (gain > 0 and verdict is None)):
         verdict = neighbor, gain, 0 if dominant else nearest[neighbor][0]
     gains = [(order(bank[i]) - order(t))[j] for j, i in enumerate(extremes(bank, keys))]
     if verdict is None and n == 0 and max(gains, default=0) > NEW_RECORD:
@@ -100,17 +114,13 @@ def challenge(t, worst, bank, reserve, cutoff):
     return verdict
 
 
-def plain_update(bank, trials, reserve, cutoff):
-    keys, _, _, worst_first = standing(bank, reserve)
-    few_worst, challengers = (
-        worst_first[: max(FEW_WORST, sum(key[0] > 0 for key in keys.values()))],
-        {},
-    )
+def plain_update(bank, trials, reserve, cutoff, hurries):
+    challengers = {}
     for member in bank:
         better = [kept for kept in reserve if kept and member and dominates(kept, member)]
         trials = [*trials, min(better, key=lambda kept: apart(kept, member), default=None)]
     for lane in filled(trials):
-        verdict = challenge(trials[lane], few_worst[lane % len(few_worst)], bank, reserve, cutoff)
+        verdict = challenge(trials[lane], lane, bank, reserve, cutoff, hurries)
         if verdict and (verdict[0] not in challengers or verdict[1] > challengers[verdict[0]][1]):
             challengers[verdict[0]] = trials[lane], *verdict[1:]
     after = list(bank)
@@ -127,14 +137,15 @@ def outcomes():
     with jax.enable_x64(), pytest.MonkeyPatch.context() as patch:
         patch.setattr(assessment, "MEMBERS_PER_WORST", cases.SLOTS // FEW_WORST)
         compiled = jax.jit(
-            lambda sets, cutoff: parallel.parallel_update(*sets, cases.rules(cutoff), CONFIG)
+            lambda sets, *rules: parallel.parallel_update(*sets, cases.rules(*rules), CONFIG)
         )
         for seed in range(60):
             bank, trials, reserve, cutoff = cases.case(seed, grid=2**20)
             trials, reserve = trials[:-2], reserve + [None] * 7
             if len(filled(bank)) >= FEW_WORST:
-                after = compiled(list(map(cases.arrays, (bank, trials, reserve))), cutoff)
-                found.append(((bank, trials, reserve, cutoff), after))
+                rules = cutoff, seed % 2 == 1
+                after = compiled(list(map(cases.arrays, (bank, trials, reserve))), *rules)
+                found.append(((bank, trials, reserve, *rules), after))
     return found
 
 
@@ -146,7 +157,7 @@ def test_the_bank_agrees_with_the_plain_rules(outcomes):
 
 def test_the_reserve_holds_known_solutions_that_no_member_dominates(outcomes):
     grown = 0
-    for (bank, trials, reserve, _), after in outcomes:
+    for (bank, trials, reserve, *_), after in outcomes:
         kept, members = (
             [s for s in cases.lists(each) if s] for each in (after.reserve, after.bank)
         )

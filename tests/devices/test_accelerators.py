@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from comparing import assert_identical
+from shared import shortfall
 
 import mocsa_jax as mocsa
 from mocsa_jax.devices import memory
@@ -55,8 +56,12 @@ def test_groups_are_padded_and_regrouped_as_seeds_finish(bowls, small, staged):
         assert_identical(first, second)
 
 
-def test_states_stay_on_the_device_and_the_host_seldom_waits(bowls, small, staged, monkeypatch):
+@pytest.mark.parametrize("is_paced", [False, True])
+def test_states_stay_on_the_device_and_the_host_seldom_waits(
+    is_paced, bowls, small, costly, staged, monkeypatch
+):
     staged(3)
+    problem, config = (costly, mocsa.Config()) if is_paced else (bowls, small)
     fetched, collect = [], Processes.collect
 
     def noting(processes, tree, sharding):
@@ -65,8 +70,33 @@ def test_states_stay_on_the_device_and_the_host_seldom_waits(bowls, small, stage
 
     monkeypatch.setattr(Processes, "collect", noting)
     monkeypatch.setattr("mocsa_jax.tracking.chunks.CHUNK_SECONDS", np.inf)
-    mocsa.minimize_batch(bowls, dataclasses.replace(small, generations=100), seeds=range(3))
-    assert fetched == ["Info"] * 11 + ["State"]
+    mocsa.minimize_batch(problem, dataclasses.replace(config, generations=100), seeds=range(3))
+    assert fetched == ["tuple"] * 11 + ["State"]
+
+
+def test_a_paced_seed_fares_the_same_in_any_group(costly, staged):
+    staged(3)
+    batch = mocsa.minimize_batch(costly, seeds=SEEDS)
+    others = mocsa.minimize_batch(costly, seeds=[11, 12, SEEDS[2], 13, 14, 15])
+    assert_identical(batch[2], others[2])
+    assert len({result.evaluations for result in batch}) > 2
+    assert all(result.evaluations < 5000 and shortfall(result) < 0.005 for result in batch)
+
+
+@pytest.mark.slow
+def test_paced_stages_give_what_one_program_gives(staged):
+    problem = mocsa.Problem(lambda x: x[:2], -2, [2] * 3, equalities=lambda x: (x**2).sum() - 1)
+    call = {"initial": [1, 0, 0], "stop": mocsa.Stop(evaluations=3000)}
+    whole = mocsa.minimize(problem, **call)
+    staged(1)
+    parts = mocsa.minimize(problem, **call)
+    assert list(parts.history["evaluations"][:20]) == list(whole.history["evaluations"][:20])
+    np.testing.assert_allclose(parts.history["best"][0], whole.history["best"][0], atol=1e-3)
+    angles = np.linspace(0, np.pi / 2, 500)
+    arc = -np.column_stack([np.cos(angles), np.sin(angles)])
+    for result in (whole, parts):
+        assert result.feasible and result.evaluations <= 3000
+        assert mocsa.indicators.igd_plus(result.f, arc) < 0.01
 
 
 @pytest.fixture(scope="module")
@@ -87,7 +117,28 @@ def test_groups_are_sized_by_the_compiled_programs(hungry, small):
     assert 1 < fitted.width < 32 and available / 5 < found.need <= available / 2
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("config", [mocsa.Config(parents=6), mocsa.Config()])
+def test_a_seed_runs_wherever_a_few_evaluations_fit(hungry, config, monkeypatch):
+    config, available = dataclasses.replace(config, generations=10), 4e6
+    needs = []
+
+    def noting(*call):
+        placement, compiled = compile_to_fit(*call)
+        needs.append(compiled.need)
+        return placement, compiled
+
+    monkeypatch.setattr("mocsa_jax.devices.run.compile_to_fit", noting)
+    roomy = mocsa.minimize(hungry, config)
+    monkeypatch.setattr(memory, "device_memory", lambda devices: available)
+    tight = mocsa.minimize(hungry, config)
+    assert needs[1] <= available and needs[1] < needs[0] / 2
+    np.testing.assert_allclose(tight.history["best"][0], roomy.history["best"][0], atol=1e-3)
+    assert tight.history["evaluations"][0] == roomy.history["evaluations"][0]
+
+
+@pytest.mark.slow
 def test_a_seed_that_cannot_fit_is_refused(hungry, small, monkeypatch):
-    monkeypatch.setattr(memory, "device_memory", lambda devices: 1e6)
-    with pytest.raises(ValueError, match=r"one seed needs .* lower parents"):
+    monkeypatch.setattr(memory, "device_memory", lambda devices: 3e5)
+    with pytest.raises(ValueError, match=r"one seed needs .* one evaluation at a time"):
         mocsa.minimize(hungry, small)

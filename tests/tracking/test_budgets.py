@@ -1,35 +1,45 @@
 """A budget is planned for, and never passed."""
 
-import dataclasses
-
 import numpy as np
 import pytest
-from shared import two_bowls
+from shared import shortfall, two_bowls
 
 import mocsa_jax as mocsa
 from mocsa_jax import Config, Stop
 from mocsa_jax.core.effort import Effort
 from mocsa_jax.model.definition import model_of
-from mocsa_jax.tracking import budget
+from mocsa_jax.tracking import budget, plans
 
 CURVED = mocsa.Problem(two_bowls, -3, [3] * 4, equalities=lambda x: x[0] - x[1] ** 3)
+
+
+def plan_for(model, config, evaluations):
+    return plans.plan(model, config, Stop(evaluations=evaluations))
+
+
+def first_evaluations(model, config):
+    effort = Effort(model, config)
+    if effort.is_paced:
+        return config.first_blocks * config.block * effort.lane_cost.evaluations
+    return effort.most_evaluations(0)
 
 
 @pytest.mark.parametrize("config", [Config(), Config.paper(), Config(parents=30, bank_size=70)])
 def test_the_first_generation_of_every_plan_fits(config, bowls):
     for model in map(model_of, (bowls, CURVED)):
         for evaluations in np.geomspace(1, 1e7, 40).astype(int).tolist():
-            planned = dataclasses.replace(config, **budget.plan(model, config, evaluations))
-            assert Effort(model, planned).most_evaluations(0) <= evaluations
-            if config != Config() and Effort(model, config).most_evaluations(0) <= evaluations:
+            planned = plans.with_plan(config, plan_for(model, config, evaluations))
+            assert first_evaluations(model, planned) <= evaluations
+            if config != Config() and first_evaluations(model, config) <= evaluations:
                 assert planned == config
 
 
 def test_a_setting_is_kept_even_if_it_is_the_default(bowls):
     model = model_of(bowls)
-    assert {"parents", "bank_size", "cutoff_decay"} <= set(budget.plan(model, Config(), 300))
-    assert "bank_size" not in budget.plan(model, Config(bank_size=50), 300)
-    assert budget.plan(model, Config(parents=20), 2000) == {}
+    assert {"bank_size", "minimizer_steps"} <= set(plan_for(model, Config(), 60))
+    assert "bank_size" not in plan_for(model, Config(bank_size=50), 60)
+    assert "minimizer_steps" not in plan_for(model, Config(minimizer_steps=4), 60)
+    assert plan_for(model, Config(parents=20), 2000) == {}
     assert budget.last_generation(Config(), Stop(evaluations=10**6)) > 2000
     for asked, seconds in ((Config(generations=300), None), (Config(), 60)):
         stop = Stop(evaluations=10**6, seconds=seconds)
@@ -44,8 +54,7 @@ def test_a_jax_problem_spends_its_budget_and_resumes_with_a_larger_one(bowls, tm
     assert 970 <= first.evaluations <= 1000 and 8970 <= second.evaluations <= 9000
     assert first.stop_reason == second.stop_reason == "evaluations"
     assert (second.history["accepted"][: first.generations] == first.history["accepted"]).all()
-    t = np.linspace(-1, 1, 500)[:, None]
-    assert mocsa.indicators.igd_plus(first.f, 4 * (t - [1, -1]) ** 2, scaled=True) < 0.02
+    assert shortfall(first) < 0.02
 
 
 def test_one_function_gives_all_outputs_and_is_differentiated_once(small, tmp_path):

@@ -1,0 +1,61 @@
+"""The work of an evaluation, and evaluating a large function in blocks."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+
+import mocsa_jax as mocsa
+from mocsa_jax import problems
+from mocsa_jax.model.definition import model_of
+from mocsa_jax.model.work import FOREIGN_CALL, PASSES_OF_A_WHILE, work_of
+from mocsa_jax.tracking.plans import CHEAP_WORK
+
+
+def work(function, shape=(100,)):
+    return work_of(jax.make_jaxpr(function)(jnp.ones(shape)))
+
+
+def test_a_loop_counts_for_each_pass_and_a_call_for_its_body():
+    assert work(jnp.sin) == work(jax.jit(jnp.sin)) == work(jax.checkpoint(jnp.sin)) == 100
+    assert work(lambda x: lax.scan(lambda x, _: (jnp.sin(x), None), x, length=30)[0]) == 3000
+    solver = work(lambda x: lax.while_loop(lambda x: x[0] > 0, jnp.sin, x))
+    assert solver == pytest.approx(100 * PASSES_OF_A_WHILE, rel=0.05)
+    either = work(lambda x: lax.cond(x[0] > 0, jnp.sin, lambda x: jnp.sin(jnp.sin(x)), x))
+    assert either == pytest.approx(200, rel=0.05)
+
+
+@pytest.mark.parametrize(
+    "function", [lambda a: a @ a, jnp.linalg.cholesky, jnp.linalg.inv, jnp.linalg.eigh]
+)
+def test_linear_algebra_grows_with_the_cube(function):
+    assert 7 < work(function, (2000, 2000)) / work(function, (1000, 1000)) <= 8
+
+
+def test_what_does_not_depend_on_the_point_is_free():
+    assert work(lambda x: x * jnp.sin(jnp.arange(10.0**6))[0]) == 100
+
+
+def test_code_outside_jax_is_costly():
+    assert work(lambda x: jax.pure_callback(np.sin, x, x)) == FOREIGN_CALL > CHEAP_WORK
+
+
+def test_the_test_problems_are_cheap():
+    assert all(0 < model_of(each).work < CHEAP_WORK for each in problems.paper_suite())
+
+
+def test_the_work_follows_the_data():
+    few = mocsa.Problem(lambda x, a: jnp.sin(a[:, None] * x).sum(0), 0, [1, 1], args=np.ones(100))
+    many = few.with_args(np.ones(100_000))
+    assert model_of(many).work == pytest.approx(1000 * model_of(few).work, rel=0.05)
+
+
+@pytest.mark.parametrize("at_once", [1, 4, 10, 11, 50])
+def test_blocks_give_what_one_call_gives(bowls, at_once):
+    model = dataclasses.replace(model_of(bowls), lanes_that_fit=at_once)
+    x = np.random.default_rng(0).normal(size=(11, 4)).astype("f")
+    expected = np.column_stack([((x - 1) ** 2).sum(axis=1), ((x + 1) ** 2).sum(axis=1)])
+    np.testing.assert_allclose(model.evaluate(x, None), expected, rtol=1e-6)
