@@ -134,7 +134,7 @@ def trace_programs(placement: Placement) -> Iterator[tuple[Stage, jax.stages.Tra
     for stage, program in programs_for(placement.model, placement.config, placement.staged).items():
         with tracing():
             jitted = jax.jit(_for_a_group(placement, program), out_shardings=by_seed)
-            traced = jitted.trace(shared, work)
+            traced = jitted.trace(shared, work.for_stage(stage))
         yield stage, traced
         if stage is Stage.PROPOSE:  # The stages that follow take its trials.
             trials = jax.tree.map(lambda array: _type(array, by_seed), traced.out_info.trials)

@@ -112,8 +112,7 @@ class Engine:
 
     def call(self, stage: Stage, shared: Shared, work: Work) -> Work:
         """Queue one program for one group."""
-        if not stage.takes_trials:
-            work = work._replace(trials=None)
+        work = work.for_stage(stage)
         return with_changes(work, self.compiled.programs[stage](shared, work))
 
     def _run_calls(self, calls: list[tuple[Stage, Shared]], state: State, waits: bool) -> Work:

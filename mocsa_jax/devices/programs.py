@@ -86,6 +86,10 @@ class Work(NamedTuple):
         assert self.trials is not None
         return self.trials
 
+    def for_stage(self, stage: Stage) -> "Work":
+        """As that stage's program takes it."""
+        return self if stage.takes_trials else self._replace(trials=None)
+
 
 Program = Callable[[Shared, Work], Work]
 Recipe = Callable[[Model, Config, Shared, Work], Work]  # A program, once it has the first two.

@@ -82,8 +82,8 @@ def test_the_queue_holds_the_start_points_and_then_each_sources_share(pacing):
 
 
 def bank(f):
-    f = np.array(f, np.float32)
-    return Solutions(f, np.column_stack([f, np.zeros((len(f), 2), np.float32)]))
+    f = jnp.array(f, jnp.float32)
+    return Solutions(f, jnp.pad(f, ((0, 0), (0, 2))))
 
 
 def gained(before, after, **offered):
