@@ -13,7 +13,7 @@ from typing import NamedTuple
 from unittest import mock
 
 import numpy as np
-from measuring import fronts_of, geometric_mean, machine, reference_front, timed, warm_up
+from measuring import fronts_of, geometric_mean, machine, reference_front
 from sweeps import shortfalls
 
 import mocsa_jax as mocsa
@@ -25,7 +25,7 @@ from mocsa_jax.results import tables
 
 EARLY = 20  # Generations.
 WORST_SCORE = 1.0  # Also that of a run with nothing feasible.
-MIXED = "zdt3 zdt4 dtlz2 dtlz7 osy dtlz9 wfg1 wfg9 uf1 uf5 uf10 dtlz2_m5"
+MIXED = "zdt3 zdt4 dtlz7 osy wfg1 wfg9 uf1 uf5"
 SUITES = {
     "mixed": lambda: [problems.get(name) for name in MIXED.split()],
     "paper": problems.paper_suite,
@@ -79,7 +79,7 @@ class Figures(NamedTuple):
 
     early: float
     final: float
-    seconds: float
+    gradients: float
 
 
 def measure(
@@ -88,16 +88,16 @@ def measure(
     length = {} if options.evaluations else {"generations": options.generations}
     config = mocsa.Config(keep_fronts=True, **length, **variant.settings)
     stop = mocsa.Stop(evaluations=options.evaluations, tolerance=variant.tolerance)
-    call = {"seeds": variant.first_seed + np.arange(options.seeds), "progress": False}
+    seeds = variant.first_seed + np.arange(options.seeds)
     with variant.applied():
-        warm_up(mocsa.minimize_batch, problem, config, evaluations=options.evaluations, **call)
-        seconds, batch = timed(mocsa.minimize_batch, problem, config, stop=stop, **call)
+        batch = mocsa.minimize_batch(problem, config, seeds=seeds, stop=stop, progress=False)
 
     def score(fronts: list[np.ndarray]) -> float:
         return geometric_mean(min(shortfalls(f, reference)[0], WORST_SCORE) for f in fronts)
 
     early = [result.history["front"][:EARLY][-1] for result in batch]
-    return Figures(score(early), score(fronts_of(batch)), seconds)
+    gradients = sum(result.gradient_evaluations for result in batch)
+    return Figures(score(early), score(fronts_of(batch)), gradients)
 
 
 def main() -> None:
@@ -118,13 +118,13 @@ def main() -> None:
         return np.array([measure(problem, front, variant, options) for problem, front in pairs])
 
     defaults = on_suite(Variant())
-    rows = [["without", "IGD+", "worst", "on", f"IGD+ at {EARLY}", "worst", "on", "time"]]
+    rows = [["without", "IGD+", "worst", "on", f"IGD+ at {EARLY}", "worst", "on", "gradients"]]
     for name in options.only:
-        early, final, seconds = (on_suite(VARIANTS[name]) / defaults).T
+        early, final, gradients = (on_suite(VARIANTS[name]) / defaults).T
         row = [name]
         for ratios in (final, early):
             row += [geometric_mean(ratios), float(ratios.max()), suite[ratios.argmax()].name]
-        rows.append([*row, geometric_mean(seconds)])
+        rows.append([*row, geometric_mean(gradients)])
     print(tables.markdown(rows))
 
 
