@@ -8,11 +8,13 @@ import argparse
 import contextlib
 import dataclasses
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 from unittest import mock
 
 import numpy as np
+from against_sweeps import SWEEPS
+from costly_models import COSTLY
 from measuring import fronts_of, geometric_mean, machine, reference_front
 from sweeps import shortfalls
 
@@ -26,11 +28,31 @@ from mocsa_jax.results import tables
 EARLY = 20  # Generations.
 WORST_SCORE = 1.0  # Also that of a run with nothing feasible.
 MIXED = "zdt3 zdt4 dtlz7 osy wfg1 wfg9 uf1 uf5"
+
+
+class Case(NamedTuple):
+    name: str
+    problem: mocsa.Problem
+    reference: np.ndarray
+
+
+def known(suite: Iterable[KnownProblem]) -> list[Case]:
+    return [Case(problem.name, problem, reference_front(problem)) for problem in suite]
+
+
+def costly(name: str) -> Case:
+    """Its runs are paced, and its reference is the front of its sweep."""
+    model = COSTLY[name]()
+    problem = mocsa.Problem(model.objectives, model.lower, model.upper)
+    return Case(name, problem, SWEEPS[name].run(model).f)
+
+
 SUITES = {
-    "mixed": lambda: [problems.get(name) for name in MIXED.split()],
-    "paper": problems.paper_suite,
-    "second": problems.second_suite,
-    "wide": lambda: [problems.get("zdt1", n_variables=1000)],
+    "mixed": lambda: known(map(problems.get, MIXED.split())),
+    "structures": lambda: [costly("lattice"), costly("topology")],
+    "paper": lambda: known(problems.paper_suite()),
+    "second": lambda: known(problems.second_suite()),
+    "wide": lambda: known([problems.get("zdt1", n_variables=1000)]),
 }
 
 
@@ -82,18 +104,16 @@ class Figures(NamedTuple):
     gradients: float
 
 
-def measure(
-    problem: KnownProblem, reference: np.ndarray, variant: Variant, options: argparse.Namespace
-) -> Figures:
+def measure(case: Case, variant: Variant, options: argparse.Namespace) -> Figures:
     length = {} if options.evaluations else {"generations": options.generations}
     config = mocsa.Config(keep_fronts=True, **length, **variant.settings)
     stop = mocsa.Stop(evaluations=options.evaluations, tolerance=variant.tolerance)
     seeds = variant.first_seed + np.arange(options.seeds)
     with variant.applied():
-        batch = mocsa.minimize_batch(problem, config, seeds=seeds, stop=stop, progress=False)
+        batch = mocsa.minimize_batch(case.problem, config, seeds=seeds, stop=stop, progress=False)
 
     def score(fronts: list[np.ndarray]) -> float:
-        return geometric_mean(min(shortfalls(f, reference)[0], WORST_SCORE) for f in fronts)
+        return geometric_mean(min(shortfalls(f, case.reference)[0], WORST_SCORE) for f in fronts)
 
     early = [result.history["front"][:EARLY][-1] for result in batch]
     gradients = sum(result.gradient_evaluations for result in batch)
@@ -111,11 +131,9 @@ def main() -> None:
     print(machine())
 
     suite = SUITES[options.suite]()
-    references = [reference_front(problem) for problem in suite]
 
     def on_suite(variant: Variant) -> np.ndarray:
-        pairs = zip(suite, references, strict=True)
-        return np.array([measure(problem, front, variant, options) for problem, front in pairs])
+        return np.array([measure(case, variant, options) for case in suite])
 
     defaults = on_suite(Variant())
     rows = [["without", "IGD+", "worst", "on", f"IGD+ at {EARLY}", "worst", "on", "gradients"]]

@@ -28,8 +28,9 @@ from mocsa_jax.devices.engine import Engine
 from mocsa_jax.devices.placement import Placement, placement_for
 from mocsa_jax.devices.processes import Processes
 from mocsa_jax.devices.programs import Stage, programs_for
+from mocsa_jax.model.definition import model_of
 from mocsa_jax.results import tables
-from mocsa_jax.tracking import chunks
+from mocsa_jax.tracking import chunks, plans
 
 MEMORY = 0.75 * 85_100_068_864  # JAX takes three quarters of a GPU's memory.
 A100 = {
@@ -111,9 +112,8 @@ def counting(calls: Counter, method: Callable[..., Any], name: Callable[..., Sta
     return counted
 
 
-def calls_of_a_run(names: set[Stage]) -> Counter:
-    """How often the engine calls each program and fetches results, which no problem changes."""
-    repairs = {"equalities": lambda x: x[0] - x[1]} if Stage.REPAIR in names else {}
+def calls_of_a_run(problem: mocsa.Problem) -> Counter:
+    """How often the engine calls each program and fetches results, for one seed."""
     calls: Counter = Counter()
     run = counting(calls, Engine.call, lambda name, *_: name)
     collect = counting(calls, Processes.collect, lambda *_: "fetch")
@@ -122,21 +122,21 @@ def calls_of_a_run(names: set[Stage]) -> Counter:
         mock.patch.object(Engine, "call", run),
         mock.patch.object(Processes, "collect", collect),
     ):
-        mocsa.minimize(mocsa.Problem(lambda x: [x[0], -x[1]], 0, [1, 1], **repairs), progress=False)
+        mocsa.minimize(problem, progress=False)
     return calls
 
 
 def compiled_programs(only: list[str] | None) -> None:
-    devices, config, schedules = absent_gpu(), mocsa.Config(), {}
+    devices, defaults = absent_gpu(), mocsa.Config()
     header = ["run", "groups", "kernels a group", "waits a group", "open loops", "GB"]
     rows: list[list[Any]] = [[*header, "TF32 products"]]
     for name, (problem, seeds) in cases().items():
         if only and name not in only:
             continue
+        config = plans.with_plan(defaults, plans.plan(model_of(problem), defaults, mocsa.Stop()))
         widest = placement_for(problem, config, seeds, False, devices)
         fitted, found = compile_to_fit(widest, MEMORY, Processes(devices))
-        names = frozenset(found.programs)
-        calls = schedules[names] = schedules.get(names) or calls_of_a_run(set(names))
+        calls = calls_of_a_run(problem)
         total, rounded = Counter(waits=calls["fetch"]), 0
         for stage, compiled in found.programs.items():
             text = compiled.as_text()

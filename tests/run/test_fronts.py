@@ -77,3 +77,14 @@ def test_no_seed_collapses_among_wide_integers(width):
         problem = mocsa.Problem(lambda n: abs(n - targets), 0, [width], integer=True)
         for result in mocsa.minimize_batch(problem, seeds=range(12)):
             assert (result.x[:, 0] - targets[0]).tolist() == list(range(11)), result.seed
+
+
+@pytest.mark.optimized
+@pytest.mark.parametrize(("name", "most"), [("zdt1", 0.0066), ("zdt3", 0.0033), ("zdt4", 0.0068)])
+@pytest.mark.slow
+def test_a_front_is_full_within_25_generations(name, most):
+    """`most` is 1.1 times the IGD+ with which pygmo's NSGA-II ends."""
+    problem = problems.get(name)
+    batch = mocsa.minimize_batch(problem, mocsa.Config(generations=25), seeds=range(20))
+    truth = problem.true_front(3000)
+    assert np.median([indicators.igd_plus(each.f, truth, scaled=True) for each in batch]) < most

@@ -74,6 +74,17 @@ def test_a_paced_checkpoint_of_format_2_resumes_whole(costly, tmp_path):
 
 
 @pytest.mark.slow
+def test_a_checkpoint_of_a_full_search_resumes_as_one(costly, tmp_path, monkeypatch):
+    path = tmp_path / "run.npz"
+    with monkeypatch.context() as earlier_release:
+        earlier_release.setattr("mocsa_jax.tracking.plans.CHEAP_WORK", 1e12)
+        mocsa.minimize(costly, Config(generations=3), checkpoint=path)
+        whole = mocsa.minimize(costly, Config(generations=12))
+    assert np.load(path)["format_version"] == 1 and whole.evaluations > 12 * 700
+    assert_identical(whole, mocsa.minimize(costly, Config(generations=12), checkpoint=path))
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("stop", [None, Stop(evaluations=500)])
 def test_every_call_of_the_function_is_counted(stop):
     calls = []
