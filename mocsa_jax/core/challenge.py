@@ -18,6 +18,9 @@ from mocsa_jax.fusion import materialized
 LAG_COST = 0.9
 LEAD_REWARD = 0.4  # For a step ahead. Much of it is only along the front, and would crowd knees.
 OWN_PLACE = 0.35  # Of the even spacing. A trial with more room adds to the front.
+# Of a crowded member's room. No hole in an even stretch is as wide as its spacing, so at 1 the
+# pieces of a broken front would keep spacings that differ by a fifth.
+ENOUGH_TO_CROSS = 0.9
 NEW_RECORD = 1e-4  # In spreads of the front. A smaller one is not worth a member's place.
 
 
@@ -102,11 +105,12 @@ def _paper_merit(seen: Assessment, rival: Array) -> Array:
 
 
 def _gap_crossing(seen: Assessment) -> Verdict:
-    """A trial with more room than a crowded member takes its place, however far away it is."""
+    """A trial with about as much room as a crowded member takes its place, however far away it is."""
     crowded = take(seen.standing, seen.worst)
-    gain = seen.room - crowded.room
+    least_room = ENOUGH_TO_CROSS * crowded.room
+    gain = seen.room - least_room
     wins = seen.fitness.non_dominated & crowded.fitness.non_dominated & (gain > 0)
-    return Verdict(seen.worst, jnp.where(wins, gain, -jnp.inf), crowded.room)
+    return Verdict(seen.worst, jnp.where(wins, gain, -jnp.inf), least_room)
 
 
 def _neighbor_duel(seen: Assessment) -> tuple[Verdict, Array]:

@@ -12,7 +12,7 @@ from reference import filled
 from mocsa_jax import Config
 from mocsa_jax.core import assessment, parallel
 from mocsa_jax.core.assessment import CROWDED, FAR_LEAD, LAG_COST_IN_ROOM, NEAR_MISS, SECOND_PLACE
-from mocsa_jax.core.challenge import LAG_COST, LEAD_REWARD, NEW_RECORD, OWN_PLACE
+from mocsa_jax.core.challenge import ENOUGH_TO_CROSS, LAG_COST, LEAD_REWARD, NEW_RECORD, OWN_PLACE
 from mocsa_jax.core.dominance import TRADEOFF_BOUND, even_spacing
 
 CONFIG = Config(bank_size=cases.SLOTS, reserve_size=cases.RESERVE + 7)
@@ -98,8 +98,8 @@ def challenge(t, lane, bank, reserve, cutoff, hurries):
     if keys[rival][0] and (dominates(t, bank[rival]) or fitter):
         space = max(room, claim) if rival == neighbor else room
         verdict = rival, (m + min(space, 1)) / (len(bank) + 1) - n, own_place / 2 if adds else 0
-    elif n == 0 and keys[worst][0] == 0 and room > rooms[worst]:
-        verdict = worst, room - rooms[worst], rooms[worst]
+    elif n == 0 and keys[worst][0] == 0 and room > (enough := ENOUGH_TO_CROSS * rooms[worst]):
+        verdict = worst, room - enough, enough
     gain = min(claim - nearest[neighbor][0], 1)
     if n == 0 and keys[neighbor][0] == 0 and (dominant or (gain > 0 and verdict is None)):
         verdict = neighbor, gain, 0 if dominant else nearest[neighbor][0]

@@ -80,7 +80,7 @@ def test_no_seed_collapses_among_wide_integers(width):
 
 
 @pytest.mark.optimized
-@pytest.mark.parametrize(("name", "most"), [("zdt1", 0.0066), ("zdt3", 0.0033), ("zdt4", 0.0068)])
+@pytest.mark.parametrize(("name", "most"), [("zdt1", 0.0062), ("zdt3", 0.0032), ("zdt4", 0.0061)])
 @pytest.mark.slow
 def test_a_front_is_full_within_25_generations(name, most):
     """`most` is 1.1 times the IGD+ with which pygmo's NSGA-II ends."""
