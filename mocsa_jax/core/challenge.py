@@ -105,7 +105,7 @@ def _paper_merit(seen: Assessment, rival: Array) -> Array:
 
 
 def _gap_crossing(seen: Assessment) -> Verdict:
-    """A trial with about as much room as a crowded member takes its place, however far away it is."""
+    """A trial with nearly the room of a crowded member takes its place, however far away it is."""
     crowded = take(seen.standing, seen.worst)
     least_room = ENOUGH_TO_CROSS * crowded.room
     gain = seen.room - least_room

@@ -89,10 +89,9 @@ def _is_good_enough(state: State, scouts: Scouts) -> Array:
     """(S,) whether the descent expects too little of its goal for another outing."""
     # The first bank is random, and its front may be a hundred times as wide as the true one.
     f, present = scouts.best.f, scouts.best.present[:, None]
-    extent = jnp.where(present, f, -jnp.inf).max(axis=0) - jnp.where(present, f, jnp.inf).min(
-        axis=0
-    )
-    spread = jnp.where(state.generation == 0, extent, state.normalization.spread)
+    highest = jnp.where(present, f, -jnp.inf).max(axis=0)
+    lowest = jnp.where(present, f, jnp.inf).min(axis=0)
+    spread = jnp.where(state.generation == 0, highest - lowest, state.normalization.spread)
     # A goal keeps the units that it was set in.
     in_spreads = (scouts.goal.weights * scouts.goal.unit / spread[None]).sum(axis=1)
     return scouts.memory.remaining_gain * abs(in_spreads) < GOOD_ENOUGH * _strictness(scouts)
