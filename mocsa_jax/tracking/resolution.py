@@ -75,7 +75,7 @@ def unresolved_objective(problem: Problem, result: Result) -> str | None:
     if not model.sizes.equalities:  # No point around the front would meet one.
         feasible = exact[finite & (inequalities <= 0).all(axis=1)]
         least_rise = np.maximum(resolution, LEAST_CHANGE * extent)
-        hidden |= _is_traded(exact[: len(f)], feasible, coarse, least_rise, noise)
+        hidden |= _is_traded(exact[: len(f)], feasible, coarse, least_rise, noise, resolution)
     return model.objective_names[(coarse & hidden).argmax()] if (coarse & hidden).any() else None
 
 
@@ -85,11 +85,16 @@ def _is_traded(
     coarse: np.ndarray,
     least_rise: np.ndarray,
     noise: np.ndarray,
+    resolution: np.ndarray,
 ) -> np.ndarray:
-    """(m,) whether any of `others` (j, m) gains in an objective, at a clear loss in another."""
+    """(m,) whether any of `others` (j, m) gains in an objective, at a clear loss in another.
+
+    A gain above the `resolution` (m,) is not hidden: the run was only too short to find it.
+    """
     best_in_resolved = front[front[:, ~coarse].sum(axis=1).argmin()]
     losing = others[(others > front.min(axis=0) + least_rise).any(axis=1)]
-    return (losing < best_in_resolved - noise).any(axis=0)
+    gains = best_in_resolved - losing
+    return ((noise < gains) & (gains < resolution)).any(axis=0)
 
 
 def _points_around(space: Space, centre: np.ndarray) -> np.ndarray:

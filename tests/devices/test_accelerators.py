@@ -120,7 +120,8 @@ def test_groups_are_sized_by_the_compiled_programs(hungry, small):
 @pytest.mark.slow
 @pytest.mark.parametrize("config", [mocsa.Config(parents=6), mocsa.Config()])
 def test_a_seed_runs_wherever_a_few_evaluations_fit(hungry, config, monkeypatch):
-    config, available = dataclasses.replace(config, generations=10), 4e6
+    config = dataclasses.replace(config, generations=10)
+    hungry = hungry.with_args(np.ones((200_000, 2), np.float32))
     needs = []
 
     def noting(*call):
@@ -130,9 +131,9 @@ def test_a_seed_runs_wherever_a_few_evaluations_fit(hungry, config, monkeypatch)
 
     monkeypatch.setattr("mocsa_jax.devices.run.compile_to_fit", noting)
     roomy = mocsa.minimize(hungry, config)
-    monkeypatch.setattr(memory, "device_memory", lambda devices: available)
+    monkeypatch.setattr(memory, "device_memory", lambda devices: needs[0] / 2)
     tight = mocsa.minimize(hungry, config)
-    assert needs[1] <= available and needs[1] < needs[0] / 2
+    assert needs[1] < needs[0] / 2
     np.testing.assert_allclose(tight.history["best"][0], roomy.history["best"][0], atol=1e-3)
     assert tight.history["evaluations"][0] == roomy.history["evaluations"][0]
 

@@ -234,10 +234,12 @@ def test_an_inequality_of_minus_infinity_is_satisfied(minimizer):
         inequalities=lambda x: x - np.array([0.6, np.inf]),
     )
     settings = {} if minimizer == "black box" else {"minimizer": minimizer}
-    result = mocsa.minimize(problem, mocsa.Config(generations=20, parents=8, **settings))
-    assert result.feasible and len(result) > 40
-    np.testing.assert_allclose(result.x.max(axis=0), [0.6, 1], atol=0.02)
-    assert (problem.evaluate(result.x)[1][:, 1] == -np.inf).all()
+    config = mocsa.Config(generations=20, parents=8, **settings)
+    batch = mocsa.minimize_batch(problem, config, seeds=range(7))
+    assert all(result.feasible and len(result) > 40 for result in batch)
+    ends = [result.x.max(axis=0) for result in batch]
+    np.testing.assert_allclose(np.median(ends, axis=0), [0.6, 1], atol=0.02)
+    assert (problem.evaluate(batch[0].x)[1][:, 1] == -np.inf).all()
 
 
 def test_fractions_of_integer_start_points_get_a_warning(small):

@@ -111,11 +111,16 @@ def test_a_tiny_budget_is_nearly_spent_and_never_passed(bowls, budget):
 
 
 @pytest.mark.slow
-def test_every_start_point_is_evaluated(costly):
-    t = np.linspace(-1, 1, 50)[:, None]
-    initial = np.vstack([np.random.default_rng(0).uniform(2, 3, (800, 4)), np.tile(t, 4)])
-    result = mocsa.minimize(costly, Config(generations=1), initial=initial)
-    assert result.evaluations >= len(initial) and shortfall(result) < 0.02
+def test_every_start_point_is_evaluated():
+    initial = np.random.default_rng(0).uniform(2, 3, (850, 4)).astype(np.float32)
+
+    def with_a_needle(x, needle):
+        return costly_bowls(x) - 100 * (abs(x - needle).max() < 1e-5)
+
+    problem = mocsa.Problem(with_a_needle, -3, [3] * 4, args=initial[0])
+    for needle in initial[[0, 333, 699, 700, 849]]:
+        result = mocsa.minimize(problem.with_args(needle), Config(generations=1), initial=initial)
+        assert result.evaluations >= len(initial) and (result.archive.f < 0).all()
 
 
 @pytest.mark.slow

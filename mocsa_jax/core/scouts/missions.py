@@ -31,6 +31,7 @@ from mocsa_jax.randomness import RandomStreams, integer_below
 # Shares of the new missions; the rest aim at gaps. Explorers that keep improving stay, and add up.
 EXPLORING = 0.25
 POLISHING = 0.3
+VISITING_ENDS = 0.2  # Only where the scouts are too few to keep every end.
 SCOUTS_PER_STAYER = 4  # One in so many stays at the front. The first of those keep its ends.
 EXPLORERS_FIRST_STEP = 0.1  # Of the box's diagonal, since the bank's spread says nothing out there.
 
@@ -55,7 +56,7 @@ def assign(
     is_new = scouts.next_action == Action.NEW_MISSION.value
     gaps = _gaps(state, is_new, rng)
     roles = _roles(effort, state, scouts, gaps, rng)
-    goal = _goals(state, roles, gaps, rng)
+    goal = _goals(effort, state, roles, gaps, rng)
     x = _start_points(effort, state, goal, roles, gaps, rng)
     unknown = jnp.full_like(scouts.best.scores, jnp.inf)
     zeros = jnp.zeros_like(scouts.age)
@@ -84,38 +85,42 @@ def _gaps(state: State, is_new: Array, rng: RandomStreams) -> Gaps:
     return take(most_promising(state, len(is_new), rng.fold_in(0)), later_ones)
 
 
-def _end_keepers(size: int, m: int) -> int:
-    """One for each objective, if that leaves a scout for the rest of the front."""
-    return min(m, max(size - 1, 1))
+def _end_keepers(effort: Effort) -> int:
+    """One for each objective, if enough scouts are left. Only a paced run frees them again."""
+    most = max(effort.scouts - 1, 1) if effort.is_paced else effort.scouts // SCOUTS_PER_STAYER
+    return min(effort.model.sizes.objectives, most)
 
 
 def _roles(effort: Effort, state: State, scouts: Scouts, gaps: Gaps, rng: RandomStreams) -> Roles:
     """In the first outing there is no front yet, so all explore."""
     size, is_first_outing = effort.scouts, state.generation == 0
     slots, draw = indices(size), rng.uniform("missions", size)
-    keeps_end = slots < _end_keepers(size, state.f.shape[1])
+    keeps_end = slots < _end_keepers(effort)
     explores = (draw < EXPLORING) & (slots >= size // SCOUTS_PER_STAYER) & ~keeps_end
     if effort.is_paced:
         keeps_end &= ~scouts.aims_at_end | is_first_outing
         explores &= state.generation >= OPENING
+    visits_end = gaps.member == gaps.neighbor
+    if _end_keepers(effort) < effort.model.sizes.objectives:
+        visits_end |= (draw >= EXPLORING) & (draw < EXPLORING + VISITING_ENDS)
     return Roles(
         keeps_end=keeps_end,
-        at_end=keeps_end | ((gaps.member == gaps.neighbor) & ~is_first_outing),
+        at_end=keeps_end | (visits_end & ~is_first_outing),
         explores=explores | is_first_outing,
         polishes=effort.config.polish_members & (draw > 1 - POLISHING),
     )
 
 
-def _goals(state: State, roles: Roles, gaps: Gaps, rng: RandomStreams) -> Goal:
+def _goals(effort: Effort, state: State, roles: Roles, gaps: Gaps, rng: RandomStreams) -> Goal:
     """A goal for each scout."""
-    size, m = len(gaps.member), state.f.shape[1]
+    size, m = effort.scouts, effort.model.sizes.objectives
     is_first_outing = state.generation == 0
     # The first bank is random, so its front tells nothing of the true one's spread.
     unit = jnp.where(is_first_outing, state.scales[:m], state.normalization.spread)
     extents = abs(take(state.f, gaps.neighbor) - take(state.f, gaps.member)) / unit[None]
 
     uniform_on_simplex = -jnp.log(rng.uniform("weights", size, m))
-    even = _even_weights(size, m).astype(unit.dtype)
+    even = _even_weights(effort).astype(unit.dtype)
     of_explorers = jnp.where(is_first_outing, even, uniform_on_simplex)
     end = jnp.where(roles.keeps_end, indices(size), integer_below(rng.uniform("ends", size), m))
     one_alone = jnp.where(indices(m)[None] == end[:, None], 1, TRADEOFF_BOUND).astype(unit.dtype)
@@ -131,13 +136,14 @@ def _goals(state: State, roles: Roles, gaps: Gaps, rng: RandomStreams) -> Goal:
     return materialized(goal)
 
 
-def _even_weights(size: int, m: int) -> np.ndarray:
+def _even_weights(effort: Effort) -> np.ndarray:
     """(S, m) spread over the simplex for the scouts after the keepers of the ends.
 
     They are the pieces between m - 1 cuts of the unit interval. From scout to scout the first cut
     moves by even steps, and the others by unrelated irrational ones.
     """
-    turns = np.arange(size) - _end_keepers(size, m) + 1
+    m = effort.model.sizes.objectives
+    turns = np.arange(effort.scouts) - _end_keepers(effort) + 1
     steps = np.append(1 / (turns[-1] + 1), np.exp(1 / np.arange(1, m)))[: m - 1]
     cuts = np.sort(np.outer(turns, steps) % 1, axis=1)
     return np.diff(cuts, prepend=0, append=1, axis=1) + TRADEOFF_BOUND
