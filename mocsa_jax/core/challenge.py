@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from mocsa_jax.arrays import take, where
-from mocsa_jax.config import Config
+from mocsa_jax.config import Config, PacedConfig
 from mocsa_jax.core.assessment import Assessment
 from mocsa_jax.core.dominance import distance, dominates, even_spacing
 from mocsa_jax.core.fitness import compare
@@ -19,7 +19,8 @@ LAG_COST = 0.9
 LEAD_REWARD = 0.4  # For a step ahead. Much of it is only along the front, and would crowd knees.
 OWN_PLACE = 0.35  # Of the even spacing. A trial with more room adds to the front.
 # Of a crowded member's room. No hole in an even stretch is as wide as its spacing, so at 1 the
-# pieces of a broken front would keep spacings that differ by a fifth.
+# pieces of a broken front would keep spacings that differ by a fifth. A paced run does
+# without, as it would spend evaluations on the holes that such moves leave.
 ENOUGH_TO_CROSS = 0.9
 NEW_RECORD = 1e-4  # In spreads of the front. A smaller one is not worth a member's place.
 
@@ -60,7 +61,7 @@ def judge(
         clearance = jnp.where(adds_to_front, least_room / 2, clearance)
     verdict = _paper_challenge(seen, rival, clearance, config)
     if config.cross_gaps:
-        crossing = _gap_crossing(seen)
+        crossing = _gap_crossing(seen, config)
         verdict = where(crossing.wins & ~verdict.wins, crossing, verdict)
     if config.neighbor_duels:
         duel, dominates_neighbor = _neighbor_duel(seen)
@@ -104,10 +105,11 @@ def _paper_merit(seen: Assessment, rival: Array) -> Array:
     return (dominated + jnp.minimum(room, 1)) / (slots + 1) - dominators
 
 
-def _gap_crossing(seen: Assessment) -> Verdict:
+def _gap_crossing(seen: Assessment, config: Config) -> Verdict:
     """A trial with nearly the room of a crowded member takes its place, however far away it is."""
     crowded = take(seen.standing, seen.worst)
-    least_room = ENOUGH_TO_CROSS * crowded.room
+    enough = 1 if isinstance(config, PacedConfig) else ENOUGH_TO_CROSS
+    least_room = enough * crowded.room
     gain = seen.room - least_room
     wins = seen.fitness.non_dominated & crowded.fitness.non_dominated & (gain > 0)
     return Verdict(seen.worst, jnp.where(wins, gain, -jnp.inf), least_room)
