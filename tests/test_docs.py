@@ -8,6 +8,7 @@ import sys
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pytest
 from matplotlib import pyplot
 from shared import ROOT
@@ -101,9 +102,18 @@ def test_the_comparison_scripts_at_a_small_size(script, monkeypatch):
     monkeypatch.setattr(peers, "TIME_LIMIT", 0.2)
     output = script("benchmarks/quality.py --seeds 1")
     assert "SMS-EMOA met the time limit on tnk" in output and "geometric mean" in output
-    output = script("benchmarks/ablation.py second --seeds 1 --generations 5 --only probes noise")
-    ratios = re.findall(r"\| (?:probes|noise) +\| ([\d.]+)", output)
+    output = script("benchmarks/ablation.py second --seeds 1 --generations 5 --only probes scouts")
+    ratios = re.findall(r"\| (?:probes|scouts) +\| ([\d.]+)", output)
     assert len(ratios) == 2 and all(float(ratio) != 1 for ratio in ratios)
+
+
+def test_the_ablation_names_a_loss_only_beyond_the_noise_of_its_own_problem():
+    import ablation
+
+    suite = [ablation.Case(name, None, None) for name in ("wild", "steady")]
+    noise = np.array([2.0, 1.01])
+    assert ablation.clearest_loss(suite, np.array([1.9, 1.2]), noise) == "1.20 on steady (1.01)"
+    assert ablation.clearest_loss(suite, np.array([1.9, 1.02]), noise) == "none"
 
 
 def test_the_ablation_names_constants_that_exist():

@@ -1,7 +1,7 @@
 """What is lost without each mechanism, against the defaults.
 
-Those that have no switch are turned off through a constant of the library. The variant `noise` is
-the defaults on other seeds: a ratio no further from 1 than its own tells nothing.
+Those that have no switch are turned off through a constant of the library. *Noise* is the factor by
+which the defaults differ on other seeds: a loss that is no larger tells nothing.
 """
 
 import argparse
@@ -27,6 +27,7 @@ from mocsa_jax.results import tables
 
 EARLY = 20  # Generations.
 WORST_SCORE = 1.0  # Also that of a run with nothing feasible.
+VISIBLE_LOSS = 1.03  # Over the noise, which is itself known only from one other set of seeds.
 MIXED = "zdt3 zdt4 dtlz7 osy wfg1 wfg9 uf1 uf5"
 
 
@@ -88,12 +89,12 @@ UNSWITCHED = {
     "early_turns": {"scouts.review.GOOD_ENOUGH": 0},
 }
 VARIANTS = {
-    "noise": Variant(first_seed=1000),
     **{name: Variant(settings={name: False}) for name in REFINEMENTS},
     "minimizer": Variant(settings={"minimizer": None}),
     **{name: Variant(constants=constants) for name, constants in UNSWITCHED.items()},
     "convergence": Variant(tolerance=0.01),
 }
+OTHER_SEEDS = Variant(first_seed=1000)
 
 
 class Figures(NamedTuple):
@@ -120,6 +121,14 @@ def measure(case: Case, variant: Variant, options: argparse.Namespace) -> Figure
     return Figures(score(early), score(fronts_of(batch)), gradients)
 
 
+def clearest_loss(suite: list[Case], ratios: np.ndarray, noise: np.ndarray) -> str:
+    """That of the case whose ratio is furthest above its own noise. Both arrays are (cases,)."""
+    clearest = (ratios / noise).argmax()
+    if ratios[clearest] < VISIBLE_LOSS * noise[clearest]:
+        return "none"
+    return f"{ratios[clearest]:.2f} on {suite[clearest].name} ({noise[clearest]:.2f})"
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("suite", choices=SUITES)
@@ -136,12 +145,15 @@ def main() -> None:
         return np.array([measure(case, variant, options) for case in suite])
 
     defaults = on_suite(Variant())
-    rows = [["without", "IGD+", "worst", "on", f"IGD+ at {EARLY}", "worst", "on", "gradients"]]
+    again = on_suite(OTHER_SEEDS) / defaults
+    early_noise, final_noise, _ = np.maximum(again, 1 / again).T
+    loss = "clearest loss (noise)"
+    rows = [["without", "IGD+", loss, f"IGD+ at {EARLY}", loss, "gradients"]]
     for name in options.only:
         early, final, gradients = (on_suite(VARIANTS[name]) / defaults).T
         row = [name]
-        for ratios in (final, early):
-            row += [geometric_mean(ratios), float(ratios.max()), suite[ratios.argmax()].name]
+        for ratios, noise in ((final, final_noise), (early, early_noise)):
+            row += [geometric_mean(ratios), clearest_loss(suite, ratios, noise)]
         rows.append([*row, geometric_mean(gradients)])
     print(tables.markdown(rows))
 
