@@ -13,6 +13,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 import peers
 from measuring import (
@@ -128,6 +129,7 @@ def gradients(options: argparse.Namespace) -> None:
         names = ("NSGA-II", "SMS-EMOA" if problem.n_objectives <= 5 else "NSGA-III")
         label = f"second-{problem.name}"
         runs = peers_runs(options.keep, label, wrapped, options.seeds, budget, names)
+        jax.clear_caches()  # Or JAX reuses the NumPy constants that the peers traced in float64.
         runs = [our_fronts(problem, *budget, options.seeds)] + [fronts[0] for fronts in runs]
         truth = reference_front(problem, [f for fronts in runs[1:] for f in fronts])
         scores = [median_igd_plus(fronts, truth) for fronts in runs]
