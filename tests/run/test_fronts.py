@@ -18,7 +18,8 @@ slow = functools.partial(pytest.param, marks=pytest.mark.slow)
 @pytest.mark.parametrize(("name", "n"), [slow("zdt2", 30), ("zdt3", 30), slow("dtlz1", 10)])
 def test_the_papers_row_is_matched(name, n):
     problem = problems.get(name, n_variables=n)
-    batch = mocsa.minimize_batch(problem, seeds=range(3))
+    # As many as in the table: one seed in fifteen misses GD on DTLZ1.
+    batch = mocsa.minimize_batch(problem, seeds=range(10))
     assert paper.cells_met(name, np.array([paper.measure(problem, r.f) for r in batch])).all()
 
 
