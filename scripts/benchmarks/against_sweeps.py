@@ -16,11 +16,11 @@ SUITES = {"small": SUITE, "costly": COSTLY}
 # Those of the costly models are from `leanest_sweeps.py`. Any other gets full solves by SLSQP.
 SWEEPS: dict[str, Slsqp | Adam] = {
     "network": Adam(),
-    "lattice": Adam(25, 0.1, (0.948, 3230.0)),
+    "lattice": Adam(12, 0.1, (0.948, 3230.0)),
     "topology": Adam(50, 0.3, (0.9, 6.91)),
     "controller": Slsqp(5),
     "predators": Slsqp(5),
-    "radiator": Slsqp(1),
+    "radiator": Adam(3, 0.3, (0.971, 1.04)),
 }
 
 
