@@ -4,21 +4,29 @@ import jax
 
 # XLA's defaults split our many small kernels across threads, into trees of partial sums and into
 # library calls, all of which cost more than they save at this size.
-_SKIPPED_PASSES = ["tree_reduction_rewriter", "cpu-parallel-task-assigner"]
+_THREADING_PASS = "cpu-parallel-task-assigner"
+_SKIPPED_PASSES = ["tree_reduction_rewriter"]
 if jax.__version_info__ < (0, 11):
     # This version drops the barriers of `fusion.materialized` before it fuses. Keeping them rules
     # out turning a tiny loop into one kernel, whose emitter aborts the process on a barrier.
     _SKIPPED_PASSES += ["cse_barrier_expander", "small-while-loop-hoisting"]
 CPU_OPTIONS: dict[str, str | bool] = {
-    "xla_disable_hlo_passes": ",".join(_SKIPPED_PASSES),
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_use_fusion_emitters": False,
 }
 
 
-def compile_for(platform: str, lowered: jax.stages.Lowered) -> jax.stages.Compiled:
-    """Compile with those of the options that this version of XLA knows."""
-    options = dict(CPU_OPTIONS) if platform == "cpu" else {}
+def compile_for(
+    platform: str, lowered: jax.stages.Lowered, is_costly: bool = False
+) -> jax.stages.Compiled:
+    """Compile with those of the options that this version of XLA knows.
+
+    A user's function that `is_costly` may have kernels that are large enough for threads.
+    """
+    skipped = _SKIPPED_PASSES if is_costly else [*_SKIPPED_PASSES, _THREADING_PASS]
+    options: dict[str, str | bool] = {}
+    if platform == "cpu":
+        options = CPU_OPTIONS | {"xla_disable_hlo_passes": ",".join(skipped)}
     while True:
         try:
             return lowered.compile(options or None)

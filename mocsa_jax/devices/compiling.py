@@ -21,6 +21,7 @@ from mocsa_jax.devices.placement import Placement
 from mocsa_jax.devices.processes import Processes
 from mocsa_jax.devices.programs import Program, Shared, Stage, Work, programs_for
 from mocsa_jax.model.tracing import tracing
+from mocsa_jax.model.work import CHEAP_WORK
 from mocsa_jax.tracking.chunks import LONGEST_CHUNK
 
 KEPT_RUNS = 32  # Whose programs stay in memory, for a loop over a suite of problems.
@@ -90,11 +91,12 @@ def _kept_for(placement: Placement) -> Compiled:
 
 
 def _compile(placement: Placement, compiled: Compiled) -> None:
+    is_costly = placement.model.work > CHEAP_WORK
     try:
         # XLA compiles one program while Python traces the next.
         with _without_collecting_garbage(), ThreadPoolExecutor() as pool:
             jobs = {
-                stage: pool.submit(compile_for, placement.platform, program.lower())
+                stage: pool.submit(compile_for, placement.platform, program.lower(), is_costly)
                 for stage, program in trace_programs(placement)
             }
             programs = {stage: job.result() for stage, job in jobs.items()}

@@ -9,6 +9,8 @@ from collections.abc import Iterator
 
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Var
 
+CHEAP_WORK = 2e4  # Up to here an evaluation takes no longer than a few times our own work on it.
+
 PASSES_OF_A_WHILE = 64  # Its length is not known. Adaptive solvers take about so many steps.
 PRODUCTS_PER_OPERATION = 8  # Matrix kernels multiply and add so many in the time of one.
 FOREIGN_CALL = 1e6  # Code outside JAX is there because it does something large.

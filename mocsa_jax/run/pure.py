@@ -12,6 +12,7 @@ from mocsa_jax.core.state import Info, State, blank_state
 from mocsa_jax.devices.memory import check_memory
 from mocsa_jax.model.definition import Problem, model_of, take_apart
 from mocsa_jax.model.tracing import on_mesh, tracing
+from mocsa_jax.model.work import CHEAP_WORK
 from mocsa_jax.tracking import plans
 from mocsa_jax.tracking.stop import Stop
 
@@ -59,7 +60,7 @@ def step(problem: Problem, config: Config, state: State) -> tuple[State, Info]:
 def _paced_like(state: State, problem: Problem, config: Config) -> Config:
     """The state keeps the shapes that `init` gave it, even if the problem's work has changed."""
     model = model_of(problem)
-    costly = dataclasses.replace(model, work=max(model.work, plans.CHEAP_WORK + 1))
+    costly = dataclasses.replace(model, work=max(model.work, CHEAP_WORK + 1))
     chosen = plans.plan(costly, config, Stop())
     if chosen and state.scouts is not None:
         chosen["scout_count"] = len(state.scouts.age)

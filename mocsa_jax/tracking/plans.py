@@ -12,13 +12,12 @@ from mocsa_jax.config import Config, PacedConfig, is_given
 from mocsa_jax.core.effort import MOST_SCOUTS, Effort
 from mocsa_jax.core.pacing.sizes import ROUND
 from mocsa_jax.model.evaluation import Model
+from mocsa_jax.model.work import CHEAP_WORK
 from mocsa_jax.tracking.budget import is_safety_limit, may_resize
 from mocsa_jax.tracking.stop import Stop
 
 # The settings that a run has in place of the user's, by name. Checkpoints hold it as it is.
 Plan: TypeAlias = dict[str, Any]
-
-CHEAP_WORK = 2e4  # Up to here an evaluation takes no longer than a few times our own work on it.
 
 BLOCKS = (100, 50, 20, 10, 5, 2, 1)  # Each divides the 700 lanes.
 USUAL_BLOCK = 10  # Enough lanes for `vmap` to pay, and few to waste.

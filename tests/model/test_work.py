@@ -11,8 +11,7 @@ from jax import lax
 import mocsa_jax as mocsa
 from mocsa_jax import problems
 from mocsa_jax.model.definition import model_of
-from mocsa_jax.model.work import FOREIGN_CALL, PASSES_OF_A_WHILE, work_of
-from mocsa_jax.tracking.plans import CHEAP_WORK
+from mocsa_jax.model.work import CHEAP_WORK, FOREIGN_CALL, PASSES_OF_A_WHILE, work_of
 
 
 def work(function, shape=(100,)):
