@@ -10,8 +10,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mocsa_jax.arrays import indices, take
+from mocsa_jax.arrays import indices, select, take
+from mocsa_jax.config import Config
+from mocsa_jax.core.dominance import dominated_by_any, locate, normalization_of
 from mocsa_jax.core.reductions import count, least, row_of_least
+from mocsa_jax.core.solutions import Solutions
 from mocsa_jax.core.state import State
 from mocsa_jax.fusion import materialized
 from mocsa_jax.randomness import RandomStreams, integer_below
@@ -28,8 +31,16 @@ LEAST_EXTENT = 0.03  # Of a gap in any objective, as a share of all. It bounds t
 TINY = 1e-12  # Stands in for the extent of a gap between equal members.
 
 
+class Outline(NamedTuple):
+    """N slots. Gaps lie between those `on_front` (N,), and are measured in `spread` (m,)."""
+
+    members: Solutions
+    on_front: Array
+    spread: Array
+
+
 class Gaps(NamedTuple):
-    """k gaps, each between two slots of the bank, with a `place` in it from 0 to 1. All are (k,).
+    """k gaps, each between two slots of an outline, with a `place` in it from 0 to 1. All are (k,).
 
     Where the front is a single member, that is on both sides.
     """
@@ -50,34 +61,56 @@ def normals(extents: Array) -> Array:
     return weights / weights.sum(axis=1, keepdims=True)
 
 
-def widest(state: State, size: int, rng: RandomStreams) -> Gaps:
-    """`size` gaps, the widest first. If the front has fewer, they come again at other places."""
-    neighbor, width = _beside_each_member(state, rng)
-    return _first(state, neighbor, width * _luck(len(width), rng), size, rng)
+def fillers(state: State, size: int, rng: RandomStreams, config: Config) -> Array:
+    """(size, n) points in the widest gaps. If the front has fewer, they come again elsewhere."""
+    outline = _of_bank(state)
+    if state.scouts is not None:
+        # The first bank is random, and a filler beside one of its members would lag as that does.
+        found = _of_scouts(state.scouts.best, config)
+        outline = select((state.generation == 0) & (count(found.on_front) > 1), found, outline)
+    neighbor, width = _beside_each_member(outline, rng)
+    gaps = _first(outline, neighbor, width * _luck(len(width), rng), size, rng)
+    return gaps.at_place(outline.members.x)
 
 
 def most_promising(state: State, size: int, rng: RandomStreams) -> Gaps:
-    """As `widest`, but for scouts: a dent counts too, and a gap near a worse one counts less."""
-    neighbor, width = _beside_each_member(state, rng)
-    offsets, on_front = _offsets(state), state.bank.non_dominated
-    extents = abs(take(state.f, neighbor) - state.f) / state.normalization.spread[None]
+    """The bank's gaps for scouts: a dent counts too, and a gap near a worse one counts less."""
+    outline = _of_bank(state)
+    neighbor, width = _beside_each_member(outline, rng)
+    offsets, on_front = _offsets(outline), outline.on_front
+    extents = abs(take(state.f, neighbor) - state.f) / outline.spread[None]
     heights = (offsets * normals(extents)[None]).sum(axis=2)
     depth = jnp.clip(-least(jnp.where(on_front[:, None], heights, jnp.inf)), 0, DEEPEST_DENT)
     need = jnp.where(width > 0, (width + WIDTH_PER_DEPTH * depth) * _luck(len(width), rng), 0)
 
     to_worse = least(jnp.where(need[:, None] > need[None], abs(offsets).sum(axis=2), jnp.inf))
-    return _first(state, neighbor, need * jnp.minimum(to_worse / REACH, 1), size, rng)
+    return _first(outline, neighbor, need * jnp.minimum(to_worse / REACH, 1), size, rng)
 
 
-def _offsets(state: State) -> Array:
+def _of_bank(state: State) -> Outline:
+    return Outline(state.bank.members, state.bank.non_dominated, state.normalization.spread)
+
+
+def _of_scouts(best: Solutions, config: Config) -> Outline:
+    """The scouts' `best` points, in as many slots as the bank has."""
+    slots, scouts = indices(config.capacity), len(best.x)
+    members = take(best, slots % scouts).only(slots < scouts)
+    normalization = normalization_of(members, members.present)
+    points = locate(members, normalization, config)
+    on_front = points.present & ~dominated_by_any(points, points)
+    return Outline(members, on_front, normalization.spread)
+
+
+def _offsets(outline: Outline) -> Array:
     """(N, N, m) from the member of the column to that of the row."""
-    return (state.f[:, None] - state.f[None]) / state.normalization.spread[None, None]
+    f = outline.members.f
+    return (f[:, None] - f[None]) / outline.spread[None, None]
 
 
-def _beside_each_member(state: State, rng: RandomStreams) -> tuple[Array, Array]:
+def _beside_each_member(outline: Outline, rng: RandomStreams) -> tuple[Array, Array]:
     """(N,) the slot across each member's gap, and its width; or its own slot, and 0."""
-    offsets, on_front = _offsets(state), state.bank.non_dominated
-    slots, m = state.f.shape
+    offsets, on_front = _offsets(outline), outline.on_front
+    slots, m = outline.members.f.shape
     is_drawn = indices(m) == integer_below(rng.uniform("gap objective", 1), m)
     is_better = (is_drawn[None, None] & (offsets < 0)).any(axis=2)
     distances = jnp.where(on_front[:, None] & is_better, abs(offsets).sum(axis=2), jnp.inf)
@@ -90,9 +123,9 @@ def _luck(slots: int, rng: RandomStreams) -> Array:
     return LEAST_LUCK + (1 - LEAST_LUCK) * rng.uniform("gap luck", slots)
 
 
-def _first(state: State, neighbor: Array, need: Array, size: int, rng: RandomStreams) -> Gaps:
+def _first(outline: Outline, neighbor: Array, need: Array, size: int, rng: RandomStreams) -> Gaps:
     """The gaps of the greatest `need` (N,), which is 0 for a member that has none."""
-    by_need = lax.top_k(jnp.where(state.bank.non_dominated, need, -1), min(size, len(need)))[1]
+    by_need = lax.top_k(jnp.where(outline.on_front, need, -1), min(size, len(need)))[1]
     member = take(by_need, indices(size) % jnp.maximum(count(need > 0), 1))
     place = MARGIN + (1 - 2 * MARGIN) * rng.uniform("gap place", size)
     return materialized(Gaps(member, take(neighbor, member), place))

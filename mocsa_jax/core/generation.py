@@ -158,8 +158,7 @@ def _offspring(
         probes = probing.probes(state.scouts, effort, state.generation, rng)
     x = variation.offspring(members.x, points, parents, polishing, probes, model.space, rng, config)
     if effort.fillers:
-        fillers = gaps.widest(state, effort.fillers, rng).at_place(members.x)
-        x = x.at[effort.filling_lanes].set(fillers)
+        x = x.at[effort.filling_lanes].set(gaps.fillers(state, effort.fillers, rng, config))
     return x
 
 

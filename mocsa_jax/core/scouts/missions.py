@@ -146,7 +146,11 @@ def _even_weights(effort: Effort) -> np.ndarray:
     turns = np.arange(effort.scouts) - _end_keepers(effort) + 1
     steps = np.append(1 / (turns[-1] + 1), np.exp(1 / np.arange(1, m)))[: m - 1]
     cuts = np.sort(np.outer(turns, steps) % 1, axis=1)
-    return np.diff(cuts, prepend=0, append=1, axis=1) + TRADEOFF_BOUND
+    pieces = np.diff(cuts, prepend=0, append=1, axis=1)
+    if effort.is_paced:
+        # Units from random points can be off tenfold, which would send few scouts all to one side.
+        pieces = pieces**2
+    return pieces + TRADEOFF_BOUND
 
 
 def _start_points(
