@@ -88,12 +88,12 @@ class Points(NamedTuple):
         return lax.index_in_dim(self.table, index, keepdims=False)
 
 
-def normalization_of(bank: Solutions, non_dominated: Array) -> Normalization:
-    """The best value and the spread of the `non_dominated` (k,) members, in each objective.
+def normalization_of(bank: Solutions, on_front: Array) -> Normalization:
+    """The best value and the spread of the members `on_front` (k,), in each objective.
 
     Where those agree, the spread of all members stands in, and failing that the value's own size.
     """
-    front = (non_dominated | ~non_dominated.any()) & bank.present
+    front = (on_front | ~on_front.any()) & bank.present
     ideal = jnp.where(front[:, None], bank.f, jnp.inf).min(axis=0)
     ideal = materialized(jnp.where(ideal < jnp.inf, ideal, 0))
     spreads = _spreads(bank.f - ideal[None], jnp.stack([front, bank.present]))
@@ -145,6 +145,11 @@ def dominates(a: Points, b: Points) -> Array:
 def dominated_by_any(others: Points, points: Points) -> Array:
     """(k,) whether any of `others` dominates each of k points."""
     return any_of(dominates(others.as_column, points.as_row))
+
+
+def non_dominated(points: Points) -> Array:
+    """(k,) which of k slots hold a point that none of the others dominates."""
+    return points.present & ~dominated_by_any(points, points)
 
 
 def even_spacing(m: int, config: Config) -> float:

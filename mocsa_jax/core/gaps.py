@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from mocsa_jax.arrays import indices, select, take
 from mocsa_jax.config import Config
-from mocsa_jax.core.dominance import dominated_by_any, locate, normalization_of
+from mocsa_jax.core.dominance import locate, non_dominated, normalization_of
 from mocsa_jax.core.reductions import count, least, row_of_least
 from mocsa_jax.core.solutions import Solutions
 from mocsa_jax.core.state import State
@@ -32,7 +32,10 @@ TINY = 1e-12  # Stands in for the extent of a gap between equal members.
 
 
 class Outline(NamedTuple):
-    """N slots. Gaps lie between those `on_front` (N,), and are measured in `spread` (m,)."""
+    """The solutions that trace a front, in N slots.
+
+    Gaps lie between the members `on_front` (N,), and are measured in `spread` (m,).
+    """
 
     members: Solutions
     on_front: Array
@@ -63,13 +66,10 @@ def normals(extents: Array) -> Array:
 
 def fillers(state: State, size: int, rng: RandomStreams, config: Config) -> Array:
     """(size, n) points in the widest gaps. If the front has fewer, they come again elsewhere."""
-    outline = _of_bank(state)
-    if state.scouts is not None:
-        # The first bank is random, and a filler beside one of its members would lag as that does.
-        found = _of_scouts(state.scouts.best, config)
-        outline = select((state.generation == 0) & (count(found.on_front) > 1), found, outline)
+    outline = _outline_to_fill(state, config)
     neighbor, width = _beside_each_member(outline, rng)
-    gaps = _first(outline, neighbor, width * _luck(len(width), rng), size, rng)
+    need = width * _luck(len(width), rng)
+    gaps = _first(outline, neighbor, need, size, rng)
     return gaps.at_place(outline.members.x)
 
 
@@ -87,6 +87,21 @@ def most_promising(state: State, size: int, rng: RandomStreams) -> Gaps:
     return _first(outline, neighbor, need * jnp.minimum(to_worse / REACH, 1), size, rng)
 
 
+def _outline_to_fill(state: State, config: Config) -> Outline:
+    """The bank's outline, or the scouts' while the bank is still random.
+
+    A filler beside a random member would lag as that does. Both outlines are always computed,
+    since a branch would make a GPU wait for the host.
+    """
+    of_bank = _of_bank(state)
+    if state.scouts is None:
+        return of_bank
+    of_scouts = _of_scouts(state.scouts.best, config)
+    bank_is_random = state.generation == 0
+    scouts_have_a_gap = count(of_scouts.on_front) > 1
+    return select(bank_is_random & scouts_have_a_gap, of_scouts, of_bank)
+
+
 def _of_bank(state: State) -> Outline:
     return Outline(state.bank.members, state.bank.non_dominated, state.normalization.spread)
 
@@ -97,8 +112,7 @@ def _of_scouts(best: Solutions, config: Config) -> Outline:
     members = take(best, slots % scouts).only(slots < scouts)
     normalization = normalization_of(members, members.present)
     points = locate(members, normalization, config)
-    on_front = points.present & ~dominated_by_any(points, points)
-    return Outline(members, on_front, normalization.spread)
+    return Outline(members, non_dominated(points), normalization.spread)
 
 
 def _offsets(outline: Outline) -> Array:

@@ -13,7 +13,7 @@ from mocsa_jax.arrays import PyTree, filled, indices, join, select, take
 from mocsa_jax.config import Config, keeps_schedule
 from mocsa_jax.core import annealing, gaps, variation
 from mocsa_jax.core import bank as banks
-from mocsa_jax.core.dominance import dominated_by_any, locate, normalization_of
+from mocsa_jax.core.dominance import locate, non_dominated, normalization_of
 from mocsa_jax.core.effort import OPENING, Effort
 from mocsa_jax.core.improvement import minimize_trials, repair_trials, run_if
 from mocsa_jax.core.pacing import blocks, gains, pace
@@ -263,6 +263,6 @@ def _after_update(config: Config, state: State, outcome: Outcome) -> State:
     bank = state.bank._replace(
         members=outcome.bank,
         used=state.bank.used & ~outcome.replaced,
-        non_dominated=points.present & ~dominated_by_any(points, points),
+        non_dominated=non_dominated(points),
     )
     return state._replace(bank=bank, reserve=outcome.reserve)

@@ -19,14 +19,8 @@ CPU_OPTIONS: dict[str, str | bool] = {
 def compile_for(
     platform: str, lowered: jax.stages.Lowered, is_costly: bool = False
 ) -> jax.stages.Compiled:
-    """Compile with those of the options that this version of XLA knows.
-
-    A user's function that `is_costly` may have kernels that are large enough for threads.
-    """
-    skipped = _SKIPPED_PASSES if is_costly else [*_SKIPPED_PASSES, _THREADING_PASS]
-    options: dict[str, str | bool] = {}
-    if platform == "cpu":
-        options = CPU_OPTIONS | {"xla_disable_hlo_passes": ",".join(skipped)}
+    """Compile with those of the options that this version of XLA knows."""
+    options = _cpu_options(is_costly) if platform == "cpu" else {}
     while True:
         try:
             return lowered.compile(options or None)
@@ -35,3 +29,9 @@ def compile_for(
             if not refused:
                 raise
             del options[refused[0]]
+
+
+def _cpu_options(is_costly: bool) -> dict[str, str | bool]:
+    """Only a user's function that `is_costly` may have kernels large enough for threads."""
+    skipped = _SKIPPED_PASSES if is_costly else [*_SKIPPED_PASSES, _THREADING_PASS]
+    return CPU_OPTIONS | {"xla_disable_hlo_passes": ",".join(skipped)}

@@ -118,22 +118,32 @@ def _goals(effort: Effort, state: State, roles: Roles, gaps: Gaps, rng: RandomSt
     # The first bank is random, so its front tells nothing of the true one's spread.
     unit = jnp.where(is_first_outing, state.scales[:m], state.normalization.spread)
     extents = abs(take(state.f, gaps.neighbor) - take(state.f, gaps.member)) / unit[None]
-
-    uniform_on_simplex = -jnp.log(rng.uniform("weights", size, m))
-    even = _even_weights(effort).astype(unit.dtype)
-    of_explorers = jnp.where(is_first_outing, even, uniform_on_simplex)
-    end = jnp.where(roles.keeps_end, indices(size), integer_below(rng.uniform("ends", size), m))
-    one_alone = jnp.where(indices(m)[None] == end[:, None], 1, TRADEOFF_BOUND).astype(unit.dtype)
-    weights = where(roles.at_end, one_alone, where(roles.explores, of_explorers, normals(extents)))
-
+    weights = _weights(effort, roles, normals(extents), is_first_outing, rng)
     aim = gaps._replace(place=jnp.where(roles.polishes, 0, gaps.place)).at_place(state.f)
     goal = Goal(
         reference=where(roles.has_plain_goal, state.normalization.ideal, aim),
         unit=jnp.broadcast_to(unit[None], (size, m)),
-        weights=weights / weights.sum(axis=1, keepdims=True),
+        weights=weights,
         stiffness=jnp.where(roles.has_plain_goal, 0, STIFFNESS).astype(unit.dtype),
     )
     return materialized(goal)
+
+
+def _weights(
+    effort: Effort, roles: Roles, for_gaps: Array, is_first_outing: Array, rng: RandomStreams
+) -> Array:
+    """(S, m) each scout's weights of the objectives, of sum 1. `for_gaps` is (S, m) too."""
+    size, m = for_gaps.shape
+    uniform_on_simplex = -jnp.log(rng.uniform("weights", size, m))
+    even = _even_weights(effort).astype(for_gaps.dtype)
+    for_explorers = jnp.where(is_first_outing, even, uniform_on_simplex)
+
+    end = jnp.where(roles.keeps_end, indices(size), integer_below(rng.uniform("ends", size), m))
+    for_ends = jnp.where(indices(m)[None] == end[:, None], 1, TRADEOFF_BOUND).astype(for_gaps.dtype)
+
+    weights = where(roles.explores, for_explorers, for_gaps)
+    weights = where(roles.at_end, for_ends, weights)
+    return weights / weights.sum(axis=1, keepdims=True)
 
 
 def _even_weights(effort: Effort) -> np.ndarray:
@@ -148,7 +158,8 @@ def _even_weights(effort: Effort) -> np.ndarray:
     cuts = np.sort(np.outer(turns, steps) % 1, axis=1)
     pieces = np.diff(cuts, prepend=0, append=1, axis=1)
     if effort.is_paced:
-        # Units from random points can be off tenfold, which would send few scouts all to one side.
+        # The objectives' units come from random points and can be off tenfold. Squares widen the
+        # weights' ratios, so that a few scouts still land on both sides of the front.
         pieces = pieces**2
     return pieces + TRADEOFF_BOUND
 
