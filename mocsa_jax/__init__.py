@@ -3,7 +3,7 @@
 from mocsa_jax import indicators, plots, problems
 from mocsa_jax.config import Config
 from mocsa_jax.model.definition import Problem
-from mocsa_jax.model.kinds import Binary, Choice, Integer, Permutation, Real
+from mocsa_jax.model.kinds import Binary, Choice, Integer, Permutation, Real, Unbounded
 from mocsa_jax.results.result import Batch, Result
 from mocsa_jax.run.minimize import minimize, minimize_batch
 from mocsa_jax.run.pure import init, step
@@ -23,6 +23,7 @@ __all__ = [
     "Result",
     "Search",
     "Stop",
+    "Unbounded",
     "__version__",
     "indicators",
     "init",

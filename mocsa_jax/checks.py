@@ -64,16 +64,27 @@ def function(name: str, value: object) -> None:
         raise TypeError(f"{name} must be one function, got {type(value).__name__}")
 
 
-def arity(name: str, value: Callable[..., object], with_args: bool) -> None:
-    """Refuse a function that cannot be called as f(x), or if `with_args` as f(x, args)."""
+def arity(name: str, value: Callable[..., object], with_args: bool, with_key: bool = False) -> None:
+    """Refuse a function that cannot be called as f(x), with `args` and a key if it gets those."""
     arguments = (None, None) if with_args else (None,)
     try:
-        inspect.signature(value, follow_wrapped=False).bind(*arguments)
+        signature = inspect.signature(value, follow_wrapped=False)
     except ValueError:  # Some built-in functions have no signature.
         return
+    try:
+        signature.bind(*arguments, **({"key": None} if with_key else {}))
     except TypeError as error:
-        form = "f(x, args), since args is given" if with_args else "f(x), since args is None"
-        raise TypeError(f"{name} must be callable as {form}: {error}") from None
+        lacks_noisy = not with_key and "key" in signature.parameters
+        hint = ". Only Problem(..., noisy=True) passes a key" if lacks_noisy else ""
+        form = call_form(with_args, with_key)
+        raise TypeError(f"{name} must be callable as {form}: {error}{hint}") from None
+
+
+def call_form(with_args: bool, with_key: bool) -> str:
+    """How a user's function is called, and why."""
+    if with_key:
+        return f"f(x, {'args, ' if with_args else ''}key=key), since noisy is True"
+    return "f(x, args), since args is given" if with_args else "f(x), since args is None"
 
 
 def mask(name: str, value: object, shape: tuple[int, ...]) -> np.ndarray:

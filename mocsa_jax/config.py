@@ -140,6 +140,18 @@ class PacedConfig(Config):
     scout_count: int = 1
 
 
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True, kw_only=True, init=False)
+class TrainedConfig(Config):
+    """The settings of a run that takes only gradient steps. Only a plan makes one.
+
+    Attributes:
+        steps: of the optimizer in each generation.
+    """
+
+    steps: int = 1
+
+
 def _checked(settings: dict[str, Any]) -> dict[str, Any]:
     """All the settings, with numbers and flags as Python's own types."""
     found = dict(settings)

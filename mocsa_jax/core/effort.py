@@ -5,7 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mocsa_jax.config import Config, PacedConfig, crossover_trials, keeps_schedule, uses_optax
+from mocsa_jax.config import (
+    Config,
+    PacedConfig,
+    TrainedConfig,
+    crossover_trials,
+    keeps_schedule,
+    uses_optax,
+)
+from mocsa_jax.core.training.state import Course
 from mocsa_jax.local import repair
 from mocsa_jax.local.descent import Descent
 from mocsa_jax.local.minimizer import Minimizer
@@ -54,9 +62,16 @@ class Effort:
         return isinstance(self.config, PacedConfig)
 
     @property
+    def is_trained(self) -> bool:
+        """Whether `core/training` takes the place of all these searches."""
+        return isinstance(self.config, TrainedConfig)
+
+    @property
     def minimizer(self) -> Minimizer | None:
         """None if it is turned off, or has no gradient or no real variable to work with."""
         config, model = self.config, self.model
+        if self.is_trained:
+            return None
         if config.minimizer is None or not model.differentiable or model.space.all_discrete:
             return None
         if uses_optax(config):
@@ -96,7 +111,7 @@ class Effort:
     @property
     def scouts(self) -> int:
         """The number of scouts. A black box has none, since its local search is on the host."""
-        if not self.config.scouts or self.model.is_black_box:
+        if not self.config.scouts or self.model.is_black_box or self.is_trained:
             return 0
         count = min(MOST_SCOUTS, max(self.config.trials // TRIALS_PER_SCOUT, 1))
         if isinstance(self.config, PacedConfig):
@@ -193,6 +208,8 @@ class Effort:
 
     def most_evaluations(self, generation: int) -> int:
         """The most evaluations that this generation can make."""
+        if isinstance(self.config, TrainedConfig):
+            return int(Course(self.model, self.config).cost(is_first=generation == 0)[0])
         may_search = self._may_search_in(generation)
         return self.dearest_generation if may_search else self._plain_generation
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from mocsa_jax.arrays import PyTree, filled, indices, join, select, take
-from mocsa_jax.config import Config, keeps_schedule
+from mocsa_jax.config import Config, TrainedConfig, keeps_schedule
 from mocsa_jax.core import annealing, gaps, variation
 from mocsa_jax.core import bank as banks
 from mocsa_jax.core.dominance import locate, non_dominated, normalization_of
@@ -25,6 +25,8 @@ from mocsa_jax.core.scouts.outing import outing_unless_resting
 from mocsa_jax.core.scouts.state import Scouts, new_to_the_bank
 from mocsa_jax.core.solutions import Solutions, without_duplicates
 from mocsa_jax.core.state import Info, State, report
+from mocsa_jax.core.training.generation import trained_generation
+from mocsa_jax.core.training.state import Course
 from mocsa_jax.core.trials import Trials, scored, typical_sizes
 from mocsa_jax.core.update import Outcome, Rules, update
 from mocsa_jax.fusion import materialized
@@ -32,12 +34,17 @@ from mocsa_jax.model.evaluation import Model
 from mocsa_jax.randomness import RandomStreams
 
 
-def mocsa(model: Model, args: PyTree, config: Config, state: State) -> tuple[State, Info]:
-    """One pass of Algorithm 1's loop."""
+def mocsa(
+    model: Model, args: PyTree, config: Config, state: State, given: Array | None = None
+) -> tuple[State, Info]:
+    """One pass of Algorithm 1's loop. `given` is as in `propose`."""
+    if isinstance(config, TrainedConfig):
+        return trained_generation(Course(model, config), args, state, given)
+    args = model.for_search(args, state.key)
     if state.scouts is not None:
         due = state.generation % config.minimize_every == 0
         state = outing_unless_resting(model, args, config, state, due)
-    state, info = breed(model, args, config, state, None)
+    state, info = breed(model, args, config, state, given)
     if state.pace is not None:
         ends_round = state.generation % ROUND == 0
         next_pace = with_next_pace(model, config, state).pace

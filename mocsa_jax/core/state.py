@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from mocsa_jax.arrays import filled, working_dtype
-from mocsa_jax.config import Config
+from mocsa_jax.config import Config, TrainedConfig
 from mocsa_jax.core import bank, solutions
 from mocsa_jax.core.bank import Bank
 from mocsa_jax.core.dominance import Normalization
@@ -21,6 +21,8 @@ from mocsa_jax.core.reductions import count
 from mocsa_jax.core.scouts import state as scouts
 from mocsa_jax.core.scouts.state import Scouts
 from mocsa_jax.core.solutions import Solutions
+from mocsa_jax.core.training import state as training
+from mocsa_jax.core.training.state import Course, Training
 from mocsa_jax.local.minimizer import LocalProblem
 from mocsa_jax.model.evaluation import Model
 
@@ -41,6 +43,7 @@ class State(NamedTuple):
     feasible_box: Array  # (2, n) the least x and the least -x of all feasible trials so far
     scouts: Scouts | None
     pace: Pace | None
+    training: Training | None
 
     @property
     def x(self) -> Array:
@@ -128,6 +131,7 @@ def blank_state(model: Model, config: Config) -> State:
         feasible_box=filled((2, n), np.inf),
         scouts=_blank_scouts(model, config, working_dtype()),
         pace=pace.blank(Pacing(model, config)) if effort.is_paced else None,
+        training=_blank_training(model, config, working_dtype()),
     )
 
 
@@ -142,6 +146,11 @@ def _blank_scouts(model: Model, config: Config, dtype: np.dtype) -> Scouts | Non
         start = functools.partial(effort.minimizer.start, problem)
         memory = jax.eval_shape(start, np.zeros(n, dtype), np.zeros((), dtype))
     return scouts.empty(effort.scouts, n, model.sizes.objectives, memory)
+
+
+@functools.lru_cache(maxsize=32)  # For the same reason.
+def _blank_training(model: Model, config: Config, dtype: np.dtype) -> Training | None:
+    return training.blank(Course(model, config)) if isinstance(config, TrainedConfig) else None
 
 
 def blank_info(model: Model, config: Config, rows: int) -> Info:

@@ -16,7 +16,7 @@ from mocsa_jax.arrays import working_dtype
 from mocsa_jax.config import Config, keeps_schedule
 from mocsa_jax.devices.programs import Program
 from mocsa_jax.model import traced
-from mocsa_jax.model.definition import Problem, model_of
+from mocsa_jax.model.definition import Problem, model_of, traced_args
 from mocsa_jax.model.evaluation import Model
 
 Returned = TypeVar("Returned")
@@ -105,7 +105,7 @@ def placement_for(
     # vmap keeps an accelerator busy. On a CPU it is slower than a seed to each core.
     accelerated = devices[0].platform != "cpu"
     shards = len(devices) if mesh is None else 1
-    leaves, tree = jax.tree.flatten(problem.args)
+    leaves, tree = jax.tree.flatten(traced_args(problem))
     return Placement(
         model=model_of(problem),
         config=dataclasses.replace(config, generations=0),  # The host counts generations.
@@ -138,12 +138,12 @@ def devices_for(seeds: int, batch: bool, mesh: Mesh | None) -> tuple[Device, ...
 def needed_mesh(problem: Problem) -> Mesh | None:
     """The mesh that the functions cannot do without: that of their arrays, or the one in force."""
     model, current = model_of(problem), jax.sharding.get_mesh()
-    mesh = model.mesh(problem.args)
+    mesh = model.mesh(traced_args(problem))
     if mesh is None and not current.empty:
         try:
             with jax.set_mesh(None):
                 for function in model.functions:
-                    traced.trace(function, problem.args)
+                    traced.trace(function, traced_args(problem))
         except Exception:  # It was traced with the mesh, so the mesh is what it lacks.
             return current
     return mesh

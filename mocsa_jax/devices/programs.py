@@ -23,6 +23,7 @@ from mocsa_jax.core.generation import (
     evaluate,
     idle,
     is_idle,
+    mocsa,
     propose,
     with_next_pace,
 )
@@ -103,6 +104,8 @@ def row_of(generation: Generation) -> Generation:
 def programs_for(model: Model, config: Config, staged: bool) -> dict[Stage, Program]:
     """The programs of a run, in the order in which to trace them."""
     effort = Effort(model, config)
+    if effort.is_trained:
+        return {Stage.LOOP: functools.partial(_trained_loop, model, config)}
     chosen: dict[Stage, Recipe] = {}
     if not staged:
         chosen[Stage.LOOP] = _loop
@@ -112,7 +115,15 @@ def programs_for(model: Model, config: Config, staged: bool) -> dict[Stage, Prog
         chosen |= _paced_stages(effort) if effort.is_paced else _full_stages(effort)
     if effort.is_paced:
         chosen[Stage.PACE] = _pace
-    return {stage: functools.partial(program, model, config) for stage, program in chosen.items()}
+    return {
+        stage: functools.partial(_searching, recipe, model, config)
+        for stage, recipe in chosen.items()
+    }
+
+
+def _searching(recipe: Recipe, model: Model, config: Config, shared: Shared, work: Work) -> Work:
+    args = model.for_search(shared.args, work.state.key)
+    return recipe(model, config, shared._replace(args=args), work)
 
 
 def _full_stages(effort: Effort) -> dict[Stage, Recipe]:
@@ -186,6 +197,13 @@ def _stages_of_one(
 def _loop(model: Model, config: Config, shared: Shared, work: Work) -> Work:
     def generation(_: Array, work: Work) -> Work:
         return _with_row(work, *breed(model, shared.args, config, work.state, shared.given))
+
+    return lax.fori_loop(0, shared.number, generation, work)
+
+
+def _trained_loop(model: Model, config: Config, shared: Shared, work: Work) -> Work:
+    def generation(_: Array, work: Work) -> Work:
+        return _with_row(work, *mocsa(model, shared.args, config, work.state, shared.given))
 
     return lax.fori_loop(0, shared.number, generation, work)
 

@@ -10,6 +10,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from mocsa_jax.arrays import with_rows
+from mocsa_jax.config import Config
 from mocsa_jax.core.effort import Effort
 from mocsa_jax.core.state import State
 from mocsa_jax.devices import memory
@@ -18,9 +19,10 @@ from mocsa_jax.devices.engine import Engine
 from mocsa_jax.devices.placement import UsersMesh, devices_for, placement_for
 from mocsa_jax.devices.processes import Processes
 from mocsa_jax.model import data, start_points
-from mocsa_jax.model.definition import extras_at
+from mocsa_jax.model.definition import extras_at, traced_args, with_draws
+from mocsa_jax.model.tracing import explaining_errors
 from mocsa_jax.results.result import Result
-from mocsa_jax.tracking import budget, chunks, diagnosis, plans, stop, stored_form
+from mocsa_jax.tracking import budget, chunks, diagnosis, plans, reporting, stop, stored_form
 from mocsa_jax.tracking.call import Call
 from mocsa_jax.tracking.checkpoint import Checkpoint
 from mocsa_jax.tracking.chunks import LONGEST_CHUNK, Extent
@@ -63,7 +65,7 @@ class DeviceRun:
         model = call.model
         model.space.box()  # Refuses bounds that the working dtype cannot hold.
         model.space.check_traceable()
-        data.check_precision(call.problem.args)
+        data.check_precision(traced_args(call.problem))
         plan = plans.plan(model, call.config, call.stop)
         config = plans.with_plan(call.config, plan)
         memory.check_memory(model, config, len(call.seeds))
@@ -79,8 +81,11 @@ class DeviceRun:
             record = RunRecord.blank(model, config, call.seeds)
         else:
             record, config = self.checkpoint.record, self.checkpoint.config
+            plan = self.checkpoint.plan
 
-        self._call = call
+        self._as_asked = call
+        self._call = call = _for_search(call, config, plan.get("draws", 1))
+        model = call.model
         self._effort = Effort(model, config)
         self._placement = placement_for(
             call.problem, config, len(call.seeds), len(self._initial) > 0, devices, mesh
@@ -122,14 +127,15 @@ class DeviceRun:
         available = processes.gather(memory.device_memory(self._placement.devices)).min()
         placement, compiled = compile_to_fit(self._placement, available, processes, on_compile)
         with processes.together():
-            args = self._call.problem.args
+            args = traced_args(self._call.problem)
             self._engine = Engine(placement, compiled, args, available, processes)
 
     def advance(self, seconds_left: float) -> None:
         self._take_up_the_seeds_furthest_behind()
         count = min(self._affordable_generations(seconds_left), self._allowed_generations())
         start = time.monotonic()
-        self._run_generations(count)
+        with explaining_errors():
+            self._run_generations(count)
         self._seconds_per_generation = max(time.monotonic() - start, SHORTEST_TIME) / count
         diagnosis.give_up_if_never_finite(self.record)
 
@@ -152,6 +158,13 @@ class DeviceRun:
             self.record.result(self._call.model, index, reason or reason_if_unfinished, extras)
             for index, reason in enumerate(self._stop_reasons().tolist())
         ]
+
+    def reported(self, results: list[Result]) -> list[Result]:
+        if not self._call.model.noisy:
+            return results
+        problem, budget = self._as_asked.problem, self._as_asked.stop.evaluations
+        tolerance = self._call.config.equality_tolerance
+        return [reporting.with_fresh_values(problem, each, budget, tolerance) for each in results]
 
     def _check_that_processes_agree(self) -> None:
         seeds = zlib.crc32(np.array(self.record.seeds, np.uint32).tobytes())
@@ -225,3 +238,11 @@ class DeviceRun:
             banks, reserves = map(np.asarray, engine.fetch(scores, len(running)))
             record = stop.check_convergence(record, running, banks, reserves)
         self._now = Snapshot(record, forecast, running, groups, fetched=False)
+
+
+def _for_search(call: Call, config: Config, draws: int) -> Call:
+    """The call as the search sees it, for which a noisy evaluation is an average of `draws`."""
+    if not call.model.noisy:
+        return call
+    rules = plans.for_search(call.model, config, call.stop, draws)
+    return dataclasses.replace(call, problem=with_draws(call.problem, draws), stop=rules)

@@ -181,11 +181,12 @@ def _after_step(
     )
     remaining_gain = _remaining_gain(memory, proposal, duals, tried.distance_after, noise)
     duals = select(accepted, duals, memory.duals)
+    largest_radius = trust_region.largest_radius(limits.problem.model.space)
     after = Memory(
         x=select(accepted, x, memory.x),
         duals=duals._replace(barrier=jnp.where(jammed, 0, duals.barrier)),
         remaining_gain=select(accepted, remaining_gain, memory.remaining_gain),
-        radius=trust_region.next_radius(tried, accepted, jammed, memory.radius, limits.n),
+        radius=trust_region.next_radius(tried, accepted, jammed, memory.radius, largest_radius),
         curvature=curvature.forgotten_if(jammed),
     )
     return after, accepted

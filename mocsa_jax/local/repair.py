@@ -64,6 +64,8 @@ def _corrections(problem: LocalProblem, base: Array) -> Array:
 
     lower, upper = model.space.box()
     to_bound = jnp.minimum(base - lower, upper - base) * problem.inverse_widths
+    if model.space.unbounded.any():  # As far from a bound as the middle of a box is.
+        to_bound = jnp.minimum(to_bound, 0.5)
     weighted = jacobian * (to_bound + AT_BOUND)[None]
     corrections = product(invert_positive(product(weighted, jacobian.T)), weighted)
     return corrections * (widths[None] / scales[:, None])

@@ -5,10 +5,13 @@ the model predicted and stays near the constraints, or it comes clearly nearer t
 then follows the usual rule: it grows after a step that went well, and shrinks after a refusal.
 """
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+
+from mocsa_jax.model.space import Space
 
 # The model's error, as a share of the decrease that it predicted.
 ACCEPTABLE_ERROR = 0.95  # Any real gain is kept, since a Jacobian has been paid for it.
@@ -72,12 +75,19 @@ def is_jammed(step: TriedStep) -> Array:
     return (step.share < JAMMED_SHARE) & far & ~step.restoring
 
 
-def next_radius(step: TriedStep, accepted: Array, jammed: Array, radius: Array, n: int) -> Array:
-    """The radius after the step, in n variables."""
+def largest_radius(space: Space) -> float:
+    """With no bounds, the way may be many diagonals long."""
+    return math.inf if space.unbounded.any() else LARGEST_RADIUS * space.size**0.5
+
+
+def next_radius(
+    step: TriedStep, accepted: Array, jammed: Array, radius: Array, largest: float
+) -> Array:
+    """The radius after the step."""
     went_well = (step.model_error <= SMALL_ERROR * step.predicted_decrease) | _restores(step)
     grown = jnp.maximum(radius, jnp.where(went_well, GROWTH, 1) * step.length)
     resized = jnp.where(accepted, grown, SHRINKAGE * step.length)
-    resized = jnp.minimum(resized, LARGEST_RADIUS * n**0.5)
+    resized = jnp.minimum(resized, largest)
     # Neither a step that was never made nor a small correction tells how far the model holds.
     tells_nothing = (step.newton_length == 0) | (step.restoring & accepted & ~step.from_afar)
     resized = jnp.where(tells_nothing, radius, resized)

@@ -1,17 +1,20 @@
 """The two ways to state a space: bounds, or `variables`. Both end as a packing and flat bounds."""
 
+import contextlib
 from collections.abc import Iterable
 from typing import NamedTuple
 
 import jax
 import numpy as np
-from jax.tree_util import KeyPath, PyTreeDef
+from jax.tree_util import PyTreeDef
 from numpy.typing import ArrayLike
 
 from mocsa_jax.arrays import PyTree
-from mocsa_jax.model import labels
-from mocsa_jax.model.kinds.kind import Kind, as_floats
+from mocsa_jax.model import containers, labels
+from mocsa_jax.model.kinds.kind import Kind, as_floats, public_kinds
 from mocsa_jax.model.packing import Packing
+
+_MISSING = object()  # Stands for None where that is a leaf.
 
 
 class Bounds(NamedTuple):
@@ -33,6 +36,7 @@ def of_arrays(lower: PyTree, upper: PyTree, names: Iterable[str] | None) -> Boun
     if isinstance(names, list) and labelled and set(labelled) == set(names):
         labelled = names
     lower, upper = (labels.aligned(part, labelled) for part in (lower, upper))
+    lower, upper = (containers.with_none_as(np.nan, part) for part in (lower, upper))
     trees: list[PyTreeDef] = [
         jax.tree.structure(bound, is_leaf=_is_array) for bound in (lower, upper)
     ]
@@ -56,26 +60,21 @@ def of_variables(variables: PyTree, **others: PyTree) -> Bounds:
                 f"variables takes the place of lower, upper and integer, but {name} is given too; "
                 "drop it, and state bounds as in Real(0, 1) or Integer(1, 8)"
             )
-    found, tree = jax.tree.flatten_with_path(variables, is_leaf=lambda node: node is None)
+    found, tree = jax.tree.flatten_with_path(containers.with_none_as(_MISSING, variables))
     if not found:
         raise ValueError(f"variables is empty, got {variables!r}; give at least one")
     kinds = []
     for path, kind in found:
-        name = f"variable {name_of(path)}"
+        name = f"variable {containers.name_of(path)}"
         if not isinstance(kind, Kind):
-            known = ", ".join(sorted(each.__name__ for each in Kind.__subclasses__()))
-            raise TypeError(f"{name} must be made by one of mocsa_jax's {known}, got {kind!r}")
+            known, came = ", ".join(sorted(public_kinds())), None if kind is _MISSING else kind
+            raise TypeError(f"{name} must be made by one of mocsa_jax's {known}, got {came!r}")
         kinds.append(kind.checked(name))
     packing = Packing(tree, tuple(kind.shape for kind in kinds), tuple(kinds))
     lows, highs = zip(*(kind.bounds() for kind in kinds), strict=True)
     return Bounds(
         packing, joined(packing, lows).astype(float), joined(packing, highs).astype(float)
     )
-
-
-def name_of(path: KeyPath) -> str:
-    """The name of an array, by its path in the pytree."""
-    return jax.tree_util.keystr(path, simple=True, separator=".") or "x"
 
 
 def leaves(name: str, tree: PyTreeDef, value: PyTree) -> list[PyTree]:
@@ -85,6 +84,9 @@ def leaves(name: str, tree: PyTreeDef, value: PyTree) -> list[PyTree]:
     try:
         return tree.flatten_up_to(value)
     except (TypeError, ValueError) as error:
+        if not containers.is_stored_as_it_is(tree):  # A loaded result has dicts for modules.
+            with contextlib.suppress(KeyError):
+                return [containers.part_at(value, path) for path in containers.paths_of(tree)]
         came = jax.tree.structure(value, is_leaf=_is_array)
         raise ValueError(f"{name} must have the structure {tree}, got {came}") from error
 
@@ -97,12 +99,14 @@ def joined(packing: Packing, parts: Iterable[ArrayLike]) -> np.ndarray:
 
 def _is_array(node: PyTree) -> bool:
     """Lists and tuples of plain numbers are arrays, not pytrees of scalars."""
-    if type(node) in (list, tuple):
-        return all(
-            _is_array(item) or np.isscalar(item) or getattr(item, "ndim", None) == 0
-            for item in node
-        )
-    return node is None
+    if type(node) not in (list, tuple):
+        return False
+    given = [item for item in node if item is not None]
+    if node and not given:  # What is left of a module's list of functions.
+        return False
+    return all(
+        _is_array(item) or np.isscalar(item) or getattr(item, "ndim", None) == 0 for item in given
+    )
 
 
 def _common_shape(lower: np.ndarray, upper: np.ndarray) -> tuple[int, ...]:

@@ -1,39 +1,87 @@
 """The user's `args`, kept from being rounded or wrapped without a word."""
 
+import dataclasses
+import functools
+import sys
+from collections.abc import Callable, Hashable
+
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from mocsa_jax import checks
 from mocsa_jax.arrays import PyTree
+from mocsa_jax.model import closures, containers
 
 FAINTEST = 1e-4  # The share of an array's range that rounding may cost with no warning.
 EXACT_INTEGERS = 2**24  # float32 holds every whole number up to here.
+
+_USE_X64 = "call jax.config.update('jax_enable_x64', True) first"
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class _Static:
+    """A part of a module that is no array, such as its activation. JAX sees no leaf in it."""
+
+    kind: type  # Since 1, 1.0 and True are equal.
+    value: Hashable
 
 
 def traceable(args: PyTree) -> PyTree:
     """A private copy of `args` in which equal shapes have equal types, whatever made them."""
 
-    def convert(leaf: PyTree) -> PyTree:
-        if isinstance(leaf, jax.Array) and not getattr(leaf, "weak_type", False):
-            return leaf
-        if isinstance(leaf, jax.core.Tracer):
-            return leaf.astype(leaf.dtype)
-        if np.ma.is_masked(leaf):
-            raise TypeError("args holds a masked array, whose mask JAX would drop; use .filled()")
-        array = np.array(leaf)
-        if array.dtype.kind not in "biufc":
-            raise TypeError(
-                f"args must be a pytree of numbers and arrays, but holds {type(leaf).__name__}; "
-                "let the functions close over anything else"
-            )
-        return array
+    def convert(node: PyTree) -> PyTree:
+        if not containers.is_module(node):
+            return _as_array(node)
+        # Equinox's own transformations trace nothing but arrays, and its layers count on that.
+        equinox = sys.modules.get("equinox")
+        traces_numbers = equinox is None or not isinstance(node, equinox.Module)
+        return jax.tree.map(functools.partial(_in_module, traces_numbers), node)
 
-    return jax.tree.map(convert, args)
+    return jax.tree.map(convert, args, is_leaf=containers.is_module)
+
+
+def as_given(args: PyTree) -> PyTree:
+    """The `traceable` args, with the static parts of their modules back in place."""
+
+    def is_static(node: PyTree) -> bool:
+        return isinstance(node, _Static)
+
+    if not any(map(is_static, jax.tree.leaves(args, is_leaf=is_static))):
+        return args
+    return jax.tree.map(
+        lambda node: node.value if is_static(node) else node, args, is_leaf=is_static
+    )
+
+
+def _in_module(traces_numbers: bool, leaf: PyTree) -> PyTree:
+    is_number = isinstance(leaf, int | float | complex)
+    is_data = hasattr(leaf, "__array__") or isinstance(leaf, jax.Array)
+    if is_data or (is_number and traces_numbers) or not isinstance(leaf, Hashable):
+        return _as_array(leaf)
+    return _Static(type(leaf), leaf)
+
+
+def _as_array(leaf: PyTree) -> PyTree:
+    if isinstance(leaf, jax.Array) and not getattr(leaf, "weak_type", False):
+        return leaf
+    if isinstance(leaf, jax.core.Tracer):
+        return leaf.astype(leaf.dtype)
+    if np.ma.is_masked(leaf):
+        raise TypeError("args holds a masked array, whose mask JAX would drop; use .filled()")
+    array = np.array(leaf)
+    if array.dtype.kind not in "biufc":
+        raise TypeError(
+            f"args must be a pytree of numbers and arrays, but holds {type(leaf).__name__}; "
+            "let the functions close over anything else"
+        )
+    return array
 
 
 def check_precision(args: PyTree) -> None:
     """Refuse data that JAX's 32 bits would wrap or overflow, and warn of data that they blur."""
-    remedy = "call jax.config.update('jax_enable_x64', True) first, or shift it towards 0"
+    remedy = f"{_USE_X64}, or shift it towards 0"
     for path, leaf in jax.tree.leaves_with_path(args):
         if not _narrows(leaf):
             continue
@@ -43,10 +91,42 @@ def check_precision(args: PyTree) -> None:
         lost = ~np.isfinite(narrow) if wide.dtype.kind == "f" else narrow != wide
         if lost.any():
             raise ValueError(f"{name} holds {wide[lost][0]}, beyond {narrow.dtype}; {remedy}")
+        if 0 < abs(wide).max(initial=0) < np.finfo(np.float32).tiny:
+            checks.warn(
+                f"{name} is too small for float32, and becomes 0; {_USE_X64}, or rescale it"
+            )
         # Up to there, rounding is as users of float32 expect it.
         error = abs(narrow - wide).max(initial=0)
         if abs(wide).max(initial=0) > EXACT_INTEGERS and 0 < FAINTEST * np.ptp(wide) < error:
             checks.warn(f"float32 blurs the values of {name} by up to {error:g}; {remedy}")
+
+
+def check_closure(name: str, function: Callable[..., object], constants: list[object]) -> None:
+    """Warn of integers that the function closes over, and that its traced `constants` hold wrapped.
+
+    The constants alone cannot tell, and the closure alone cannot either: NumPy may have shifted
+    the integers first.
+    """
+    for variable, wide in closures.arrays_of(function):
+        if not _narrows(wide) or wide.dtype.kind == "f":
+            continue
+        lost = wide[narrowed(wide) != wide]
+        if len(lost) and any(_is_made_of(constant, wide, lost) for constant in constants):
+            checks.warn(
+                f"{name} closes over {variable}, which holds {lost[0]}, beyond "
+                f"{narrowed(lost).dtype}, so JAX wraps it; {_USE_X64}, or shift it towards 0"
+            )
+
+
+def _is_made_of(constant: object, wide: np.ndarray, lost: np.ndarray) -> bool:
+    """Whether it holds only entries of `wide` in 32 bits, and some of those that are `lost`."""
+    if isinstance(constant, jax.core.Tracer) or not getattr(constant, "ndim", 0):
+        return False
+    if not jnp.issubdtype(getattr(constant, "dtype", bool), jnp.number):
+        return False
+    entries = np.asarray(constant)
+    of_wide, of_lost = (narrowed(each).astype(entries.dtype) for each in (wide, lost))
+    return bool(np.isin(entries, of_wide).all() and np.isin(entries, of_lost).any())
 
 
 def _narrows(leaf: PyTree) -> bool:

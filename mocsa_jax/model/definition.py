@@ -12,17 +12,21 @@ from mocsa_jax import checks
 from mocsa_jax.arrays import PyTree
 from mocsa_jax.model import data, labels, pymoo_problems, traced
 from mocsa_jax.model.black_box import BlackBox
+from mocsa_jax.model.estimates import Estimate, estimate
 from mocsa_jax.model.evaluation import Model
 from mocsa_jax.model.numpy_functions import NumpyFunctions
 from mocsa_jax.model.outputs import KINDS, Layout, Output, Sizes
 from mocsa_jax.model.parcel import Parcel
+from mocsa_jax.model.smoothness import suits_training
 from mocsa_jax.model.space import Space
-from mocsa_jax.model.tracing import on_mesh, tracing
+from mocsa_jax.model.tracing import explaining_errors, on_mesh, tracing
 from mocsa_jax.model.work import work_of
+from mocsa_jax.randomness import RandomStreams
 
 Function = Callable[..., Output]
 
 FEWEST_ROWS = 64  # Extras are computed for a power of two of rows, so that few shapes compile.
+DRAWS_TO_EVALUATE = 256  # They cut the noise of a single draw to a sixteenth.
 
 
 class Problem:
@@ -30,17 +34,19 @@ class Problem:
 
     Args:
         objectives: `x -> (m,)`, minimized unless `maximize` says otherwise. Or `x ->` a dict of
-            "objectives" and any of "inequalities", "equalities" and "extras", itself a dict.
+            "objectives" and any of "inequalities", "equalities" and "extras", itself a dict. The
+            objectives may come as a dict of scalars, whose keys are then their names.
         lower, upper: finite bounds: arrays, or pytrees of arrays, which give `x` its shape.
             One of them may be a single number.
         variables: in place of the bounds and `integer`: a `Real`, `Integer`, `Binary`, `Choice`
-            or `Permutation`, or a pytree of them.
+            or `Permutation`, an `Unbounded`, or a pytree of them.
         inequalities: `x -> (p,)` or a scalar, satisfied at `<= 0`.
         equalities: `x -> (q,)` or a scalar, satisfied within `Config.equality_tolerance` of 0.
         integer: bools in the shape of `x`, true for variables that take whole numbers.
         maximize: (m,) bools.
         args: a pytree of arrays; every function is then called as `fn(x, args)`.
         gradients: "auto", "forward", "reverse" or "none".
+        noisy: every function also gets a JAX key, as `key=`, and its expected value counts.
         objective_names, variable_names: labels for tables and plots.
 
     A problem is a pytree whose leaves are its `args`, so it can pass through `jit` and `vmap`.
@@ -62,23 +68,25 @@ class Problem:
         maximize: ArrayLike | None = None,
         args: PyTree = None,
         gradients: str = "auto",
+        noisy: bool = False,
         objective_names: Iterable[str] | None = None,
         variable_names: Iterable[str] | None = None,
     ) -> None:
         checks.choice("gradients", gradients, ("auto", "forward", "reverse", "none"))
+        noisy = checks.flag("noisy", noisy)
         space = Space(lower, upper, integer, variable_names, variables)
         space.check_traceable()
         self._args = data.traceable(args)
         stated = _stated(objectives, inequalities, equalities)
         functions = tuple(
-            traced.inspect(name, stated, space, self._args, gradients) for name in stated
+            traced.inspect(name, stated, space, self._args, gradients, noisy) for name in stated
         )
         counts = np.sum([function.layout.sizes for function in functions], axis=0)
-        layout = Layout(Sizes(*counts.tolist()), functions[0].layout.extras)
+        layout = functions[0].layout._replace(sizes=Sizes(*counts.tolist()))
         model = _model(space, layout, maximize, objective_names)
-        self._model = dataclasses.replace(
-            model, functions=functions, work=sum(function.work for function in functions)
-        )
+        work = sum(function.work for function in functions)
+        model = dataclasses.replace(model, functions=functions, work=work)
+        self._model = dataclasses.replace(model, trainable=suits_training(model, self._args))
 
     @staticmethod
     def from_numpy(
@@ -140,15 +148,19 @@ class Problem:
 
     @property
     def args(self) -> PyTree:
-        return self._args.open() if isinstance(self._args, Parcel) else self._args
+        if isinstance(self._args, Parcel):
+            return self._args.open()
+        return self._args if self._model.is_black_box else data.as_given(self._args)
 
     @property
     def lower(self) -> PyTree:
-        return self._model.space.packing.unflatten(self._model.space.lower.copy())
+        space = self._model.space
+        return space.packing.unflatten(np.where(space.unbounded, -np.inf, space.lower))
 
     @property
     def upper(self) -> PyTree:
-        return self._model.space.packing.unflatten(self._model.space.upper.copy())
+        space = self._model.space
+        return space.packing.unflatten(np.where(space.unbounded, np.inf, space.upper))
 
     @property
     def n_variables(self) -> int:
@@ -169,7 +181,8 @@ class Problem:
     def evaluate(self, x: PyTree) -> tuple[np.ndarray, ...]:
         """Objectives (k, m), inequalities (k, p) and equalities (k, q) of k solutions.
 
-        `x` is one solution or a stack of them, such as `result.x`, or a DataFrame.
+        `x` is one solution or a stack of them, such as `result.x`, or a DataFrame. A noisy problem
+        gives the means over 256 keys, which are always the same.
         """
         model = self._model
         rows = model.space.rows("x", x)
@@ -192,6 +205,16 @@ class Problem:
 def model_of(problem: Problem) -> Model:
     """The problem's model: a function, so that `Problem` shows public names only."""
     return problem._model
+
+
+def traced_args(problem: Problem) -> PyTree:
+    """The `args` of a JAX problem as compiled code takes them: with arrays for all leaves."""
+    return problem._args
+
+
+def with_draws(problem: Problem, draws: int) -> Problem:
+    """The noisy problem in which an evaluation is the average of so many `draws`."""
+    return _assemble(problem._model.with_draws(draws), [problem._args])
 
 
 def of_black_box(
@@ -217,18 +240,36 @@ def _stated(
 _call_functions = jax.jit(Model.call_functions, static_argnums=0)
 
 
-def call_on_rows(problem: Problem, x: np.ndarray, keep_trace: bool = True) -> list[np.ndarray]:
+def call_on_rows(
+    problem: Problem, x: np.ndarray, keep_trace: bool = True, draws: int = DRAWS_TO_EVALUATE
+) -> list[np.ndarray]:
     """The objectives, inequalities and equalities that a JAX problem returns for codes x (k, n).
 
-    Without `keep_trace` it goes through a `jit` that is thrown away.
+    Without `keep_trace` it goes through a `jit` that is thrown away. A noisy problem is
+    averaged over so many `draws`.
     """
     model, call = problem._model, _call_functions
+    if model.noisy:
+        fixed = RandomStreams(np.uint32(0), np.uint32(0))
+        return model.sizes.split(estimate_at(problem, x, fixed, draws, common=True).mean)
     if not keep_trace:
         call = jax.jit(lambda *given: Model.call_functions(*given), static_argnums=0)
     mesh = model.mesh(problem._args)
-    with tracing(mesh):
-        returned = call(model, on_mesh(x, mesh), problem._args)
-    return model.sizes.split(np.array(returned))
+    with tracing(mesh), explaining_errors():
+        returned = np.array(call(model, on_mesh(x, mesh), problem._args))
+    return model.sizes.split(returned)
+
+
+def estimate_at(
+    problem: Problem, x: np.ndarray, rng: RandomStreams, draws: int, common: bool
+) -> Estimate:
+    """The `estimate` of a noisy problem at x (k, n), in NumPy."""
+    model = problem._model
+    mesh = model.mesh(problem._args)
+    with tracing(mesh), explaining_errors():
+        points = on_mesh(x, mesh)
+        found = estimate(model, points, problem._args, rng, np.int32(draws), common=common)
+        return jax.tree.map(np.array, found)
 
 
 def extras_at(problem: Problem, x: np.ndarray) -> dict[str, np.ndarray]:
@@ -252,7 +293,13 @@ def _model(
     m = layout.sizes.objectives
     if m == 0:
         raise ValueError("objectives must return at least one value, got none")
-    names = checks.names("objective_names", names, [f"f{index + 1}" for index in range(m)])
+    defaults = layout.names or [f"f{index + 1}" for index in range(m)]
+    names = checks.names("objective_names", names, defaults)
+    if any(name in layout.names for name, key in zip(names, defaults, strict=True) if name != key):
+        raise ValueError(
+            f"objective_names is {list(names)}, but objectives returns a dict in the order "
+            f"{list(defaults)}; leave objective_names out, or follow that order"
+        )
     flipped = checks.mask("maximize", labels.aligned(maximize, names), (m,))
     return Model(space, layout.sizes, tuple(flipped.tolist()), names, extras=layout.extras)
 

@@ -12,11 +12,13 @@ from jax.sharding import Mesh
 from mocsa_jax import checks
 from mocsa_jax.arrays import AnyArray, PyTree, Tree, take, working_dtype
 from mocsa_jax.model.black_box import BlackBox
+from mocsa_jax.model.noise import Keyed
 from mocsa_jax.model.outputs import Extras, Sizes
 from mocsa_jax.model.parcel import Parcel
 from mocsa_jax.model.space import Space
 from mocsa_jax.model.traced import TracedFunction
 from mocsa_jax.model.tracing import explicit_mesh
+from mocsa_jax.randomness import RandomStreams
 
 WORK_AT_ONCE = 3e8  # Enough to keep a device busy, and its arrays fill a gigabyte at worst.
 FEWEST_LEVELS = 20  # If rounding errs by over one in so many of a value's range, it is blurred.
@@ -32,6 +34,8 @@ class Model:
     Attributes:
         work: of one evaluation of the JAX functions, as `work_of` counts it.
         lanes_that_fit: in memory at once, if a run has found that not all do.
+        trainable: it is searched by gradient steps alone; see `model/smoothness.py`.
+        draws: of a noisy problem in one evaluation, if a run searches their average.
     """
 
     space: Space
@@ -43,6 +47,12 @@ class Model:
     extras: Extras = ()
     work: float = 0
     lanes_that_fit: int | None = None
+    trainable: bool = False
+    draws: int = 1
+
+    @property
+    def noisy(self) -> bool:
+        return any(function.noisy for function in self.functions)
 
     @property
     def is_black_box(self) -> bool:
@@ -72,6 +82,16 @@ class Model:
     def is_equality(self) -> np.ndarray:
         """(r,) the mask of the equalities."""
         return np.repeat([False, False, True], self.sizes)
+
+    def with_draws(self, draws: int) -> "Model":
+        """The same, with so many `draws` in each evaluation."""
+        return dataclasses.replace(self, draws=draws, work=self.work * draws / self.draws)
+
+    def for_search(self, args: PyTree, key: jax.Array) -> PyTree:
+        """The `args` of a full search. Under noise they hold the one sample of the run's key (2,)."""
+        if not self.noisy:
+            return args
+        return Keyed(args, RandomStreams.of(key, jnp.int32(0)).bits("sample", self.draws, 2))
 
     def excess(self, values: jax.Array, tolerance: float) -> jax.Array:
         """(r,) how far each constraint is broken; 0 for the objectives."""

@@ -1,5 +1,6 @@
 """Tables and series that carry names, such as those of pandas, read by name."""
 
+import collections
 from collections.abc import Sequence
 from typing import Any, TypeAlias
 
@@ -33,13 +34,13 @@ def aligned(value: Table, names: Sequence[str] | None) -> Table:
 
 def columns(argument: str, table: Table, names: Sequence[str]) -> list[Table]:
     """The table's column, or the series' entry, for each name. Others are ignored."""
-    found = of(table) or []
+    found = collections.Counter(of(table))
     # to_csv puts an apostrophe before a name that a spreadsheet would run.
     keys = [f"'{name}" if name not in found and f"'{name}" in found else name for name in names]
     for key in keys:
-        if found.count(key) != 1:
+        if found[key] != 1:
             trouble = "more than one column" if key in found else "no column"
-            unused = [str(label) for label in found if label not in keys]
+            unused = sorted(map(str, found.keys() - set(keys)))
             raise ValueError(
                 f"{argument} has {trouble} named {key!r}; its columns are read by name. Rename "
                 f"them, or pass an array to read by position.{checks.suggestion(key, unused)}"

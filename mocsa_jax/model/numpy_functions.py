@@ -92,11 +92,15 @@ class NumpyFunctions(BlackBox):
         found: dict[str, Output] = {}
         for name, part in output.items():
             found |= outputs.by_kind(name, part, self.functions)
+        names, found["objectives"] = outputs.unnamed(
+            found["objectives"], self.layout.names, scalar_axes=int(self.vectorized)
+        )
         values = [self._values(name, found.get(name), count) for name in KINDS]
         extras = self._extras(found, count)
         layout = Layout(
             sizes=Sizes(*(part.shape[1] for part in values)),
             extras=tuple((name, array.shape[1:]) for name, array in extras.items()),
+            names=names,
         )
         return layout, np.hstack(values + [array.reshape(count, -1) for array in extras.values()])
 
@@ -157,14 +161,14 @@ class NumpyFunctions(BlackBox):
 def _first_points(space: Space) -> np.ndarray:
     """Up to ATTEMPTS distinct points (k, n): the centre of the box, then always the same others."""
     x = np.random.default_rng(0).uniform(space.lower, space.upper, (ATTEMPTS, space.size))
-    centre = space.lower / 2 + space.upper / 2
-    x[0] = np.where(space.integer, centre - 0.5, centre)  # Whole codes round down.
+    x[0] = space.first_point
     return distinct_rows(space.moves.nearest(x) + 0.0)  # Adding 0.0 turns -0.0 into it.
 
 
 def _refuse_change(first: Layout, now: Layout) -> None:
     before, after = (
-        layout.sizes._asdict() | {"extras": dict(layout.extras)} for layout in (first, now)
+        layout.sizes._asdict() | {"extras": dict(layout.extras), "named objectives": layout.names}
+        for layout in (first, now)
     )
     name = next(name for name in before if before[name] != after[name])
     raise ValueError(
@@ -176,6 +180,9 @@ def _refuse_change(first: Layout, now: Layout) -> None:
 def _is_failure(output: Output) -> bool:
     """None or a single NaN, also in a dict, where None may stand for no constraints."""
     if isinstance(output, Mapping):
+        objectives = output.get("objectives", output)
+        if isinstance(objectives, Mapping) and any(part is None for part in objectives.values()):
+            return True
         constraints = [output[name] for name in KINDS[1:] if output.get(name) is not None]
         return any(map(_is_failure, [output.get("objectives", 0), *constraints]))
     if isinstance(output, list | tuple):

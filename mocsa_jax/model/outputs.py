@@ -1,6 +1,7 @@
 """What the user's functions return, checked alike however the problem was stated."""
 
 import contextlib
+import difflib
 import math
 from collections.abc import Collection, Mapping
 from types import ModuleType
@@ -13,9 +14,16 @@ from mocsa_jax import checks
 from mocsa_jax.arrays import working_dtype
 
 KINDS = ("objectives", "inequalities", "equalities")
+RESERVED = (*KINDS, "extras")  # The keys of a dict that holds all outputs.
+TAKEN_FOR_RESERVED = ("equality", "constraint", "constraints")
+MISSPELT = 0.8  # The likeness to a reserved key of a slip in it, which "quality" stays below.
 Extras = tuple[tuple[str, tuple[int, ...]], ...]  # Each name, with its shape at one point.
 # Whatever a user's function returned, before it has been checked.
 Output: TypeAlias = Any
+
+_FORM_WITH_EXTRAS = (
+    ". In place of (losses, aux), return {'objectives': losses, 'extras': {'name': value}}"
+)
 
 
 class Sizes(NamedTuple):
@@ -45,10 +53,11 @@ class Sizes(NamedTuple):
 
 
 class Layout(NamedTuple):
-    """What a function returns at each point."""
+    """What a function returns at each point. It has `names` if its objectives come as a dict."""
 
     sizes: Sizes = Sizes()
     extras: Extras = ()
+    names: tuple[str, ...] = ()
 
     @property
     def width(self) -> int:
@@ -60,12 +69,15 @@ def by_kind(name: str, output: Output, stated: Collection[str]) -> dict[str, Out
     """What the function `name` returned, under its keys. `stated` are all the functions."""
     if name != "objectives" or not isinstance(output, Mapping):
         return {name: output}
-    keys = (*KINDS, "extras")
+    if not any(map(_is_meant_as_reserved, output)):
+        return {name: output}  # The objectives, by their names.
     for key in output:
-        if key not in keys:
+        if key not in RESERVED:
             raise TypeError(
-                f"objectives must return a vector of numbers, or a dict with keys from {keys}, "
-                f"got the key {key!r}.{checks.suggestion(str(key), keys)}"
+                f"objectives must return a vector of numbers, a dict of them by name, or a dict "
+                f"with keys from {RESERVED}, got the key {key!r} among {list(output)}."
+                f"{checks.suggestion(str(key), RESERVED)} Objectives of any names can go in a "
+                "dict under 'objectives'."
             )
         if key != name and key in stated:
             raise ValueError(
@@ -77,6 +89,41 @@ def by_kind(name: str, output: Output, stated: Collection[str]) -> dict[str, Out
     if not isinstance(extras, Mapping) or not all(isinstance(key, str) for key in extras):
         raise TypeError(f"extras must be a dict of numbers or arrays by name, got {extras!r}")
     return dict(output)
+
+
+def _is_meant_as_reserved(key: object) -> bool:
+    """A misspelt "inequalities" must not pass for an objective, but "objective_1" is one."""
+    word = str(key).lower().strip()
+    if word in TAKEN_FOR_RESERVED:
+        return True
+    return word.isalpha() and bool(difflib.get_close_matches(word, RESERVED, cutoff=MISSPELT))
+
+
+def unnamed(
+    objectives: Output, names: tuple[str, ...] = (), scalar_axes: int = 0
+) -> tuple[tuple[str, ...], Output]:
+    """The names and a list of objectives that came as a dict; otherwise no names, and themselves.
+
+    They are in the order of `names` if they have just those, and else as written. A stack of
+    points has 1 `scalar_axes`.
+    """
+    if not isinstance(objectives, Mapping):
+        return (), objectives
+    for key, value in objectives.items():
+        if not isinstance(key, str):
+            raise TypeError(f"the names of the objectives must be strings, got the key {key!r}")
+        if isinstance(value, Mapping | list | tuple) and not scalar_axes:
+            came = f"a {type(value).__name__}"
+        elif math.prod(np.shape(value)[scalar_axes:]) != 1:
+            came = f"shape {np.shape(value)}"
+        else:
+            continue
+        raise TypeError(
+            f"objectives returned a dict by name, so {key!r} must be one number, got {came}. For "
+            "a vector, return {'objectives': vector}"
+        )
+    order = names if set(names) == set(objectives) else tuple(objectives)
+    return order, [objectives[key] for key in order]
 
 
 def extras_of(found: Mapping[str, Output], xp: ModuleType = np) -> dict[str, Output]:
@@ -115,7 +162,10 @@ def vector(name: str, output: Output, xp: ModuleType = np) -> Any:
     parts = []
     for part in output if isinstance(output, list | tuple) else [output]:
         if not (hasattr(part, "dtype") or isinstance(part, int | float)):
-            raise TypeError(f"{name} must return a vector of numbers, got {type(part).__name__}")
+            raise TypeError(
+                f"{name} must return a vector of numbers, got {type(part).__name__}"
+                + (_FORM_WITH_EXTRAS if name == "objectives" and part is not output else "")
+            )
         array = xp.atleast_1d(numbers(name, part, xp))
         if array.ndim > 1:
             raise ValueError(

@@ -5,18 +5,17 @@ import itertools
 import math
 from collections.abc import Iterable
 
-import jax
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from mocsa_jax import checks
 from mocsa_jax.arrays import PyTree, working_dtype
-from mocsa_jax.model import bounds, labels
+from mocsa_jax.model import bounds, containers, labels
 from mocsa_jax.model.kinds.kind import as_floats
 from mocsa_jax.model.kinds.moves import Moves
 from mocsa_jax.model.kinds.numeric import HEADROOM, Numbers, inverse_widths, inward
+from mocsa_jax.model.kinds.unbounded import limits_around
 from mocsa_jax.model.mixture import Block, Mixture, blocks_of
-from mocsa_jax.model.packing import subscript
 
 LARGEST_LOG_COUNT = 40  # A space of over e**40 points, about 2e17, can never be used up.
 
@@ -27,7 +26,10 @@ class Space:
     A *code* is the one float that stands for an entry of any kind of variable.
 
     Attributes:
-        lower, upper: (n,) float64 bounds of the codes.
+        lower, upper: (n,) float64 bounds of the codes. Of an `Unbounded`, those of its home.
+        unbounded: (n,) the codes that may leave those bounds.
+        limits: (n,) each, the least and the greatest value that a code can take.
+        centre: (n,) the start of an `Unbounded`, and otherwise the middle between the bounds.
         integer: (n,) the codes that are whole, which is all but those of reals.
         numeric: (n,) those that are numbers, and not bits, choices or places in an order.
         movable_numbers: the indices of the numeric ones that are not fixed.
@@ -52,12 +54,17 @@ class Space:
             stated = bounds.of_variables(variables, lower=lower, upper=upper, integer=integer)
         self.packing = stated.packing
         self.size = len(stated.lower)
-        self.names = checks.names("variable_names", names, self._default_names())
+        self.names = checks.names("variable_names", names, self.packing.default_names())
         self._names_are_given = names is not None
         # A table may have its columns under either.
         self._spellings = [self.packing.column_names(self.names), stated.labels or []]
         self.integer = self._whole_codes(labels.aligned(integer, stated.labels or self.names))
         self.lower, self.upper = self._checked_bounds(stated.lower, stated.upper)
+        starts = [kind.start_codes() for kind in self.packing.kinds]
+        start = bounds.joined(self.packing, starts or [np.nan] * len(self.packing.shapes))
+        self.unbounded = ~np.isnan(start)
+        self.centre = np.where(self.unbounded, start, self.lower / 2 + self.upper / 2)
+        self.limits = self._limits()
 
         self.blocks = self._blocks()
         self.moves = self._moves()
@@ -83,10 +90,12 @@ class Space:
     @functools.cached_property
     def array_names(self) -> list[str]:
         """The name of each array of the pytree."""
-        paths = jax.tree.leaves_with_path(
-            self.packing.tree.unflatten(range(len(self.packing.shapes)))
-        )
-        return [bounds.name_of(path) for path, _ in paths]
+        return list(map(containers.name_of, containers.paths_of(self.packing.tree)))
+
+    @property
+    def first_point(self) -> np.ndarray:
+        """(n,) the point of the space at its centre. Whole codes round down."""
+        return self.moves.nearest(np.where(self.integer, self.centre - 0.5, self.centre)[None])[0]
 
     @property
     def point_count(self) -> float:
@@ -111,32 +120,42 @@ class Space:
     def rows(self, name: str, points: PyTree) -> np.ndarray:
         """One point or a stack of points in the user's terms, or a table, as codes (k, n)."""
         if self._is_read_by_name(points):
-            arrays = self._arrays_of_table(name, points)
+            parts = self._codes_of_table(name, points)
         else:
             arrays = bounds.leaves(name, self.packing.tree, points)
-        parts = [self._codes(name, place, array) for place, array in enumerate(arrays)]
+            parts = [self._codes(name, place, array) for place, array in enumerate(arrays)]
         if len({len(part) for part in parts}) > 1:
             raise ValueError(f"{name} must hold the same number of points in each of its arrays")
         return np.concatenate(parts, axis=1)
 
     def box(self, dtype: DTypeLike | None = None) -> tuple[np.ndarray, np.ndarray]:
-        """The (n,) bounds in the working dtype, rounded inward so no point leaves the box."""
+        """The (n,) limits in the working dtype, rounded inward so no point leaves the box."""
         floats = np.finfo(working_dtype() if dtype is None else np.dtype(dtype).name)
-        sizes = np.maximum(abs(self.lower), abs(self.upper))
+        sizes = np.maximum(*map(abs, self.limits))
         self._refuse_beyond("bounds", sizes, float(floats.max) / HEADROOM, floats.dtype)
         whole_sizes = np.where(self.integer, sizes, 0)
         self._refuse_beyond("integer bounds", whole_sizes, 2.0 ** (floats.nmant + 1), floats.dtype)
-        return inward(self.lower, self.upper, floats.dtype)
+        return inward(*self.limits, floats.dtype)
+
+    def home(self) -> tuple[np.ndarray, np.ndarray]:
+        """The (n,) `lower` and `upper` in the working dtype. Scaled to 1, it is the *unit box*."""
+        return inward(self.lower, self.upper, working_dtype())
 
     def inverse_widths(self) -> np.ndarray:
         """(n,) 1 / width for a number that is not fixed, and otherwise 0."""
-        return np.where(self.numeric, inverse_widths(*self.box()), 0)
+        return np.where(self.numeric, inverse_widths(*self.home()), 0)
 
     def in_float64(self, x: ArrayLike) -> np.ndarray:
         """x (k, n) for a black box: in the box, with each fixed variable at its exact value."""
-        rows = np.maximum(np.asarray(x, dtype=float), self.lower)
-        np.minimum(rows, self.upper, out=rows)
+        least, greatest = self.limits
+        rows = np.maximum(np.asarray(x, dtype=float), least)
+        np.minimum(rows, greatest, out=rows)
         return np.add(rows, 0.0, out=rows)  # -0.0 must be no other point than 0.0.
+
+    def _limits(self) -> tuple[np.ndarray, np.ndarray]:
+        least, greatest, free = self.lower.copy(), self.upper.copy(), self.unbounded
+        least[free], greatest[free] = limits_around(self.lower[free], self.upper[free])
+        return least, greatest
 
     def _refuse_beyond(self, what: str, sizes: np.ndarray, limit: float, dtype: np.dtype) -> None:
         beyond = sizes > limit
@@ -165,25 +184,27 @@ class Space:
         """A table with names is read by position only for one array that has none of its own."""
         found = set(labels.of(points) or ())
         shares_a_name = any(found.intersection(spelling) for spelling in self._spellings)
-        is_pytree = self.packing.tree.num_nodes > 1
+        is_pytree = self.packing.tree.num_nodes > 1 or self.unbounded.any()
         return bool(found) and (shares_a_name or self._names_are_given or is_pytree)
 
-    def _arrays_of_table(self, name: str, table: labels.Table) -> list[np.ndarray]:
-        """The pytree's arrays, each with a leading axis, from the columns of a table."""
+    def _codes_of_table(self, name: str, table: labels.Table) -> list[np.ndarray]:
+        """(k, entries) for each of the pytree's arrays, from the columns of a table."""
         found = set(labels.of(table) or ())
         spelling = max(self._spellings, key=lambda names: len(found.intersection(names)))
         columns = iter(labels.columns(name, table, spelling))
-        packing, arrays = self.packing, []
-        for shape, entry, width in zip(
-            packing.shapes, packing.entry_shapes, packing.widths, strict=True
-        ):
+        packing, parts = self.packing, []
+        for place, width in enumerate(packing.widths):
+            holds_codes = not packing.kinds or packing.kinds[place].is_pytree
             own = [
-                np.asarray(column, object) if packing.kinds else as_floats(name, column)
+                as_floats(name, column) if holds_codes else np.asarray(column, object)
                 for column in itertools.islice(columns, width)
             ]
             part = np.column_stack(own) if own else np.zeros((len(np.atleast_2d(table)), 0))
-            arrays.append(part.reshape(len(part), *shape, *entry))
-        return arrays
+            if not holds_codes:
+                shape = (len(part), *packing.shapes[place], *packing.entry_shapes[place])
+                part = self._codes(name, place, part.reshape(shape))
+            parts.append(part)
+        return parts
 
     def _whole_codes(self, integer: PyTree) -> np.ndarray:
         """(n,) from the kinds of variable, or else from the user's `integer`."""
@@ -206,12 +227,6 @@ class Space:
             return first
         return Mixture(self.blocks)
 
-    def _default_names(self) -> list[str]:
-        if self.packing.tree.num_nodes == 1 and len(self.packing.shapes[0]) == 1:
-            return [f"x{index + 1}" for index in range(self.size)]
-        arrays = zip(self.array_names, self.packing.shapes, strict=True)
-        return [name + subscript(index) for name, shape in arrays for index in np.ndindex(shape)]
-
     def _checked_bounds(self, lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, ...]:
         def variable(wrong: np.ndarray) -> str:
             i = int(wrong.argmax())
@@ -221,7 +236,8 @@ class Space:
             if not np.isfinite(bound).all():
                 raise ValueError(
                     f"{name} must be finite, not None, NaN or infinity: "
-                    f"{variable(~np.isfinite(bound))}; give a wide finite bound instead"
+                    f"{variable(~np.isfinite(bound))}. For variables with no bounds, pass "
+                    "variables=mocsa_jax.Unbounded(start)"
                 )
         if (lower > upper).any():
             raise ValueError(f"lower must not exceed upper: {variable(lower > upper)}")

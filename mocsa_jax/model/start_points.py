@@ -11,9 +11,12 @@ LEAST_FRACTION = 1e-6  # An integer that is off by less has only been through ar
 
 
 def checked(space: Space, initial: PyTree) -> np.ndarray:
-    """(k, n) distinct points of the space, in the user's order."""
+    """(k, n) distinct points of the space, in the user's order.
+
+    Without any of the user's, a space with an `Unbounded` has its start.
+    """
     if initial is None:
-        return np.zeros((0, space.size))
+        return space.first_point[None] if space.unbounded.any() else np.zeros((0, space.size))
     rows = space.rows("initial", initial)
     if not np.isfinite(rows).all():
         row, column = np.argwhere(~np.isfinite(rows))[0]

@@ -11,7 +11,8 @@ from jax.sharding import Mesh, PartitionSpec
 
 from mocsa_jax import checks
 from mocsa_jax.arrays import PyTree, working_dtype
-from mocsa_jax.model import outputs
+from mocsa_jax.model import data, noise, outputs
+from mocsa_jax.model.noise import Keyed
 from mocsa_jax.model.outputs import Layout, Output
 from mocsa_jax.model.space import Space
 from mocsa_jax.model.tracing import constants, explicit_mesh, tracing
@@ -38,6 +39,7 @@ class TracedFunction:
     function: Callable[..., Output]
     space: Space
     stated: tuple[str, ...] = ()  # The names of all the problem's functions.
+    noisy: bool = False  # It takes a key, and so its `args` come as `Keyed`.
     layout: Layout = dataclasses.field(default_factory=Layout)
     modes: tuple[str, ...] = ()  # The autodiff modes that work, the cheaper first.
     mesh: Mesh | None = None  # That of the explicitly sharded arrays that it closes over.
@@ -49,18 +51,51 @@ class TracedFunction:
         return self.layout.sizes.total
 
     def parts(self, x: jax.Array, args: PyTree) -> tuple[list[jax.Array], dict[str, jax.Array]]:
-        """A vector for each kind of value, and the extras."""
-        point = self.space.packing.unflatten(x)
-        output = self.function(point) if args is None else self.function(point, args)
-        found = outputs.by_kind(self.name, jax.tree.map(_whole, output), self.stated)
+        """A vector for each kind of value, and the extras, from one call."""
+        return self.named_parts(x, args)[1:]
+
+    def named_parts(
+        self, x: jax.Array, args: PyTree
+    ) -> tuple[tuple[str, ...], list[jax.Array], dict[str, jax.Array]]:
+        """The names that the objectives came with, if any, and then the `parts`."""
+        found = outputs.by_kind(self.name, self._call(x, args), self.stated)
+        names: tuple[str, ...] = ()
+        if self.name == "objectives":  # Before any `tree.map`, which sorts a dict.
+            names, found[self.name] = outputs.unnamed(found[self.name], self.layout.names)
+        found = jax.tree.map(_whole, found)
         # In a dict, None stands for no constraints. As the function's own value it is refused.
         given = {key: part for key, part in found.items() if part is not None or key == self.name}
         values = [outputs.vector(kind, given.get(kind, ()), jnp) for kind in outputs.KINDS]
-        return values, outputs.extras_of(found, jnp)
+        return names, values, outputs.extras_of(found, jnp)
+
+    def _call(self, x: jax.Array, args: PyTree) -> Output:
+        keywords = {}
+        if self.noisy:
+            args, keywords = args.args, {"key": noise.as_jax_key(args.keys)}
+        point = self.space.packing.unflatten(x)
+        if args is None:
+            return self.function(point, **keywords)
+        return self.function(point, data.as_given(args), **keywords)
 
     def __call__(self, x: jax.Array, args: PyTree) -> jax.Array:
-        values = self.parts(x, args)[0]
+        is_sample = self.noisy and args.keys.ndim > 1
+        values = self._over_sample(x, args) if is_sample else self.parts(x, args)[0]
         return jnp.concatenate([part for part in values if part.size] or values)
+
+    def _over_sample(self, x: jax.Array, sample: Keyed) -> list[jax.Array]:
+        def one_draw(key: jax.Array) -> list[jax.Array]:
+            return self.parts(x, Keyed(sample.args, key))[0]
+
+        objectives, inequalities, equalities = jax.vmap(one_draw)(sample.keys)
+        return [
+            noise.sample_mean(objectives),
+            noise.cautious_mean(inequalities),
+            noise.sample_mean(equalities),
+        ]
+
+    def for_tracing(self, args: PyTree) -> PyTree:
+        """The problem's `args`, with some key if it needs one."""
+        return Keyed(args, noise.ANY_KEY) if self.noisy else args
 
     def linearize(self, x: jax.Array, args: PyTree) -> tuple[jax.Array, jax.Array]:
         """Values (size,) and Jacobian (size, n) at x (n,)."""
@@ -80,13 +115,16 @@ def inspect(
     space: Space,
     args: PyTree,
     gradients: str,
+    noisy: bool,
 ) -> TracedFunction:
     """Trace one of the functions without running it, to learn its sizes and its autodiff mode."""
     checks.function(name, functions[name])
-    checks.arity(name, functions[name], with_args=args is not None)
-    traced = TracedFunction(name, functions[name], space, tuple(functions))
+    checks.arity(name, functions[name], with_args=args is not None, with_key=noisy)
+    traced = TracedFunction(name, functions[name], space, tuple(functions), noisy)
     jaxpr, layout = trace(traced, args)
-    mesh = explicit_mesh(list(constants(jaxpr)))
+    closed_over = list(constants(jaxpr))
+    data.check_closure(name, functions[name], closed_over)
+    mesh = explicit_mesh(closed_over)
     uses_lapack = bool(_LAPACK.search(str(jaxpr)))
     traced = dataclasses.replace(
         traced, layout=layout, mesh=mesh, uses_lapack=uses_lapack, work=work_of(jaxpr)
@@ -94,7 +132,8 @@ def inspect(
     if gradients == "none":
         return traced
     with tracing(mesh or explicit_mesh(args)):
-        return dataclasses.replace(traced, modes=_working_modes(traced, args, gradients))
+        modes = _working_modes(traced, traced.for_tracing(args), gradients)
+    return dataclasses.replace(traced, modes=modes)
 
 
 def _working_modes(traced: TracedFunction, args: PyTree, gradients: str) -> tuple[str, ...]:
@@ -127,11 +166,20 @@ def _working_modes(traced: TracedFunction, args: PyTree, gradients: str) -> tupl
 
 def trace(traced: TracedFunction, args: PyTree) -> tuple[ClosedJaxpr, Layout]:
     """The function's jaxpr, and what it returns."""
+    names: list[str] = []
+
+    def parts(x: jax.Array, args: PyTree) -> tuple[list[jax.Array], dict[str, jax.Array]]:
+        names[:], values, extras = traced.named_parts(x, args)
+        return values, extras
+
     try:
         with tracing(traced.mesh or explicit_mesh(args)):
-            shaped = jax.make_jaxpr(traced.parts, return_shape=True)
-            jaxpr, (values, extras) = shaped(_point(traced.space), args)
+            shaped = jax.make_jaxpr(parts, return_shape=True)
+            jaxpr, (values, extras) = shaped(_point(traced.space), traced.for_tracing(args))
     except (TypeError, ValueError, IndexError) as error:
+        if traced.noisy and "unexpected keyword argument 'key'" in str(error):  # As under `jit`.
+            form = checks.call_form(args is not None, with_key=True)
+            raise TypeError(f"{traced.name} must be callable as {form}: {error}") from error
         # NumPy wraps JAX's error when a traced value is assigned into an array.
         if not any(isinstance(e, _NOT_TRACEABLE) for e in (error, error.__cause__)):
             raise
@@ -141,7 +189,7 @@ def trace(traced: TracedFunction, args: PyTree) -> tuple[ClosedJaxpr, Layout]:
             f"or build the problem with Problem.from_numpy. JAX said: {_first_line(error)}"
         ) from error
     shapes = tuple((name, extra.shape) for name, extra in extras.items())
-    return jaxpr, Layout(outputs.Sizes(*(part.size for part in values)), shapes)
+    return jaxpr, Layout(outputs.Sizes(*(part.size for part in values)), shapes, tuple(names))
 
 
 def _whole(part: Output) -> Output:

@@ -1,6 +1,7 @@
 """The settings of JAX under which the user's functions are traced."""
 
 import contextlib
+import re
 from collections.abc import Iterator
 
 import jax
@@ -23,6 +24,23 @@ def tracing(mesh: Mesh | AbstractMesh | None = None) -> Iterator[None]:
             abstract = mesh.abstract_mesh if isinstance(mesh, Mesh) else mesh
             stack.enter_context(jax.sharding.use_abstract_mesh(abstract))
         yield
+
+
+@contextlib.contextmanager
+def explaining_errors() -> Iterator[None]:
+    """Say what to do about a check that has failed inside a user's function, such as Diffrax's."""
+    try:
+        yield
+    except (RuntimeError, ValueError) as error:  # JAX raises either, by the way of the call.
+        raised = re.findall(r"^\S*EquinoxRuntimeError: (.*)", str(error), re.MULTILINE)
+        if not raised:
+            raise
+        raise jax.errors.JaxRuntimeError(
+            "a function raised an error at one of the points tried. Return NaN there, and such "
+            "points are passed over: in Diffrax and Optimistix pass throw=False, and use "
+            "jnp.where(solution.result == RESULTS.successful, values, jnp.nan). A checkpoint keeps "
+            f"what was found before. The error was: {raised[-1]}"
+        ) from error
 
 
 def explicit_mesh(tree: PyTree) -> Mesh | None:

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 
 ROUNDINGS = 8  # Violations that differ by no more count as equal.
+CLEAR_LEAD = 2  # In standard errors of each of two points, which chance gives 1 time in 400.
 _SUBSETS = {"spread": subsets.evenly, "igd_plus": subsets.by_igd_plus}
 
 
@@ -96,23 +97,50 @@ class Front(Rows):
 def part_of(points: Rows, rows: np.ndarray) -> Front:
     """Some `rows` of the points, which must make a front."""
     arrays = (array[rows] for array in (points.flat_x, points.f, points.violation))
-    return Front(points.schema, *arrays, extras={k: a[rows] for k, a in points.extras.items()})
+    extras = {name: array[rows] for name, array in points.extras.items()}
+    errors = None if points.standard_error is None else points.standard_error[rows]
+    return Front(points.schema, *arrays, extras=extras, standard_error=errors)
+
+
+def least_violating(points: Rows) -> np.ndarray:
+    """The rows that are feasible, or else violate least, sorted by the first objective."""
+    violation = points.violation
+    least = np.fmin.reduce(violation, initial=np.inf)
+    rows = np.flatnonzero(violation <= least * (1 + ROUNDINGS * np.finfo(violation.dtype).eps))
+    return rows[np.argsort(points.f[rows, 0], kind="stable")]
 
 
 def best_of(points: Rows) -> Front:
     """The front of any points: the feasible ones, or else the least-violating."""
-    f, violation = points.f, points.violation
-    least = np.fmin.reduce(violation, initial=np.inf)
-    rows = np.flatnonzero(violation <= least * (1 + ROUNDINGS * np.finfo(violation.dtype).eps))
-    rows = rows[pareto.non_dominated(points.schema.minimized(f[rows]))]
-    return part_of(points, rows[np.argsort(f[rows, 0], kind="stable")])
+    rows = least_violating(points)
+    f = points.schema.minimized(points.f[rows])
+    if points.standard_error is None:
+        kept = pareto.non_dominated(f)
+    else:
+        kept = _not_clearly_dominated(f, np.nan_to_num(points.standard_error[rows]))
+    return part_of(points, rows[kept][np.argsort(points.f[rows[kept], 0], kind="stable")])
+
+
+def _not_clearly_dominated(f: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    """Distinct rows of f (k, m). To drop all that seem dominated would keep only the lucky ones."""
+    rows = np.sort(np.unique(f, axis=0, return_index=True)[1])
+    at_best, at_worst = f - CLEAR_LEAD * errors, f + CLEAR_LEAD * errors
+    rivals = at_worst[pareto.non_dominated(at_worst)]
+    is_beaten = [
+        ((rivals <= own).all(axis=1) & (rivals < own).any(axis=1)).any() for own in at_best[rows]
+    ]
+    return rows[~np.array(is_beaten, bool)]
 
 
 def merged(sets: Sequence[Rows]) -> Front:
     """The front of several sets of points together."""
     parts = zip(*((each.flat_x, each.f, each.violation) for each in sets), strict=True)
     extras = {name: np.concatenate([each.extras[name] for each in sets]) for name in sets[0].extras}
-    return best_of(Rows(sets[0].schema, *map(np.concatenate, parts), extras=extras))
+    known = [each.standard_error for each in sets if each.standard_error is not None]
+    errors = np.concatenate(known) if known else None
+    return best_of(
+        Rows(sets[0].schema, *map(np.concatenate, parts), extras=extras, standard_error=errors)
+    )
 
 
 def count_in_words(front: Front) -> str:
@@ -126,9 +154,10 @@ def count_in_words(front: Front) -> str:
 def ranges_in_words(front: Front, separator: str) -> str:
     """The least and the greatest value of each objective."""
     lines = []
-    for name, maximized, values in zip(
-        front.objective_names, front.schema.maximize, front.f.T, strict=True
-    ):
-        label = f"{name} (maximized)" if maximized else name
-        lines.append(f"{label}: {values.min():.6g} to {values.max():.6g}")
+    for column, name in enumerate(front.objective_names):
+        label = f"{name} (maximized)" if front.schema.maximize[column] else name
+        line = f"{label}: {front.f[:, column].min():.6g} to {front.f[:, column].max():.6g}"
+        if front.standard_error is not None:
+            line += f", with standard errors up to {front.standard_error[:, column].max():.2g}"
+        lines.append(line)
     return separator.join(lines)

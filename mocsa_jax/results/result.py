@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mocsa_jax import indicators, plots
-from mocsa_jax.model.kinds.kind import Json
+from mocsa_jax.model.containers import Json
 from mocsa_jax.model.packing import Packing
 from mocsa_jax.results import storage, tables
 from mocsa_jax.results.front import Front, count_in_words, merged, ranges_in_words
@@ -23,7 +23,6 @@ AnyRows = TypeVar("AnyRows", bound=Rows)
 _FACTS = ("seed", "generations", "evaluations", "gradient_evaluations", "stop_reason")
 _LABELS = ("variable_names", "objective_names", "maximize")
 
-VERSION_WITHOUT_KINDS = 1  # Of the file. In later ones, x may hold the codes of `variables`.
 MOST_LABELLED = 10  # Seeds in a legend, which is as many as there are colours.
 MOST_PRINTED = 20  # Seeds in a table.
 
@@ -72,10 +71,19 @@ class Result(Front):
                 continue
             parts = {"x": rows.flat_x, "f": rows.f, "violation": rows.violation}
             parts |= {f"extras.{i}": rows.extras[name] for i, name in enumerate(self.extras)}
+            if rows.standard_error is not None:
+                parts["standard_error"] = rows.standard_error
             arrays |= {prefix + name: array for name, array in parts.items()}
-        # The oldest format that will do, so that earlier releases can still read the file.
-        version = None if self.schema.packing.kinds else VERSION_WITHOUT_KINDS
-        storage.write(storage.as_path("path", path), "result", header, arrays, overwrite, version)
+        path = storage.as_path("path", path)
+        storage.write(path, "result", header, arrays, overwrite, self._format_version)
+
+    @property
+    def _format_version(self) -> int:
+        """The oldest that will do, so that earlier releases can still read the file."""
+        kinds = self.schema.packing.kinds
+        if self.standard_error is not None or any(kind.is_pytree for kind in kinds):
+            return 3
+        return 2 if kinds else 1
 
     @classmethod
     def load(cls, path: storage.PathLike) -> "Result":
@@ -93,7 +101,8 @@ class Result(Front):
         def rows(kind: type[AnyRows], prefix: str) -> AnyRows:
             own = storage.under(prefix, arrays)
             extras = {name: own[f"extras.{i}"] for i, name in enumerate(header.get("extras", ()))}
-            return kind(schema, own["x"], own["f"], own["violation"], extras=extras)
+            parts = own["x"], own["f"], own["violation"]
+            return kind(schema, *parts, extras=extras, standard_error=own.get("standard_error"))
 
         return cls(
             **vars(rows(Front, "")),

@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from mocsa_jax.arrays import PyTree
-from mocsa_jax.model.packing import Packing, subscript
+from mocsa_jax.model.kinds.kind import subscripts
+from mocsa_jax.model.packing import Packing
 from mocsa_jax.results import storage, tables
 
 if TYPE_CHECKING:
@@ -34,6 +35,7 @@ class Rows:
         f: (k, m) in the user's own units and signs.
         violation: (k,) the summed constraint violation; 0 if feasible.
         extras: by name, each with a leading axis of k.
+        standard_error: (k, m) of `f` for a noisy problem; otherwise None.
     """
 
     schema: Schema
@@ -41,6 +43,7 @@ class Rows:
     f: np.ndarray
     violation: np.ndarray
     extras: dict[str, np.ndarray] = dataclasses.field(default_factory=dict, kw_only=True)
+    standard_error: np.ndarray | None = dataclasses.field(default=None, kw_only=True)
 
     @property
     def x(self) -> PyTree:
@@ -51,7 +54,8 @@ class Rows:
         return len(self.f)
 
     def to_csv(self, path: storage.PathLike, *, overwrite: bool = False) -> None:
-        """A row for each point: objectives, variables, extras, and the violation if it matters."""
+        """A row for each point: objectives, any standard errors, variables, extras, and the
+        violation if it matters."""
         tables.write_csv(storage.as_path("path", path), tables.rows(self._columns()), overwrite)
 
     def to_dataframe(self) -> "DataFrame":
@@ -66,11 +70,17 @@ class Rows:
 
     def _columns(self) -> dict[str, np.ndarray]:
         packing = self.schema.packing
-        names = *self.schema.objective_names, *packing.column_names(self.schema.variable_names)
-        pairs = list(zip(names, [*self.f.T, *packing.columns(self.flat_x)], strict=True))
+        objectives = self.schema.objective_names
+        pairs = list(zip(objectives, self.f.T, strict=True))
+        if self.standard_error is not None:
+            names = [f"{name} standard error" for name in objectives]
+            pairs += zip(names, self.standard_error.T, strict=True)
+        variables = packing.column_names(self.schema.variable_names)
+        pairs += zip(variables, packing.columns(self.flat_x), strict=True)
         for name, array in self.extras.items():
-            for index in np.ndindex(array.shape[1:]):
-                pairs.append((name + subscript(index), array[:, *index]))
+            indices = subscripts(array.shape[1:])
+            entries = array.reshape(len(array), len(indices)).T
+            pairs += zip((name + index for index in indices), entries, strict=True)
         columns: dict[str, np.ndarray] = {}
         for name, column in pairs + self._status_columns():
             while name in columns:  # One must not hide another.

@@ -14,11 +14,11 @@ from typing import IO, Any
 import numpy as np
 
 from mocsa_jax import checks
-from mocsa_jax.model.kinds.kind import Json
+from mocsa_jax.model.containers import Json
 from mocsa_jax.version import __version__
 
 PathLike = str | os.PathLike[str]
-FORMAT_VERSIONS = {"result": 2, "checkpoint": 2}  # The newest.
+FORMAT_VERSIONS = {"result": 3, "checkpoint": 3}  # The newest.
 
 NAME_IN_DRAFT = 50  # Characters of a file's name that its draft shares. Names have a limit.
 ZIP_END = b"PK\x05\x06"  # Begins the last record of a ZIP file.

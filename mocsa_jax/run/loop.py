@@ -54,6 +54,9 @@ class Run(Protocol):
     def results(self, reason_if_unfinished: str) -> list[Result]:
         """The result of each seed so far."""
 
+    def reported(self, results: list[Result]) -> list[Result]:
+        """The last `results` as the user gets them: under noise, with values estimated anew."""
+
 
 class Oversight(NamedTuple):
     """How the user watches a run, and may end it for all seeds at once.
@@ -98,7 +101,7 @@ def run_to_end(run: Run, oversight: Oversight) -> list[Result]:
     if halt is Halt.INTERRUPTED:
         checks.warn("interrupted; returning the front found so far")
     run.fetch()
-    results = run.results(halt.stop_reason)
+    results = run.reported(run.results(halt.stop_reason))
     diagnosis.check_results(results)
     return results
 

@@ -93,7 +93,8 @@ def model_steps(known: Known, count: int, rng: Generator) -> np.ndarray:
         member, aims = _aims(known, len(share), rng)
         variables = rng.permutation(known.model.space.movable_numbers)[:MOST_VARIABLES]
         model = _model_around(known, member)
-        found.append(steps_on(model, aims, known.model.is_equality, variables))
+        unbounded = known.model.space.unbounded[variables]
+        found.append(steps_on(model, aims, known.model.is_equality, variables, unbounded))
     return np.concatenate(found)
 
 
@@ -152,5 +153,6 @@ def leaps(known: Known, count: int, that_paid: np.ndarray, rng: Generator) -> np
     new = signed_length * np.exp(-LEAP_SCALES * scale)
     repeated = paid * (SHORTEST_REPEAT * np.sign(signed_length) + REPEAT_JITTER * signed_length)
     moved = u[entries] + np.where((whether_repeated < REPEATED_LEAPS) & (paid > 0), repeated, new)
-    u[entries] = np.where((moved < 0) | (moved > 1), anywhere, moved)
+    is_outside = ((moved < 0) | (moved > 1)) & ~known.model.space.unbounded[entries[1]]
+    u[entries] = np.where(is_outside, anywhere, moved)
     return u

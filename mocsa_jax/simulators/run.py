@@ -66,6 +66,9 @@ class SimulatorRun:
     def save(self) -> None:
         self._ask_tell.save()
 
+    def reported(self, results: list[Result]) -> list[Result]:
+        return results
+
     def results(self, reason_if_unfinished: str) -> list[Result]:
         return [result_of(search, reason_if_unfinished) for search in self._searches]
 

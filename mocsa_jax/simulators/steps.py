@@ -57,13 +57,23 @@ class Subproblems(NamedTuple):
 
 
 def steps_on(
-    model: Surrogate, aims: Aims, is_equality: np.ndarray, variables: np.ndarray
+    model: Surrogate,
+    aims: Aims,
+    is_equality: np.ndarray,
+    variables: np.ndarray,
+    unbounded: np.ndarray | bool = False,
 ) -> np.ndarray:
     """(k, n) points of the unit box that differ from the model's centre in `variables` (j,).
 
-    `is_equality` (r,) marks the values that must be 0.
+    `is_equality` (r,) marks the values that must be 0, and `unbounded` (j,) the variables that may
+    leave the box.
     """
-    steps = _solve(_subproblems(model, aims, is_equality, variables), aims.radius)
+    problems = _subproblems(model, aims, is_equality, variables)
+    problems = problems._replace(
+        lower=np.where(unbounded, -np.inf, problems.lower),
+        upper=np.where(unbounded, np.inf, problems.upper),
+    )
+    steps = _solve(problems, aims.radius)
     points = np.tile(model.centre, (len(steps), 1))
     points[:, variables] += steps * model.unit[variables]
     return points

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from mocsa_jax.arrays import working_dtype
 from mocsa_jax.config import Config
-from mocsa_jax.model.kinds.kind import Json
+from mocsa_jax.model.containers import Json
 from mocsa_jax.model.start_points import distinct_inside
 from mocsa_jax.results import storage
 from mocsa_jax.tracking import fingerprint, stored_form
@@ -36,6 +36,7 @@ class Checkpoint:
 
     Attributes:
         config: the caller's, but with the defaults and the plan that the file was written under.
+        plan: that plan.
         record: the stored run, or a blank one.
         arrays: all that the file held.
         probes: the values by which the user's code is recognized.
@@ -62,6 +63,7 @@ class Checkpoint:
         config = call.config
         if self.path.exists():
             config, plan = self._open()
+        self.plan = plan
         self.config = with_plan(config, plan)
         self.record = RunRecord.blank(call.model, self.config, call.seeds)
         if self.arrays:
@@ -83,12 +85,18 @@ class Checkpoint:
         """Replace the file by one that holds these arrays."""
         start = time.monotonic()
         probes = {f"probe.{name}": values for name, values in self.probes.items()}
-        # Version 2 adds the pace. Without one, earlier releases can still resume the file.
-        version = 1 if self.record.states.pace is None else None
         arrays = {**arrays, **probes}
-        storage.write(self.path, "checkpoint", self._header, arrays, True, version)
+        storage.write(self.path, "checkpoint", self._header, arrays, True, self._version)
         end = time.monotonic()
         self._next_save = end + max(INTERVAL, WORK_PER_SAVE * (end - start))
+
+    @property
+    def _version(self) -> int:
+        """The oldest format that will do, so that earlier releases can still resume the file."""
+        model, states = self._call.model, self.record.states
+        if model.noisy or model.space.unbounded.any() or states.training is not None:
+            return 3
+        return 1 if states.pace is None else 2
 
     def refuse(self, difference: str) -> NoReturn:
         """Raise the error for a file of another call."""

@@ -16,8 +16,9 @@ from numpy.typing import DTypeLike
 
 from mocsa_jax.arrays import PyTree
 from mocsa_jax.config import Config, uses_optax
-from mocsa_jax.model.definition import Problem, model_of
-from mocsa_jax.model.kinds.kind import Json
+from mocsa_jax.model.containers import Json
+from mocsa_jax.model.definition import Problem, call_on_rows, model_of
+from mocsa_jax.model.evaluation import Model
 from mocsa_jax.model.space import Space
 
 PRECISION = "dtype (set by jax_enable_x64)"
@@ -77,7 +78,7 @@ def describe(
         "count of objectives, inequalities and equalities": list(model.sizes),
         "maximize": list(model.maximize),
         "use of gradients": model.differentiable,
-        "kind of function": "black box" if model.is_black_box else "JAX",
+        "kind of function": _kind_of_function(model),
         "extras": str(dict(model.extras if model.is_black_box else ())),
         "variables": _digest(json.dumps([kind.to_json() for kind in model.space.packing.kinds])),
         "bounds": _digest([model.space.lower, model.space.upper]),
@@ -85,6 +86,12 @@ def describe(
         "args": _digest(problem.args),
         "initial": _digest(initial),
     }
+
+
+def _kind_of_function(model: Model) -> str:
+    if model.is_black_box:
+        return "black box"
+    return "noisy JAX" if model.noisy else "JAX"
 
 
 def _digest(tree: PyTree) -> str:
@@ -131,8 +138,8 @@ def black_box_has_changed(
 def probe(problem: Problem, config: Config) -> dict[str, np.ndarray]:
     """Code cannot be compared across processes and versions, but what it computes can."""
     space = model_of(problem).space
-    x = space.packing.unflatten(probed_points(space))
-    first, again = (np.hstack(problem.evaluate(x)).astype(float) for _ in range(2))
+    x = space.rows("x", space.packing.unflatten(probed_points(space)))
+    first, again = (np.hstack(call_on_rows(problem, x, draws=1)).astype(float) for _ in range(2))
     # A value that is noisy beyond rounding says nothing, even where it happens to repeat.
     steady = _close(first, again, STEADY).all(axis=0)
     probes = {"functions": first, "steady": np.broadcast_to(steady, first.shape)}

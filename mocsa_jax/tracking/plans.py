@@ -1,18 +1,23 @@
 """Planning the run of a JAX problem, from its budget and from the work of one evaluation.
 
 A cheap function with no tight budget gets the full search. Any other is paced, unless the user has
-set the size of a generation. What the user has set is kept, if it fits.
+set the size of a generation. A network or a noisy model is trained, if gradients will do. What the user has set is kept, if it fits.
 """
 
 import dataclasses
 import math
 from typing import Any, TypeAlias
 
-from mocsa_jax.config import Config, PacedConfig, is_given
+import jax
+import numpy as np
+
+from mocsa_jax.config import Config, PacedConfig, TrainedConfig, is_given, uses_optax
 from mocsa_jax.core.effort import MOST_SCOUTS, Effort
 from mocsa_jax.core.pacing.sizes import ROUND
+from mocsa_jax.core.training.curve import LANES
 from mocsa_jax.model.evaluation import Model
 from mocsa_jax.model.work import CHEAP_WORK
+from mocsa_jax.tracking import reporting
 from mocsa_jax.tracking.budget import is_safety_limit, may_resize
 from mocsa_jax.tracking.stop import Stop
 
@@ -32,11 +37,84 @@ FEWEST_OUTINGS = 2  # One to reach the front, and one for its gaps.
 EVALUATIONS_PER_MEMBER = 2  # A larger bank would never be filled.
 SMALLEST_BANK = 8
 
+STEPS_PER_MINIMIZER_STEP = 5
+FEWEST_GENERATIONS = 20
+FEWEST_STEPS = 10
+MOST_DRAWS = 64
+POINTS_BEFORE_DRAWS = 1500
+FEWEST_NOISY_EVALUATIONS = 1
+
 TRIALS_PER_MUTATION = 7  # The paper's 30 crossovers to 5 mutations; also the fewest for a parent.
 
 
 def plan(model: Model, config: Config, stop: Stop) -> Plan:
     """The settings in which a run departs from the user's."""
+    if trained := _trained(model, config, stop):
+        return trained
+    if not model.noisy:
+        return _searched(model, config, stop)
+    chosen = _sampled(config, stop.evaluations)
+    config = with_plan(config, chosen)
+    return chosen | _searched(
+        model.with_draws(chosen["draws"]), config, for_search(model, config, stop, chosen["draws"])
+    )
+
+
+def for_search(model: Model, config: Config, stop: Stop, draws: int) -> Stop:
+    """The rules for the search itself. Under noise it leaves a part of the budget for the report,
+    and counts `draws` as one evaluation."""
+    if not model.noisy or stop.evaluations is None:
+        return stop
+    left = stop.evaluations - reporting.kept_back(stop.evaluations, config.capacity)
+    if left < draws:
+        raise ValueError(
+            f"evaluations must be at least {FEWEST_NOISY_EVALUATIONS + reporting.FEWEST_DRAWS * config.capacity} for a noisy problem with a bank of "
+            f"{config.capacity}, got {stop.evaluations}; each solution is evaluated again to report it"
+        )
+    return dataclasses.replace(stop, evaluations=left // draws)
+
+
+def _trained(model: Model, config: Config, stop: Stop) -> Plan:
+    """Empty if the user's settings ask for the full search, or the budget is too small."""
+    if not (model.trainable and may_resize(config) and _takes_plain_steps(config)):
+        return {}
+    steps = STEPS_PER_MINIMIZER_STEP * config.minimizer_steps * (2 if model.noisy else 1)
+    sizes = {"parents": config.capacity, "crossovers": 0, "mutations": 1, "reserve_size": 1}
+    if stop.evaluations is None:
+        return sizes | {"steps": steps}
+    budget = stop.evaluations
+    if model.noisy:
+        budget -= reporting.kept_back(budget, config.capacity)
+    steps = min(steps, max(budget // LANES // FEWEST_GENERATIONS, FEWEST_STEPS))
+    chosen = sizes | {"steps": steps}
+    effort = Effort(model, with_plan(config, chosen))
+    return chosen if effort.most_evaluations(0) + 2 * effort.most_evaluations(1) <= budget else {}
+
+
+def _takes_plain_steps(config: Config) -> bool:
+    """Whether there is a minimizer, and it needs only gradients: no line search, and no loss."""
+    if not uses_optax(config):
+        return config.minimizer is not None
+    x = np.zeros(2, np.float32)
+    try:
+        jax.eval_shape(lambda: config.minimizer.update(x, config.minimizer.init(x), x))
+    except (TypeError, ValueError):
+        return False
+    return True
+
+
+def _sampled(config: Config, budget: int | None) -> Plan:
+    """For the full search of a noisy problem, which averages the same draws at every point."""
+    if budget is None:
+        return {"draws": MOST_DRAWS}
+    chosen: Plan = {"draws": int(np.clip(budget // POINTS_BEFORE_DRAWS, 1, MOST_DRAWS))}
+    affordable = int(reporting.SHARE * budget / reporting.FEWEST_DRAWS)
+    if affordable < config.capacity and not is_given(config, "bank_size", "max_bank_size"):
+        chosen["bank_size"] = max(affordable, SMALLEST_BANK)
+    return chosen
+
+
+def _searched(model: Model, config: Config, stop: Stop) -> Plan:
     budget = stop.evaluations
     if may_resize(config) and not model.is_black_box:
         to_spend = None if is_safety_limit(config, stop) else budget
@@ -47,10 +125,13 @@ def plan(model: Model, config: Config, stop: Stop) -> Plan:
 
 def with_plan(config: Config, chosen: Plan) -> Config:
     """The settings under a plan, be it of this release or from an earlier one's checkpoint."""
-    if "allowance" not in chosen:
-        return dataclasses.replace(config, **chosen) if chosen else config
+    chosen = {name: value for name, value in chosen.items() if name != "draws"}  # The model's.
     settings = {field.name: getattr(config, field.name) for field in dataclasses.fields(config)}
-    return PacedConfig(**settings | chosen)
+    if "allowance" in chosen:
+        return PacedConfig(**settings | chosen)
+    if "steps" in chosen:
+        return TrainedConfig(**settings | chosen)
+    return dataclasses.replace(config, **chosen) if chosen else config
 
 
 def _paced(model: Model, config: Config, budget: int | None) -> Plan:

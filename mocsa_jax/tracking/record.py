@@ -124,28 +124,34 @@ class RunRecord:
         def as_front(of_all_seeds: Solutions) -> Front:
             own = Solutions(of_all_seeds.x[index], of_all_seeds.scores[index])
             x, f, violation = (np.asarray(a)[own.present] for a in (own.x, own.f, own.violation))
+            if model.noisy:  # Only the report at the end spends draws on these.
+                unknown = {name: np.full((len(x), *shape), np.nan) for name, shape in model.extras}
+                errors = np.full_like(f, np.nan)
+                return Front(
+                    schema, x, schema.minimized(f), violation, extras=unknown, standard_error=errors
+                )
             extras = extras_at(x) if model.extras else {}
             return Front(schema, x, schema.minimized(f), violation, extras=extras)
 
-        history = self._history_of(index)
+        history = self._history_of(index, model.draws)
         return Result(
             **vars(best_of(as_front(self.states.bank.members))),
             seed=self.seeds[index],
             generations=max(int(self.generation[index]), 0),
-            evaluations=int(self.evaluations[index]),
+            evaluations=int(self.evaluations[index]) * model.draws,
             gradient_evaluations=int(history["gradient_evaluations"].max(initial=0)),
             stop_reason=stop_reason,
             history={name: rows[1:] for name, rows in history.items()},
             reserve=as_front(self.states.reserve),
         )
 
-    def _history_of(self, index: int) -> dict[str, np.ndarray]:
+    def _history_of(self, index: int, draws: int) -> dict[str, np.ndarray]:
         """One seed's rows from generation 0 on, with the evaluations as running totals."""
         length = int(self.generation[index]) + 1
         columns = self.history._asdict().items()
         history = {name: rows[index, :length].copy() for name, rows in columns if rows is not None}
         for name in ("evaluations", "gradient_evaluations"):
-            history[name] = history[name].cumsum(dtype=np.int64)
+            history[name] = history[name].cumsum(dtype=np.int64) * draws
         return history | {"generation": np.arange(length)}
 
 

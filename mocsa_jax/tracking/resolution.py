@@ -25,6 +25,8 @@ _USE_X64 = "call jax.config.update('jax_enable_x64', True) first"
 
 def warn_if_too_coarse(problem: Problem, record: RunRecord, results: list[Result]) -> None:
     """Look at the first seed's front, unless the run has warned of something worse."""
+    if model_of(problem).noisy:  # Its values are not known that well anyway.
+        return
     if results[0].f.dtype != np.float32 or not all(result.feasible for result in results):
         return
     if name := unresolved_variable(model_of(problem), record):

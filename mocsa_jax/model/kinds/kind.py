@@ -1,7 +1,8 @@
 """What every kind of variable provides, for the user's side of a run."""
 
+import itertools
 import math
-from typing import Any, ClassVar, NoReturn, TypeAlias
+from typing import Any, ClassVar, NoReturn
 
 import jax
 import numpy as np
@@ -9,11 +10,10 @@ from numpy.typing import ArrayLike
 
 from mocsa_jax import checks
 from mocsa_jax.arrays import AnyArray, PyTree
+from mocsa_jax.model.containers import Json
 from mocsa_jax.model.kinds.moves import Moves
 
 MOST_ENTRIES = 1_000_000  # Of one variable, and the options of one choice.
-
-Json: TypeAlias = Any  # Dicts, lists, text and numbers, as a file's header holds them.
 
 
 class Kind:
@@ -26,6 +26,7 @@ class Kind:
     shape: Any  # As the user wrote it, and a tuple once `checked`.
     log: bool = False  # Its codes are the logarithms of its values.
     whole: ClassVar[bool] = True  # Its codes are whole numbers.
+    is_pytree: ClassVar[bool] = False  # Its value is any pytree, and a table holds its codes.
 
     @property
     def entry_shape(self) -> tuple[int, ...]:
@@ -39,6 +40,14 @@ class Kind:
     def bounds(self) -> tuple[ArrayLike, ArrayLike]:
         """The least and the greatest code, as numbers or arrays."""
         raise NotImplementedError
+
+    def start_codes(self) -> ArrayLike:
+        """Where a kind with no bounds begins; NaN for any other."""
+        return np.nan
+
+    def entry_names(self, name: str) -> list[str]:
+        """The default name of each code. `name` is empty for a variable that stands alone."""
+        return names_in_array(name, self.shape)
 
     def moves(self) -> type[Moves]:
         """The class that searches its codes."""
@@ -63,8 +72,29 @@ class Kind:
     @staticmethod
     def from_json(data: Json) -> "Kind":
         """The inverse of `to_json`."""
-        kind = {kind.__name__: kind for kind in reversed(Kind.__subclasses__())}[data["kind"]]
+        kind = public_kinds()[data["kind"]]
+        if "stated" not in data:
+            return kind.from_json(data)
         return kind(**data["stated"]).checked("a stored variable")
+
+
+def public_kinds() -> dict[str, type[Kind]]:
+    """The kinds that users state, by name."""
+    kinds = reversed(Kind.__subclasses__())
+    return {kind.__name__: kind for kind in kinds if not kind.__name__.startswith("_")}
+
+
+def subscripts(shape: tuple[int, ...]) -> list[str]:
+    """Each index of an array as text, such as '[1][0]'."""
+    axes = ([f"[{index}]" for index in range(length)] for length in shape)
+    return list(map("".join, itertools.product(*axes)))
+
+
+def names_in_array(name: str, shape: tuple[int, ...]) -> list[str]:
+    """The names of an array's entries. Those of a vector with no name are x1, x2, ..."""
+    if not name and len(shape) == 1:
+        return [f"x{index + 1}" for index in range(shape[0])]
+    return [(name or "x") + index for index in subscripts(shape)]
 
 
 def shape_of(name: str, shape: object) -> tuple[int, ...]:

@@ -142,7 +142,12 @@ def _checked_bounds(
             f"the bounds of {name} must fit each other and shape={shape}, got shapes "
             f"{lower.shape} and {upper.shape}"
         ) from None
-    wrong = ~(np.isfinite(low) & np.isfinite(high) & (low <= high))
+    if np.isinf([low, high]).any():
+        raise ValueError(
+            f"the bounds of {name} must be finite and in order, got infinity; for a variable with "
+            "no bounds use mocsa_jax.Unbounded(start)"
+        )
+    wrong = ~(low <= high)
     if wrong.any():
         refuse(f"the bounds of {name}", "finite and in order", np.stack([low, high], -1)[wrong])
     return lower, upper, shape_of(name, low.shape)
@@ -170,13 +175,22 @@ class Numbers(Moves):
     def stands_alone(shape: tuple[int, ...]) -> bool:
         return False
 
-    def box(self) -> tuple[np.ndarray, np.ndarray]:
-        """The (n,) bounds in the working dtype."""
+    def home(self) -> tuple[np.ndarray, np.ndarray]:
+        """(n,) in the working dtype, the box in which points are drawn and steps are measured."""
         return inward(self.lower, self.upper, working_dtype())
+
+    def box(self) -> tuple[np.ndarray, np.ndarray]:
+        """(n,) in the working dtype, the box that no point leaves."""
+        return self.home()
+
+    def step_range(self, value: Array, variable: Array) -> Array:
+        """(k,) the longest mutation of k values, each of the variable with that index."""
+        lower, upper = self.home()
+        return take(jnp.asarray(upper - lower), variable)
 
     def sample(self, count: int, rng: RandomStreams) -> Array:
         """Uniform over the box, widened so that rounding gives the ends their share."""
-        lower, upper = self.box()
+        lower, upper = self.home()
         margin = self.whole.astype(lower.dtype)
         draw = rng.uniform("fresh", count, self.size)
         return (lower - margin / 2)[None] + draw * (upper - lower + margin)[None]
@@ -204,11 +218,11 @@ class Numbers(Moves):
         return self.mutation_or_leap(x, 0, rng)
 
     def mutation_or_leap(self, x: Array, leaps: Array | int, rng: RandomStreams) -> Array:
-        lower, upper = self.box()
         which, scale, length, whether_fine = rng.uniform("mutation", 4, len(x))
         variable = integer_below(which, self.size)
-        width, whole = take((upper - lower, self.whole), variable)
-        finest = _log_of_least_step(take(x, (indices(len(x)), variable)), width, whole)
+        value, whole = take(x, (indices(len(x)), variable)), take(self.whole, variable)
+        width = self.step_range(value, variable)
+        finest = _log_of_least_step(value, width, whole)
         exponent = jnp.where(whether_fine < FINE_MUTATIONS, finest * scale, -STEP_SCALES * scale**3)
         step = jnp.where(leaps != 0, leaps, (2 * length - 1) * jnp.exp(exponent)) * width
         if self.whole.any():
@@ -227,7 +241,7 @@ class Numbers(Moves):
 
     def squared_distances(self, a: Array, b: Array) -> Array:
         """In the unit box. Expanding into a matrix product would lose the small distances."""
-        lower, upper = self.box()
+        lower, upper = self.home()
         scaled = ((x - lower[None]) * inverse_widths(lower, upper)[None] for x in (a, b))
         return summed_over_codes(lambda a, b: (a - b) ** 2, *scaled)
 
@@ -247,7 +261,7 @@ def _simulated_binary(parent: Array, mate: Array, side: Array, draw: Array) -> A
     return parent + (1 - side * spread) / 2 * (mate - parent)
 
 
-def _log_of_least_step(value: Array, width: np.ndarray, whole: np.ndarray) -> Array:
+def _log_of_least_step(value: Array, width: Array, whole: np.ndarray) -> Array:
     """(k,) the logarithm of the least change that a value can take, as a share of its range."""
     eps = jnp.finfo(value.dtype).eps
     least = jnp.where(whole, 1, eps * abs(value)) / jnp.where(width > 0, width, 1)

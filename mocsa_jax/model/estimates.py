@@ -1,0 +1,57 @@
+"""The expected values of a noisy problem, estimated from many draws."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from mocsa_jax.arrays import PyTree
+from mocsa_jax.model.evaluation import Model
+from mocsa_jax.model.noise import Keyed
+from mocsa_jax.randomness import RandomStreams
+
+
+class Estimate(NamedTuple):
+    """Of k points: (k, r) arrays in the user's own signs, and the mean extras by name."""
+
+    mean: Array
+    standard_error: Array
+    extras: dict[str, Array]
+
+
+@functools.partial(jax.jit, static_argnames=("model", "common"))
+def estimate(
+    model: Model, x: Array, args: PyTree, rng: RandomStreams, draws: Array, *, common: bool
+) -> Estimate:
+    """From so many `draws` at each of x (k, n). The points share their keys if `common`."""
+
+    def at_point(row: Array, key: Array) -> tuple[Array, dict[str, Array]]:
+        keyed = Keyed(args, key)
+        extras = model.functions[0].parts(row, keyed)[1] if model.extras else {}
+        return model.call_functions(row[None], keyed)[0], extras
+
+    def draw(number: Array) -> tuple[Array, dict[str, Array]]:
+        keys = rng.fold_in(number).bits("estimate", len(x), 2)
+        if common:
+            return model.over_lanes(lambda row: at_point(row, keys[0]), x)
+        return model.over_lanes(at_point, x, keys)
+
+    def add_draw(number: Array, so_far: tuple[PyTree, Array]) -> tuple[PyTree, Array]:
+        """Welford's update of the means, and of the values' summed squared deviations."""
+        means, squares = so_far
+        new, share = draw(number), 1 / (number + 1).astype(x.dtype)
+        after = jax.tree.map(functools.partial(_towards, share), means, new)
+        squares += jnp.where(new[0] == means[0], 0, (new[0] - means[0]) * (new[0] - after[0]))
+        return after, jnp.where(number == 0, 0, squares)
+
+    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(draw, draws))
+    (mean, extras), squares = lax.fori_loop(0, draws, add_draw, (zeros, zeros[0]))
+    count = draws.astype(x.dtype)
+    return Estimate(mean, jnp.sqrt(squares / (count * (count - 1))), extras)
+
+
+def _towards(share: Array, mean: Array, new: Array) -> Array:
+    """A value that repeats stays as it is, even if it is infinite."""
+    return jnp.where(new == mean, mean, mean + share * (new - mean))
