@@ -1,7 +1,8 @@
-"""Planning the run of a JAX problem, from its budget and from the work of one evaluation.
+"""Planning the run of a JAX problem, from its kind, its budget and the work of one evaluation.
 
-A cheap function with no tight budget gets the full search. Any other is paced, unless the user has
-set the size of a generation. A network or a noisy model is trained, if gradients will do. What the user has set is kept, if it fits.
+A network or a noisy model is *trained*, if gradients will do. Of the other problems, a cheap one
+with no tight budget gets the full search, and the rest are paced, unless the user has set the size
+of a generation. What the user has set is kept, if it fits.
 """
 
 import dataclasses
@@ -14,7 +15,7 @@ import numpy as np
 from mocsa_jax.config import Config, PacedConfig, TrainedConfig, is_given, uses_optax
 from mocsa_jax.core.effort import MOST_SCOUTS, Effort
 from mocsa_jax.core.pacing.sizes import ROUND
-from mocsa_jax.core.training.curve import LANES
+from mocsa_jax.tracking.call import Call
 from mocsa_jax.model.evaluation import Model
 from mocsa_jax.model.work import CHEAP_WORK
 from mocsa_jax.tracking import reporting
@@ -37,58 +38,85 @@ FEWEST_OUTINGS = 2  # One to reach the front, and one for its gaps.
 EVALUATIONS_PER_MEMBER = 2  # A larger bank would never be filled.
 SMALLEST_BANK = 8
 
-STEPS_PER_MINIMIZER_STEP = 5
-FEWEST_GENERATIONS = 20
-FEWEST_STEPS = 10
-MOST_DRAWS = 64
-POINTS_BEFORE_DRAWS = 1500
-FEWEST_NOISY_EVALUATIONS = 1
+# Of a trained generation, in `minimizer_steps`. Checking the curve then adds about a tenth to its
+# time, or under noise, where budgets are usual, a sixth to its evaluations.
+TRAINING_STEPS = 5
+NOISY_STEPS = 10
+BUDGET_PER_STEP = 200  # A small budget gets about twenty generations, in which the units settle.
+FEWEST_STEPS = 12  # Two visits to each member.
+TRAINED_TOLERANCE = 0.01  # A thousandth of the front's range, in the 30 generations of a check.
+
+# The full search of a noisy problem averages the same draws at every point.
+MOST_DRAWS = 64  # The front then falls short by about a sixty-fourth of what it does with one.
+SAMPLED_POINTS = 1500  # A search needs about so many, before more draws are worth their cost.
 
 TRIALS_PER_MUTATION = 7  # The paper's 30 crossovers to 5 mutations; also the fewest for a parent.
 
 
 def plan(model: Model, config: Config, stop: Stop) -> Plan:
     """The settings in which a run departs from the user's."""
-    if trained := _trained(model, config, stop):
-        return trained
     if not model.noisy:
-        return _searched(model, config, stop)
-    chosen = _sampled(config, stop.evaluations)
+        return _trained(model, config, stop.evaluations) or _searched(model, config, stop)
+
+    chosen = _with_report_in_budget(config, stop.evaluations)
     config = with_plan(config, chosen)
-    return chosen | _searched(
-        model.with_draws(chosen["draws"]), config, for_search(model, config, stop, chosen["draws"])
-    )
+    budget = _left_for_search(config, stop.evaluations)
+    if trained := _trained(model, config, budget):
+        return chosen | trained
+    draws = MOST_DRAWS if budget is None else min(max(budget // SAMPLED_POINTS, 1), MOST_DRAWS)
+    stop = dataclasses.replace(stop, evaluations=budget and budget // draws)
+    return chosen | {"draws": draws} | _searched(model.with_draws(draws), config, stop)
 
 
-def for_search(model: Model, config: Config, stop: Stop, draws: int) -> Stop:
-    """The rules for the search itself. Under noise it leaves a part of the budget for the report,
-    and counts `draws` as one evaluation."""
-    if not model.noisy or stop.evaluations is None:
-        return stop
-    left = stop.evaluations - reporting.kept_back(stop.evaluations, config.capacity)
-    if left < draws:
+def stop_of_search(call: Call, planned: Config, draws: int) -> Stop:
+    """The call's rules as the search applies them, in which so many `draws` are one evaluation.
+
+    Training with no noise ends once it gains little, unless the call says how long it is to be.
+    """
+    stop = call.stop
+    if call.model.noisy:
+        budget = _left_for_search(planned, stop.evaluations)
+        return dataclasses.replace(stop, evaluations=budget and max(budget // draws, 1))
+    has_length = stop.evaluations or stop.tolerance or is_given(call.config, "generations")
+    if isinstance(planned, TrainedConfig) and not has_length:
+        return dataclasses.replace(stop, tolerance=TRAINED_TOLERANCE)
+    return stop
+
+
+def _with_report_in_budget(config: Config, budget: int | None) -> Plan:
+    """A small budget cannot pay for the report of a whole bank."""
+    if budget is None or is_given(config, "bank_size", "max_bank_size"):
+        return {}
+    affordable = int(reporting.SHARE * budget / reporting.FEWEST_DRAWS)
+    return {"bank_size": max(affordable, SMALLEST_BANK)} if affordable < config.bank_size else {}
+
+
+def _left_for_search(config: Config, budget: int | None) -> int | None:
+    """Of a noisy problem's budget, after what its report takes."""
+    if budget is None:
+        return None
+    kept_back = reporting.kept_back(budget, config.capacity)
+    if budget <= kept_back:
         raise ValueError(
-            f"evaluations must be at least {FEWEST_NOISY_EVALUATIONS + reporting.FEWEST_DRAWS * config.capacity} for a noisy problem with a bank of "
-            f"{config.capacity}, got {stop.evaluations}; each solution is evaluated again to report it"
+            f"evaluations must be above {kept_back} for a noisy problem with a bank of "
+            f"{config.capacity}, got {budget}; each solution is evaluated again to report it"
         )
-    return dataclasses.replace(stop, evaluations=left // draws)
+    return budget - kept_back
 
 
-def _trained(model: Model, config: Config, stop: Stop) -> Plan:
+def _trained(model: Model, config: Config, budget: int | None) -> Plan:
     """Empty if the user's settings ask for the full search, or the budget is too small."""
     if not (model.trainable and may_resize(config) and _takes_plain_steps(config)):
         return {}
-    steps = STEPS_PER_MINIMIZER_STEP * config.minimizer_steps * (2 if model.noisy else 1)
+    steps = (NOISY_STEPS if model.noisy else TRAINING_STEPS) * config.minimizer_steps
+    if budget is not None:
+        steps = min(steps, max(budget // BUDGET_PER_STEP, FEWEST_STEPS))
+    # Its only trials are the members of its curve, and it keeps no reserve.
     sizes = {"parents": config.capacity, "crossovers": 0, "mutations": 1, "reserve_size": 1}
-    if stop.evaluations is None:
-        return sizes | {"steps": steps}
-    budget = stop.evaluations
-    if model.noisy:
-        budget -= reporting.kept_back(budget, config.capacity)
-    steps = min(steps, max(budget // LANES // FEWEST_GENERATIONS, FEWEST_STEPS))
     chosen = sizes | {"steps": steps}
     effort = Effort(model, with_plan(config, chosen))
-    return chosen if effort.most_evaluations(0) + 2 * effort.most_evaluations(1) <= budget else {}
+    least = effort.most_evaluations(0) + effort.most_evaluations(1)
+    return chosen if budget is None or least <= budget else {}
 
 
 def _takes_plain_steps(config: Config) -> bool:
@@ -101,17 +129,6 @@ def _takes_plain_steps(config: Config) -> bool:
     except (TypeError, ValueError):
         return False
     return True
-
-
-def _sampled(config: Config, budget: int | None) -> Plan:
-    """For the full search of a noisy problem, which averages the same draws at every point."""
-    if budget is None:
-        return {"draws": MOST_DRAWS}
-    chosen: Plan = {"draws": int(np.clip(budget // POINTS_BEFORE_DRAWS, 1, MOST_DRAWS))}
-    affordable = int(reporting.SHARE * budget / reporting.FEWEST_DRAWS)
-    if affordable < config.capacity and not is_given(config, "bank_size", "max_bank_size"):
-        chosen["bank_size"] = max(affordable, SMALLEST_BANK)
-    return chosen
 
 
 def _searched(model: Model, config: Config, stop: Stop) -> Plan:

@@ -126,7 +126,7 @@ class RunRecord:
             x, f, violation = (np.asarray(a)[own.present] for a in (own.x, own.f, own.violation))
             if model.noisy:  # Only the report at the end spends draws on these.
                 unknown = {name: np.full((len(x), *shape), np.nan) for name, shape in model.extras}
-                errors = np.full_like(f, np.nan)
+                errors = np.broadcast_to(self._errors_of_search(index, f.shape[1]), f.shape).astype(f.dtype)
                 return Front(
                     schema, x, schema.minimized(f), violation, extras=unknown, standard_error=errors
                 )
@@ -144,6 +144,11 @@ class RunRecord:
             history={name: rows[1:] for name, rows in history.items()},
             reserve=as_front(self.states.reserve),
         )
+
+    def _errors_of_search(self, index: int, m: int) -> np.ndarray:
+        """(m,) the standard errors of a noisy bank's objectives. The full search has none."""
+        training = self.states.training
+        return np.full(m, np.nan) if training is None else np.asarray(training.errors[index, :m])
 
     def _history_of(self, index: int, draws: int) -> dict[str, np.ndarray]:
         """One seed's rows from generation 0 on, with the evaluations as running totals."""

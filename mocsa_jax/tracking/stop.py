@@ -8,6 +8,10 @@ from mocsa_jax import checks, indicators, pareto
 from mocsa_jax.arrays import with_rows
 from mocsa_jax.tracking.record import RunRecord
 
+# A trained front creeps forward whole, so all of its IGD+ is gained anew at each check, however
+# little that is. Its gain is therefore a share of at least this.
+BASE_OF_TRAINED_GAINS = 0.1
+
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Stop:
@@ -76,7 +80,9 @@ def check_convergence(
     record: RunRecord, running: np.ndarray, banks: np.ndarray, reserves: np.ndarray
 ) -> RunRecord:
     """Note the gain of the `running` seeds, from the scores of their banks and reserves."""
-    gains = np.array(list(map(_gain, record.checked_scores[running], banks, reserves)))
+    least_base = 0 if record.states.training is None else BASE_OF_TRAINED_GAINS
+    scores = zip(record.checked_scores[running], banks, reserves, strict=True)
+    gains = np.array([_gain(*of_seed, least_base) for of_seed in scores])
     return dataclasses.replace(
         record,
         checked_scores=with_rows(record.checked_scores, running, banks),
@@ -84,7 +90,7 @@ def check_convergence(
     )
 
 
-def _gain(earlier_bank: np.ndarray, bank: np.ndarray, reserve: np.ndarray) -> float:
+def _gain(earlier_bank: np.ndarray, bank: np.ndarray, reserve: np.ndarray, least_base: float) -> float:
     """The relative gain in IGD+. All three together stand in for the true front."""
     before, now = _feasible_objectives(earlier_bank), _feasible_objectives(bank)
     if not (len(before) and len(now)):
@@ -93,7 +99,7 @@ def _gain(earlier_bank: np.ndarray, bank: np.ndarray, reserve: np.ndarray) -> fl
     known = known[pareto.non_dominated(known)]
     old = indicators.igd_plus(before, known, scaled=True)
     new = indicators.igd_plus(now, known, scaled=True)
-    return (old - new) / old if old > 0 else 0.0
+    return (old - new) / max(old, least_base) if old > 0 else 0.0
 
 
 def _feasible_objectives(scores: np.ndarray) -> np.ndarray:

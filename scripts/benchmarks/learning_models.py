@@ -148,7 +148,7 @@ def stocking(products: int = 12, draws: int = 16) -> Learner:
     waste, margin, volume = rng.uniform(0.2, 2, (3, products))
 
     def values(left_over: Array, short: Array) -> Array:
-        return jnp.stack([left_over @ waste, short @ margin, left_over @ volume - 1.5])
+        return jnp.stack([left_over @ waste, short @ margin, left_over @ volume - 0.7])
 
     def losses(stock: Array, key: Array) -> Array:
         surplus = stock - mean - spread * jax.random.normal(key, (draws, products))

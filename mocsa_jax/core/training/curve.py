@@ -17,6 +17,8 @@ from mocsa_jax import pareto
 LANES = (
     10  # The members of one step: enough for `vmap` to pay, and for each knot to get a gradient.
 )
+INNER_LANES = 8
+END_PULL = 0.1
 KNOTS_PER_DIMENSION = 8  # Fewer learn faster and average more noise, and more follow sharper bends.
 MOST_KNOTS = 21  # Beyond the corners. More would wait several steps for a gradient.
 CANDIDATES_PER_MEMBER = 20  # Positions to choose even ones from, where no lattice has N.
@@ -34,6 +36,7 @@ class Curve(NamedTuple):
 
     positions: np.ndarray
     basis: np.ndarray
+    pulls: np.ndarray
     corners: np.ndarray
     nearest: np.ndarray
     groups: np.ndarray
@@ -45,16 +48,27 @@ def curve_for(m: int, members: int, dtype: np.dtype) -> Curve:
     positions = _even_positions(m, members)
     degree = _degree(m, min(KNOTS_PER_DIMENSION * (m - 1), MOST_KNOTS, members))
     basis = _hat_functions(positions, _lattice(m, degree), degree)
-    group_count = math.ceil(members / LANES)
-    lanes = math.ceil(members / group_count)
-    turns = np.arange(group_count * lanes) % members
+    corners = positions.argmax(axis=0)
+    pulls = basis.copy()
+    pulls[:, basis[corners].argmax(axis=1)] *= END_PULL
+    pulls[corners] = basis[corners]
     return Curve(
         positions=positions.astype(dtype),
         basis=basis.astype(dtype),
-        corners=positions.argmax(axis=0).astype(np.int32),
+        pulls=pulls.astype(dtype),
+        corners=corners.astype(np.int32),
         nearest=basis.argmax(axis=0).astype(np.int32),
-        groups=turns.reshape(lanes, group_count).T.astype(np.int32),
+        groups=_groups(members, np.unique(corners)).astype(np.int32),
     )
+
+
+def _groups(members: int, corners: np.ndarray) -> np.ndarray:
+    """(G, L). The corners are in each, since all goals are measured from them."""
+    others = np.setdiff1d(np.arange(members), corners)
+    count = max(math.ceil(len(others) / INNER_LANES), 1)
+    lanes = math.ceil(len(others) / count)
+    in_turn = np.resize(others, count * lanes).reshape(lanes, count).T
+    return np.hstack([np.tile(corners, (count, 1)), in_turn])
 
 
 def _lattice(m: int, degree: int) -> np.ndarray:

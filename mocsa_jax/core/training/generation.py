@@ -25,6 +25,7 @@ from mocsa_jax.model.noise import Keyed
 from mocsa_jax.randomness import RandomStreams
 
 TOO_HOT = 0.03  # In ranges. A knot that is so much worse than its average takes too long steps.
+LENIENT = 1.0
 COOLING = 0.7
 WARMING = 1.1
 NOISE_RATE = 0.2  # The share of each generation's measurement in the variance of a draw.
@@ -63,9 +64,10 @@ def trained_generation(
         _first_training(course, state, training, x, is_given, checked),
         _reviewed(course, state, training, is_given, checked),
     )
+    training = training._replace(errors=goals.standard_errors(course, training))
     is_own = ~starting & ~is_given
     is_mean = is_own[:, None] & (training.noise > 0)[None] & jnp.isfinite(checked.members)
-    offered = scored(model, config, x, jnp.where(is_mean, training.values, checked.members), scales)
+    offered = scored(model, config, x, jnp.where(is_mean, training.values - LENIENT * (training.errors * ~model.is_objective)[None], checked.members), scales)
     state, accepted = _with_members(course, state._replace(training=training), offered)
     cost = jnp.where(starting, course.cost(is_first=True), course.cost(is_first=False))
     return state, report(model, config, state, jnp.zeros((), x.dtype), accepted, cost)
@@ -119,7 +121,7 @@ def _first_training(
     first = first.only(is_given | ~has_start_point)
     normalization = normalization_of(first, first.present)
     scaled = (first.f - normalization.ideal[None]) / normalization.spread[None]
-    positions = jnp.where(has_start_point, curve.positions[curve.nearest], 1)
+    positions = curve.positions[curve.nearest]
     shortfall = ((positions + goals.LEAST_WEIGHT)[:, None] * scaled[None]).max(axis=2)
     is_least_violating = first.penalty == first.penalty.min()
     rows = jnp.where(is_least_violating[None], shortfall, jnp.inf).argmin(axis=1)
@@ -131,9 +133,18 @@ def _first_training(
         average=knots,
         optimizer=jax.vmap(course.optimizer.init)(in_scales),
         values=curve.basis @ take(checked.members, rows),
-        units=state.scales,
+        recent=curve.basis @ take(checked.members, rows),
+        units=_deviations(checked.members),
+        first_units=_deviations(checked.members),
         noise=jnp.sqrt(_variance_of_a_draw(checked)),
     )
+
+
+def _deviations(values: Array) -> Array:
+    """(r,) how much values (k, r) vary; 1 where they do not."""
+    finite = jnp.where(jnp.isfinite(values), values, jnp.nan)
+    deviations = jnp.nanmean(abs(finite - jnp.nanmean(finite, axis=0, keepdims=True)), axis=0)
+    return jnp.where(deviations > 0, deviations, 1)
 
 
 def _reviewed(
@@ -141,7 +152,7 @@ def _reviewed(
 ) -> Training:
     """With new units and noise, and with shorter steps for the knots that do worse than their average."""
     nearest = course.curve.nearest
-    weights = goals.weights(course, training, jnp.asarray(nearest))
+    weights = jax.vmap(functools.partial(goals.weights, course, training))(nearest, training.recent[nearest])
     excess = (weights * (checked.knots - checked.members[nearest])).sum(axis=1)
     has_failed = ~jnp.isfinite(checked.knots).all(axis=1)
     is_too_hot = (excess > TOO_HOT) & ~is_given[nearest]
@@ -153,8 +164,8 @@ def _reviewed(
     return training._replace(
         knots=where(restarts, last_good, training.knots),
         average=where(restarts, last_good, training.average),
-        heat=jnp.minimum(heat, 1),
-        units=goals.next_units(course, training, state.scales),
+        heat=jnp.clip(heat, 1e-6, 1),
+        units=goals.next_units(course, training),
         noise=jnp.sqrt(variance),
     )
 

@@ -30,6 +30,7 @@ class Training(NamedTuple):
         multipliers: (N, c) of the constraints, in goals for each of the user's units.
         units: (r,) an objective's range over the front; the change of a constraint worth as much.
         noise: (r,) the standard deviation of one draw.
+        errors: (r,) the standard errors of the running means.
     """
 
     knots: Array
@@ -38,10 +39,13 @@ class Training(NamedTuple):
     heat: Array
     steps: Array
     values: Array
+    recent: Array
     jitter: Array
     multipliers: Array
     units: Array
+    first_units: Array
     noise: Array
+    errors: Array
 
 
 @dataclasses.dataclass(frozen=True)
@@ -93,8 +97,11 @@ def blank(course: Course) -> Training:
         heat=filled(knots, 1),
         steps=filled((), 0, np.int32),
         values=filled((members, sizes.total), 0),
+        recent=filled((members, sizes.total), 0),
         jitter=filled((members, sizes.constraints), 0),
         multipliers=filled((members, sizes.constraints), 0),
         units=filled(sizes.total, 1),
+        first_units=filled(sizes.total, 1),
         noise=filled(sizes.total, 0),
+        errors=filled(sizes.total, 0),
     )

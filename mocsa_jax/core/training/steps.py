@@ -13,6 +13,8 @@ from mocsa_jax.model.evaluation import Model
 from mocsa_jax.model.noise import Keyed
 from mocsa_jax.randomness import RandomStreams
 
+TOLL = 0.015
+AVERAGING_NOISY = 4
 AVERAGING = 8  # The average covers about one in so many of the steps so far.
 COOLING_STEPS = 1000  # After so many, the steps shrink as the root of their count.
 
@@ -35,20 +37,31 @@ def _step(course: Course, args: PyTree, training: Training) -> Training:
     basis = take(curve.basis, members)
 
     def weigh(member: Array, drawn: Array) -> Array:
-        """(r,) a value with no noise counts at once, and any other by its mean so far."""
-        known = jnp.where(
-            (training.noise == 0) & jnp.isfinite(drawn), drawn, training.values[member]
-        )
-        now = training._replace(values=training.values.at[member].set(known))
-        return goals.weights(course, now, member[None])[0]
+        """(r,) a value with no noise counts at once, and any other as of earlier draws."""
+        is_exact = (training.noise == 0) & jnp.isfinite(drawn)
+        recent = jnp.where(is_exact, drawn, training.recent[member])
+        return goals.weights(course, training, member, recent)
 
     def lane(member: Array, x: Array) -> tuple[Array, Array]:
-        return _gradient(course.model, args, x, lambda drawn: weigh(member, drawn))
+        drawn, gradient = _gradient(course.model, args, x, lambda drawn: weigh(member, drawn))
+        # The units change fast at first, and Adam would be slow to forget the larger gradients.
+        size = (abs(weigh(member, drawn)) * training.first_units).sum()
+        return drawn, (gradient + _slope_of_toll(course, x)) / size
 
     x = on_curve(course, basis, training.knots)
     drawn, gradients = course.model.over_lanes(lane, members, x)
     training = goals.after_visit(course, training, members, drawn)
-    return _moved(course, training, basis.T @ jnp.where(jnp.isfinite(gradients), gradients, 0))
+    return _moved(course, training, take(curve.pulls, members).T @ jnp.where(jnp.isfinite(gradients), gradients, 0))
+
+
+def _slope_of_toll(course: Course, x: Array) -> Array:
+    """(n,) of TOLL * log(1 + d**2), where d is the root mean square of the scales from the start."""
+    space = course.model.space
+    if space.unbounded.sum() < 100:
+        return jnp.zeros_like(x)
+    per_scale = 2 * space.inverse_widths() * space.unbounded
+    away = (x - space.centre.astype(x.dtype)) * per_scale
+    return 2 * TOLL * away * per_scale / (max(int(space.unbounded.sum()), 1) + (away**2).sum())
 
 
 def on_curve(course: Course, basis: Array, knots: Array) -> Array:
@@ -79,7 +92,7 @@ def _moved(course: Course, training: Training, gradients: Array) -> Training:
     heat = training.heat / jnp.sqrt(1 + count / COOLING_STEPS)
     lower, upper = space.box()
     knots = jnp.clip(training.knots + heat[:, None] * changes * scales, lower[None], upper[None])
-    average = training.average + AVERAGING / (count + AVERAGING - 1) * (knots - training.average)
+    average = training.average + (A := AVERAGING_NOISY if course.model.noisy else AVERAGING) / (count + A - 1) * (knots - training.average)
     return training._replace(
         knots=knots, average=average, optimizer=optimizer, steps=training.steps + 1
     )
