@@ -33,6 +33,8 @@ def fronts(
 ) -> "Axes":
     """Overlay fronts: a scatter for 2 or 3 objectives, parallel coordinates for any other number.
 
+    The front of a noisy problem has bars of one standard error.
+
     Args:
         results: a list of results, fronts or arrays (k, m).
         ax: where to draw. Three objectives get a scatter on 3D axes, and parallel coordinates on
@@ -53,6 +55,9 @@ def fronts(
         raise ValueError(f"ax is 3D, but there are {m} objectives; pass flat axes")
     draw = _scatter if m == 2 or ax.name == "3d" else _parallel_coordinates
     handles = draw(ax, sets, truth, names)
+    for result, handle in zip(results, handles, strict=False):
+        if getattr(result, "standard_error", None) is not None:
+            _error_bars(ax, handle, result, np.vstack(sets + truth), is_scatter=draw is _scatter)
     # Parallel coordinates leave no empty corner, so they keep a strip free for the legend.
     place = {} if draw is _scatter else {"loc": "upper center", "ncols": 4, "fontsize": "small"}
     _legend(ax, handles, labels, len(sets), ["true front"] * len(truth), **place)
@@ -129,6 +134,22 @@ def _scatter(
     if ax.name == "3d":
         _face_the_front(cast("Axes3D", ax))
     return handles + beneath
+
+
+def _error_bars(
+    ax: "Axes", handle: "Line2D", front: _Drawn, everything: np.ndarray, is_scatter: bool
+) -> None:
+    """One standard error to each side. `everything` (j, m) is all that is drawn."""
+    f, errors = front.f, front.standard_error
+    style: dict[str, Any] = {"fmt": "none", "ecolor": handle.get_color(), "elinewidth": 0.7}
+    if is_scatter:
+        bars = {f"{axis}err": column for axis, column in zip("xyz", errors.T, strict=False)}
+        ax.errorbar(*f.T, **bars, **style)
+        return
+    unit = pareto.ranges(everything)
+    places = np.tile(np.arange(f.shape[1]), len(f))
+    heights = (f - everything.min(axis=0)) / unit
+    ax.errorbar(places, heights.ravel(), yerr=(errors / unit).ravel(), capsize=3, **style)
 
 
 def _face_the_front(ax: "Axes3D") -> None:

@@ -13,7 +13,7 @@ from mocsa_jax.config import (
     keeps_schedule,
     uses_optax,
 )
-from mocsa_jax.core.training.state import Course
+from mocsa_jax.core.training.state import Setup
 from mocsa_jax.local import repair
 from mocsa_jax.local.descent import Descent
 from mocsa_jax.local.minimizer import Minimizer
@@ -209,7 +209,7 @@ class Effort:
     def most_evaluations(self, generation: int) -> int:
         """The most evaluations that this generation can make."""
         if isinstance(self.config, TrainedConfig):
-            return int(Course(self.model, self.config).cost(is_first=generation == 0)[0])
+            return int(Setup(self.model, self.config).cost(is_first=generation == 0)[0])
         may_search = self._may_search_in(generation)
         return self.dearest_generation if may_search else self._plain_generation
 

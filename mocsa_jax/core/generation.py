@@ -26,7 +26,7 @@ from mocsa_jax.core.scouts.state import Scouts, new_to_the_bank
 from mocsa_jax.core.solutions import Solutions, without_duplicates
 from mocsa_jax.core.state import Info, State, report
 from mocsa_jax.core.training.generation import trained_generation
-from mocsa_jax.core.training.state import Course
+from mocsa_jax.core.training.state import Setup
 from mocsa_jax.core.trials import Trials, scored, typical_sizes
 from mocsa_jax.core.update import Outcome, Rules, update
 from mocsa_jax.fusion import materialized
@@ -39,7 +39,7 @@ def mocsa(
 ) -> tuple[State, Info]:
     """One pass of Algorithm 1's loop. `given` is as in `propose`."""
     if isinstance(config, TrainedConfig):
-        return trained_generation(Course(model, config), args, state, given)
+        return trained_generation(Setup(model, config), args, state, given)
     args = model.for_search(args, state.key)
     if state.scouts is not None:
         due = state.generation % config.minimize_every == 0

@@ -22,7 +22,7 @@ from mocsa_jax.core.scouts import state as scouts
 from mocsa_jax.core.scouts.state import Scouts
 from mocsa_jax.core.solutions import Solutions
 from mocsa_jax.core.training import state as training
-from mocsa_jax.core.training.state import Course, Training
+from mocsa_jax.core.training.state import Setup, Training
 from mocsa_jax.local.minimizer import LocalProblem
 from mocsa_jax.model.evaluation import Model
 
@@ -150,7 +150,7 @@ def _blank_scouts(model: Model, config: Config, dtype: np.dtype) -> Scouts | Non
 
 @functools.lru_cache(maxsize=32)  # For the same reason.
 def _blank_training(model: Model, config: Config, dtype: np.dtype) -> Training | None:
-    return training.blank(Course(model, config)) if isinstance(config, TrainedConfig) else None
+    return training.blank(Setup(model, config)) if isinstance(config, TrainedConfig) else None
 
 
 def blank_info(model: Model, config: Config, rows: int) -> Info:

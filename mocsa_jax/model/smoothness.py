@@ -9,7 +9,7 @@ from mocsa_jax.model.noise import Keyed
 from mocsa_jax.model.tracing import tracing
 
 MANY_UNBOUNDED = 100  # From here on a model is taken for a network, with no second basin to seek.
-MANY_BOUNDED = 10**9
+MANY_BOUNDED = 1000
 POINTS = 4  # Enough that a hinge is seldom flat at all of them.
 LIKENESS = 1e-4  # Slopes that differ by no more than this share are the same.
 

@@ -21,7 +21,7 @@ from mocsa_jax.results.result import Batch, Result
 from mocsa_jax.results.storage import PathLike
 from mocsa_jax.run.loop import Oversight, run_to_end
 from mocsa_jax.simulators.run import simulator_run
-from mocsa_jax.tracking import resolution
+from mocsa_jax.tracking import diagnosis, resolution
 from mocsa_jax.tracking.call import LARGEST_SEED, MOST_SEEDS, Call
 from mocsa_jax.tracking.stop import Stop
 
@@ -88,13 +88,16 @@ def _run(
 ) -> list[Result]:
     if call.model.is_black_box:
         with simulator_run(call, workers) as run:
-            return run_to_end(run, oversight)
-    if workers is not None:
+            results = run_to_end(run, oversight)
+    elif workers is None:
+        results = _run_on_devices(call, oversight, batch)
+    else:
         raise ValueError(
             f"workers={workers!r} is for Problem.from_numpy and from_pymoo. JAX functions run on "
             "all devices already: leave it out"
         )
-    return _run_on_devices(call, oversight, batch)
+    diagnosis.warn_if_endless(call.model.space, results)
+    return results
 
 
 def _run_on_devices(call: Call, oversight: Oversight, batch: bool) -> list[Result]:

@@ -1,14 +1,18 @@
-"""Telling the user when a run found nothing, or nothing feasible."""
+"""Telling the user when a run found nothing, nothing feasible, or no end."""
 
 from typing import NoReturn
 
 import numpy as np
 
 from mocsa_jax import checks
+from mocsa_jax.model.kinds.unbounded import FARTHEST
+from mocsa_jax.model.space import Space
 from mocsa_jax.results.result import Result
 from mocsa_jax.tracking.record import RunRecord
 
 PATIENCE_FOR_FINITE = 10  # Generations of random points before giving up.
+FAR = FARTHEST / 2  # In scales from the start. Not every search gets quite to the limit.
+HUGE = 1e18  # Beyond it the squares of gradients overflow float32, so a search may stop there.
 
 
 def give_up_if_never_finite(record: RunRecord) -> None:
@@ -35,6 +39,30 @@ def check_results(results: list[Result]) -> None:
     if results[0].f.dtype == np.float32:
         message += " If the feasible region is too small for float32, turn on jax_enable_x64."
     checks.warn(message)
+
+
+def warn_if_endless(space: Space, results: list[Result]) -> None:
+    """Warn if a front has gone as far as variables with no bounds can, or as floats can."""
+    if not space.unbounded.any():
+        return
+    for result in results:
+        if sign := _sign_of_endless_fall(space, result):
+            checks.warn(
+                f"an objective seems to fall without limit: {sign}. Bound the variables with Real "
+                "or a constraint. If the optimum is truly that far, raise the scale of Unbounded."
+            )
+            return
+
+
+def _sign_of_endless_fall(space: Space, result: Result) -> str | None:
+    distances = abs(result.flat_x - space.centre).max(axis=0)
+    is_far = space.unbounded & (distances > FAR * (space.upper - space.lower) / 2)
+    if is_far.any():
+        return f"{space.names[is_far.argmax()]} has gone {distances[is_far][0]:.3g} from its start"
+    overflows = result.schema.minimized(result.f).min(axis=0) < -HUGE
+    if overflows.any():
+        return f"{result.objective_names[overflows.argmax()]} has passed {HUGE:g} in size"
+    return None
 
 
 def warn_if_past(record: RunRecord, last_generation: int) -> None:

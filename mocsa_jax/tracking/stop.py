@@ -83,6 +83,9 @@ def check_convergence(
     least_base = 0 if record.states.training is None else BASE_OF_TRAINED_GAINS
     scores = zip(record.checked_scores[running], banks, reserves, strict=True)
     gains = np.array([_gain(*of_seed, least_base) for of_seed in scores])
+    if record.states.training is not None:  # A curve that the bank refuses is still on its way.
+        accepted = np.asarray(record.history.accepted)[running, record.generation[running]]
+        gains = np.where(accepted > 0, gains, np.inf)
     return dataclasses.replace(
         record,
         checked_scores=with_rows(record.checked_scores, running, banks),

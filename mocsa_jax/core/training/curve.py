@@ -14,21 +14,22 @@ import numpy as np
 
 from mocsa_jax import pareto
 
-LANES = (
-    10  # The members of one step: enough for `vmap` to pay, and for each knot to get a gradient.
-)
-INNER_LANES = 8
-END_PULL = 0.1
+INNER_LANES = 8  # The members of a step beside the corners: about one for each knot.
 KNOTS_PER_DIMENSION = 8  # Fewer learn faster and average more noise, and more follow sharper bends.
-MOST_KNOTS = 21  # Beyond the corners. More would wait several steps for a gradient.
+MOST_KNOTS = 21  # Unless the corners are more. Further ones would wait too long for a gradient.
 CANDIDATES_PER_MEMBER = 20  # Positions to choose even ones from, where no lattice has N.
+# The share of their gradients that other members pass to a corner's knot. With all of it they would
+# hold that end back, and a front that has no range yet would never open.
+END_PULL = 0.1
 
 
 class Curve(NamedTuple):
-    """
+    """How N members hang on K knots.
+
     Attributes:
         positions: (N, m).
         basis: (N, K) each member's share of each knot.
+        pulls: (N, K) the share of each member's gradient that each knot gets.
         corners: (m,) the members that care for one objective alone.
         nearest: (K,) the member that is nearest to each knot.
         groups: (G, L) the members of each of G steps in turn, spread along the front.

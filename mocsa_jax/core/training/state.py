@@ -16,19 +16,26 @@ from mocsa_jax.local import repair
 from mocsa_jax.model.evaluation import Model
 
 
+class Duals(NamedTuple):
+    """(K, c) for each knot and constraint; see `constraints.py`. All are in the user's units."""
+
+    levels: Array
+    margins: Array
+    multipliers: Array
+
+
 class Training(NamedTuple):
-    """For K knots and N members, with c constraints.
+    """For K knots and N members.
 
     Attributes:
         knots: (K, n) where the optimizer stands.
         average: (K, n) of the recent knots. It is the curve that the bank gets.
         optimizer: its state, with a first axis of K.
-        heat: (K,) the factor on the optimizer's steps, which falls from 1.
+        heat: (K,) the factor on the optimizer's steps, which is 1 unless those prove too long.
         steps: taken so far.
         values: (N, r) each member's at its last visit; under noise, a running mean.
-        jitter: (N, c) how much each constraint has lately changed from visit to visit.
-        multipliers: (N, c) of the constraints, in goals for each of the user's units.
-        units: (r,) an objective's range over the front; the change of a constraint worth as much.
+        units: (r,) an objective's range over the curve, or as much of a constraint as is worth one.
+        first_units: (r,) how much each value varied over the first bank.
         noise: (r,) the standard deviation of one draw.
         errors: (r,) the standard errors of the running means.
     """
@@ -39,9 +46,7 @@ class Training(NamedTuple):
     heat: Array
     steps: Array
     values: Array
-    recent: Array
-    jitter: Array
-    multipliers: Array
+    duals: Duals
     units: Array
     first_units: Array
     noise: Array
@@ -49,7 +54,7 @@ class Training(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Course:
+class Setup:
     """What is fixed in a trained run: its curve, its optimizer and the cost of a generation."""
 
     model: Model
@@ -61,13 +66,21 @@ class Course:
 
     @property
     def optimizer(self) -> optax.GradientTransformation:
-        return self.config.minimizer if uses_optax(self.config) else adam_with_gains()
+        if uses_optax(self.config):
+            return self.config.minimizer
+        start = self.model.space.centre.astype(working_dtype())
+        return adam_with_gains(start * self.inverse_scales)
 
     @property
     def scales(self) -> np.ndarray:
         """(n,) of the variables; 0 for a fixed one."""
         lower, upper = self.model.space.home()
         return (upper - lower) / 2
+
+    @property
+    def inverse_scales(self) -> np.ndarray:
+        """(n,) also 0 for a fixed variable."""
+        return 2 * self.model.space.inverse_widths()
 
     @property
     def checked_points(self) -> int:
@@ -84,12 +97,12 @@ class Course:
         return np.array([gradients + others, gradients], np.int32)
 
 
-def blank(course: Course) -> Training:
+def blank(setup: Setup) -> Training:
     """Zeros of the right shapes. Making them compiles nothing."""
-    members, knots = course.curve.basis.shape
-    n, sizes = course.model.space.size, course.model.sizes
+    members, knots = setup.curve.basis.shape
+    n, sizes = setup.model.space.size, setup.model.sizes
     points = filled((knots, n), 0)
-    optimizer = jax.eval_shape(jax.vmap(course.optimizer.init), points)
+    optimizer = jax.eval_shape(jax.vmap(setup.optimizer.init), points)
     return Training(
         knots=points,
         average=points,
@@ -97,9 +110,7 @@ def blank(course: Course) -> Training:
         heat=filled(knots, 1),
         steps=filled((), 0, np.int32),
         values=filled((members, sizes.total), 0),
-        recent=filled((members, sizes.total), 0),
-        jitter=filled((members, sizes.constraints), 0),
-        multipliers=filled((members, sizes.constraints), 0),
+        duals=Duals(*[filled((knots, sizes.constraints), 0)] * len(Duals._fields)),
         units=filled(sizes.total, 1),
         first_units=filled(sizes.total, 1),
         noise=filled(sizes.total, 0),

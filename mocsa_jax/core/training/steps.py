@@ -1,5 +1,6 @@
 """The gradient steps of a trained run. Each visits one group of members and moves their knots."""
 
+import functools
 from collections.abc import Callable
 
 import jax
@@ -7,70 +8,81 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from mocsa_jax.arrays import PyTree, take
-from mocsa_jax.core.training import goals
-from mocsa_jax.core.training.state import Course, Training
+from mocsa_jax.core.training import constraints, goals, means
+from mocsa_jax.core.training.state import Setup, Training
 from mocsa_jax.model.evaluation import Model
 from mocsa_jax.model.noise import Keyed
+from mocsa_jax.model.smoothness import MANY_UNBOUNDED
 from mocsa_jax.randomness import RandomStreams
 
+# The average covers about one in so many of the steps so far. Under noise a longer one pays.
+AVERAGING = 8
+NOISY_AVERAGING = 4
+# After so many steps, they shrink as the root of their count.
+COOLING_STEPS = 1000
+NOISY_COOLING_STEPS = 100
+
+# Far from the start, twice the distance must gain about twice this share of the front's range.
+# Learning the noise in a data set pays less, and learning its signal far more.
 TOLL = 0.015
-AVERAGING_NOISY = 4
-AVERAGING = 8  # The average covers about one in so many of the steps so far.
-COOLING_STEPS = 1000  # After so many, the steps shrink as the root of their count.
-
-Weigh = Callable[[Array, Array], Array]
+MOST_PUSH = 100.0  # Of the constraints, beside the objectives. Adam would remember more for long.
 
 
-def train(course: Course, args: PyTree, rng: RandomStreams, training: Training) -> Training:
+def train(setup: Setup, args: PyTree, rng: RandomStreams, training: Training) -> Training:
     """One generation's steps."""
 
     def step(number: Array, training: Training) -> Training:
         key = rng.fold_in(number).bits("training", 2)
-        return _step(course, Keyed(args, key) if course.model.noisy else args, training)
+        return _step(setup, Keyed(args, key) if setup.model.noisy else args, training)
 
-    return lax.fori_loop(0, course.config.steps, step, training)
-
-
-def _step(course: Course, args: PyTree, training: Training) -> Training:
-    curve = course.curve
-    members = take(curve.groups, training.steps % len(curve.groups))
-    basis = take(curve.basis, members)
-
-    def weigh(member: Array, drawn: Array) -> Array:
-        """(r,) a value with no noise counts at once, and any other as of earlier draws."""
-        is_exact = (training.noise == 0) & jnp.isfinite(drawn)
-        recent = jnp.where(is_exact, drawn, training.recent[member])
-        return goals.weights(course, training, member, recent)
-
-    def lane(member: Array, x: Array) -> tuple[Array, Array]:
-        drawn, gradient = _gradient(course.model, args, x, lambda drawn: weigh(member, drawn))
-        # The units change fast at first, and Adam would be slow to forget the larger gradients.
-        size = (abs(weigh(member, drawn)) * training.first_units).sum()
-        return drawn, (gradient + _slope_of_toll(course, x)) / size
-
-    x = on_curve(course, basis, training.knots)
-    drawn, gradients = course.model.over_lanes(lane, members, x)
-    training = goals.after_visit(course, training, members, drawn)
-    return _moved(course, training, take(curve.pulls, members).T @ jnp.where(jnp.isfinite(gradients), gradients, 0))
+    return lax.fori_loop(0, setup.config.steps, step, training)
 
 
-def _slope_of_toll(course: Course, x: Array) -> Array:
-    """(n,) of TOLL * log(1 + d**2), where d is the root mean square of the scales from the start."""
-    space = course.model.space
-    if space.unbounded.sum() < 100:
-        return jnp.zeros_like(x)
-    per_scale = 2 * space.inverse_widths() * space.unbounded
-    away = (x - space.centre.astype(x.dtype)) * per_scale
-    return 2 * TOLL * away * per_scale / (max(int(space.unbounded.sum()), 1) + (away**2).sum())
-
-
-def on_curve(course: Course, basis: Array, knots: Array) -> Array:
+def on_curve(setup: Setup, basis: Array, knots: Array) -> Array:
     """(k, n) the points with these shares (k, K) of the knots. Rounding must not pass a bound."""
-    lower, upper = course.model.space.box()
+    lower, upper = setup.model.space.box()
     return jnp.clip(basis @ knots, lower[None], upper[None])
 
 
-def _gradient(
+def weights(setup: Setup, training: Training, member: Array, drawn: Array) -> Array:
+    """(r,) of one member's values. One just `drawn` (r,) counts at once if it has no noise."""
+    is_exact = (training.noise == 0) & jnp.isfinite(drawn)
+    values = jnp.where(is_exact, drawn, take(training.values, member))
+    parts = (each.weights(setup, training, member, values) for each in (goals, constraints))
+    return jnp.concatenate(list(parts))
+
+
+def _step(setup: Setup, args: PyTree, training: Training) -> Training:
+    curve = setup.curve
+    members = take(curve.groups, training.steps % len(curve.groups))
+    x = on_curve(setup, take(curve.basis, members), training.knots)
+    descent = functools.partial(_gradient_of_goal, setup, args, training)
+    drawn, gradients = setup.model.over_lanes(descent, members, x)
+
+    drawn = jnp.where(jnp.isfinite(drawn), drawn, take(training.values, members))
+    training = training._replace(
+        values=means.with_draws(setup, training, members, drawn),
+        duals=constraints.after_step(setup, training, members, drawn),
+    )
+    gradients = jnp.where(jnp.isfinite(gradients), gradients, 0)
+    return _moved(setup, training, take(curve.pulls, members).T @ gradients)
+
+
+def _gradient_of_goal(
+    setup: Setup, args: PyTree, training: Training, member: Array, x: Array
+) -> tuple[Array, Array]:
+    """The values (r,) of a member at x (n,), and the gradient (n,) of its goal."""
+    weigh = functools.partial(weights, setup, training, member)
+    drawn, gradient = _weighted_gradient(setup.model, args, x, weigh)
+    if setup.model.space.unbounded.sum() >= MANY_UNBOUNDED:
+        gradient += _gradient_of_toll(setup, x)
+    # The ranges change fast at first, and Adam would be slow to forget the larger gradients.
+    pushes = abs(weigh(drawn)) * training.first_units
+    of_objectives = pushes[: setup.model.sizes.objectives].sum()
+    return drawn, gradient / jnp.maximum(of_objectives, pushes.sum() / MOST_PUSH)
+
+
+def _weighted_gradient(
     model: Model, args: PyTree, x: Array, weigh: Callable[[Array], Array]
 ) -> tuple[Array, Array]:
     """The values (r,) at x (n,), and the gradient (n,) of their sum under `weigh(values)`."""
@@ -81,18 +93,26 @@ def _gradient(
     return values, pull_back(weigh(values))[0]
 
 
-def _moved(course: Course, training: Training, gradients: Array) -> Training:
+def _gradient_of_toll(setup: Setup, x: Array) -> Array:
+    """(n,) of TOLL * log(1 + d**2), where d is the root mean square distance from the start."""
+    space = setup.model.space
+    per_scale = setup.inverse_scales * space.unbounded
+    away = (x - space.centre.astype(x.dtype)) * per_scale
+    return 2 * TOLL * away * per_scale / (int(space.unbounded.sum()) + (away**2).sum())
+
+
+def _moved(setup: Setup, training: Training, gradients: Array) -> Training:
     """After the optimizer's step for the knots' `gradients` (K, n)."""
-    space, scales = course.model.space, course.scales[None]
-    in_scales = training.knots * (2 * space.inverse_widths())[None]
-    changes, optimizer = jax.vmap(course.optimizer.update)(
-        gradients * scales, training.optimizer, in_scales
+    noisy, scales = setup.model.noisy, setup.scales[None]
+    changes, optimizer = jax.vmap(setup.optimizer.update)(
+        gradients * scales, training.optimizer, training.knots * setup.inverse_scales[None]
     )
-    count = (training.steps + 1).astype(changes.dtype)
-    heat = training.heat / jnp.sqrt(1 + count / COOLING_STEPS)
-    lower, upper = space.box()
+    steps = training.steps + 1
+    count = steps.astype(changes.dtype)
+    heat = training.heat / jnp.sqrt(1 + count / (NOISY_COOLING_STEPS if noisy else COOLING_STEPS))
+    lower, upper = setup.model.space.box()
     knots = jnp.clip(training.knots + heat[:, None] * changes * scales, lower[None], upper[None])
-    average = training.average + (A := AVERAGING_NOISY if course.model.noisy else AVERAGING) / (count + A - 1) * (knots - training.average)
-    return training._replace(
-        knots=knots, average=average, optimizer=optimizer, steps=training.steps + 1
-    )
+
+    windows = NOISY_AVERAGING if noisy else AVERAGING
+    average = training.average + windows / (count + windows - 1) * (knots - training.average)
+    return training._replace(knots=knots, average=average, optimizer=optimizer, steps=steps)

@@ -1,0 +1,94 @@
+"""The constraints of a trained run, by an augmented Lagrangian with multipliers at the knots.
+
+A constraint's weight is  multiplier + PENALTY * excess / unit**2,  and not below 0 for an
+inequality. Its *level* at each knot is fitted to the draws of the members nearby, which averages
+far more noise than one member could. A curve that meets a convex limit at its knots meets it
+everywhere. For any other, and for noise, the limit is tightened by a margin.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from mocsa_jax.arrays import take
+from mocsa_jax.core.training import means
+from mocsa_jax.core.training.state import Setup, Duals, Training
+
+PENALTY = 5.0  # Stiff enough to hold a limit, and soft enough for Adam to move along it.
+DUAL_RATE = 0.02  # The share of the textbook step that a multiplier takes in each of ours.
+FITTING_RATE = 0.3  # Of a level with no noise. More would overshoot where knots share members.
+BEARABLE_NOISE = 0.03  # Of a level, in its constraint's unit.
+
+MARGIN_IN_ERRORS = 0.8  # Of a member's mean: two of a knot's, which has six times the draws.
+MARGIN_RATE = 0.5  # The share of each generation's measurement in a margin.
+
+PERSISTENT = 2.0  # Margins. A limit that is passed by more is not met by waiting.
+LARGE = 3.0  # A multiplier is about 1 in a fitting unit, and within this factor is left alone.
+STIFFENING = 1.2  # Of a unit in one generation.
+STIFFEST = 1e-6  # Of a first unit, where nothing is feasible.
+
+
+def weights(setup: Setup, training: Training, member: Array, values: Array) -> Array:
+    """(c,) of the constraints of one member, which counts its own `values` (r,) if they are exact."""
+    m, duals = setup.model.sizes.objectives, training.duals
+    shares = take(setup.curve.basis, member)
+    level = jnp.where(training.noise[m:] > 0, shares @ duals.levels, values[m:])
+    # A mean lags, and a stiff penalty would swing with it.
+    softening = jnp.sqrt(_fitting_rates(setup, training) / FITTING_RATE)
+    push = softening * _push(setup, training, level + shares @ duals.margins)
+    return _signed(setup, shares @ duals.multipliers + push)
+
+
+def after_step(setup: Setup, training: Training, members: Array, drawn: Array) -> Duals:
+    """With the finite values `drawn` (L, r) of these `members` (L,)."""
+    m, curve, duals = setup.model.sizes.objectives, setup.curve, training.duals
+    basis = take(curve.basis, members)
+    usual_shares = curve.basis[curve.groups].sum(axis=1).mean(axis=0)
+    misfit = basis.T @ (drawn[:, m:] - basis @ duals.levels) / usual_shares[:, None]
+
+    # A multiplier must not run ahead of knots that have cooled, nor follow the noise.
+    rates = training.heat[:, None] * jnp.sqrt(means.newest_share(setup, training))[None, m:]
+    push = _push(setup, training, duals.levels + misfit + duals.margins)
+    return duals._replace(
+        levels=duals.levels + _fitting_rates(setup, training)[None] * misfit,
+        multipliers=_signed(setup, duals.multipliers + DUAL_RATE * rates * push),
+    )
+
+
+def after_generation(setup: Setup, training: Training) -> tuple[Duals, Array]:
+    """The duals with new margins, and the constraints' next units (c,)."""
+    m, curve, duals = setup.model.sizes.objectives, setup.curve, training.duals
+    errors, units = training.errors[None, m:], training.units[m:]
+    bulges = jnp.maximum(training.values[:, m:] - curve.basis @ duals.levels, 0)
+    nearby = jnp.where(curve.basis[:, :, None] > 0, bulges[:, None], 0).max(axis=0)
+    wobble = jnp.where(errors > 0, MARGIN_IN_ERRORS * errors, nearby)
+    margins = duals.margins + MARGIN_RATE * (wobble - duals.margins)
+
+    is_equality = setup.model.is_equality[None, m:]
+    excess = jnp.where(is_equality, abs(duals.levels), duals.levels)
+    is_broken = (excess > PERSISTENT * wobble).any(axis=0)
+    largest = abs(duals.multipliers).max(axis=0) * units
+    stiffens = is_broken & ((largest > LARGE) | (largest < 1 / LARGE))
+    relaxes = ~is_broken & (largest > 0) & (largest < 1)
+    units *= jnp.where(stiffens, 1 / STIFFENING, jnp.where(relaxes, STIFFENING, 1))
+    duals = duals._replace(margins=jnp.where(is_equality, 0, margins))
+    return duals, jnp.maximum(units, STIFFEST * training.first_units[m:])
+
+
+def _fitting_rates(setup: Setup, training: Training) -> Array:
+    """(c,) the share of a step's draws in each level: as much as the noise allows."""
+    m = setup.model.sizes.objectives
+    bearable = (BEARABLE_NOISE * training.units[m:] / training.noise[m:]) ** 2
+    slowest = means.newest_share(setup, training)[m:] / len(setup.curve.groups)
+    return jnp.minimum(jnp.maximum(bearable, slowest), FITTING_RATE)
+
+
+def _push(setup: Setup, training: Training, excess: Array) -> Array:
+    """(..., c) the slope of the penalty at this `excess` (..., c)."""
+    units = jnp.broadcast_to(training.units[setup.model.sizes.objectives :], excess.shape)
+    return PENALTY * (excess / units) / units
+
+
+def _signed(setup: Setup, weights: Array) -> Array:
+    """(..., c) with none below 0 for an inequality."""
+    is_equality = setup.model.is_equality[setup.model.sizes.objectives :]
+    return jnp.where(jnp.broadcast_to(is_equality, weights.shape), weights, jnp.maximum(weights, 0))
