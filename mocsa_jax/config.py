@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, Literal
 
 import jax
@@ -195,6 +196,13 @@ def is_given(config: Config, *names: str) -> bool:
     return any(
         name in config._keywords or getattr(config, name) != getattr(Config, name) for name in names
     )
+
+
+def changed(config: Config, changes: Mapping[str, Any]) -> Config:
+    """The settings with some replaced, still knowing which of the others the user has given."""
+    new = dataclasses.replace(config, **changes)
+    vars(new).update(_keywords=config._keywords)
+    return new
 
 
 def crossover_trials(config: Config) -> int:

@@ -9,7 +9,6 @@ from mocsa_jax.model.noise import Keyed
 from mocsa_jax.model.tracing import tracing
 
 MANY_UNBOUNDED = 100  # From here on a model is taken for a network, with no second basin to seek.
-MANY_BOUNDED = 1000
 POINTS = 4  # Enough that a hinge is seldom flat at all of them.
 LIKENESS = 1e-4  # Slopes that differ by no more than this share are the same.
 
@@ -21,7 +20,7 @@ def suits_training(model: Model, args: PyTree) -> bool:
     equalities. And noise that leaves all slopes alone does not hinder the full search.
     """
     space = model.space
-    is_large = space.unbounded.sum() >= MANY_UNBOUNDED or space.size >= MANY_BOUNDED
+    is_large = space.unbounded.sum() >= MANY_UNBOUNDED
     if not (is_large or model.noisy) or not model.differentiable or space.has_discrete:
         return False
     has_equalities = model.sizes.equalities > 0

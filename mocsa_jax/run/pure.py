@@ -4,15 +4,15 @@ import dataclasses
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from mocsa_jax import checks
-import numpy as np
 from mocsa_jax.arrays import working_dtype
-from mocsa_jax.model import start_points
 from mocsa_jax.config import Config
 from mocsa_jax.core.generation import mocsa
 from mocsa_jax.core.state import Info, State, blank_state
 from mocsa_jax.devices.memory import check_memory
+from mocsa_jax.model import start_points
 from mocsa_jax.model.definition import Problem, model_of, take_apart
 from mocsa_jax.model.tracing import on_mesh, tracing
 from mocsa_jax.model.work import CHEAP_WORK

@@ -12,14 +12,14 @@ from typing import Any, TypeAlias
 import jax
 import numpy as np
 
-from mocsa_jax.config import Config, PacedConfig, TrainedConfig, is_given, uses_optax
+from mocsa_jax.config import Config, PacedConfig, TrainedConfig, changed, is_given, uses_optax
 from mocsa_jax.core.effort import MOST_SCOUTS, Effort
 from mocsa_jax.core.pacing.sizes import ROUND
-from mocsa_jax.tracking.call import Call
 from mocsa_jax.model.evaluation import Model
 from mocsa_jax.model.work import CHEAP_WORK
 from mocsa_jax.tracking import reporting
 from mocsa_jax.tracking.budget import is_safety_limit, may_resize
+from mocsa_jax.tracking.call import Call
 from mocsa_jax.tracking.stop import Stop
 
 # The settings that a run has in place of the user's, by name. Checkpoints hold it as it is.
@@ -29,6 +29,10 @@ BLOCKS = (100, 50, 20, 10, 5, 2, 1)  # Each divides the 700 lanes.
 USUAL_BLOCK = 10  # Enough lanes for `vmap` to pay, and few to waste.
 BLOCKS_PER_GENERATION = 6  # At least, before blocks grow: each is a call of its own on a GPU.
 BLOCKS_PER_BUDGET = 16  # At least. The first bank also takes no more than one part in so many.
+
+MANY_REALS = 1000  # From here on, making 700 trials takes longer than all else in a generation.
+FEW_PARENTS = 4  # Their 140 trials leave room for fillers and probes, in blocks of up to 20.
+SMALL_RESERVE = 100
 
 PACED_STEPS = 3  # `minimizer_steps`. Shorter outings lose less on a goal that is soon reached.
 USUAL_SCOUTS = 8  # Enough points along a front for fillers to fall near it.
@@ -136,7 +140,7 @@ def _searched(model: Model, config: Config, stop: Stop) -> Plan:
     if may_resize(config) and not model.is_black_box:
         to_spend = None if is_safety_limit(config, stop) else budget
         if paced := _paced(model, config, to_spend):
-            return paced
+            return paced | _for_many_variables(model, config, paced)
     return {} if budget is None else _with_first_bank_in_budget(model, config, budget)
 
 
@@ -148,7 +152,19 @@ def with_plan(config: Config, chosen: Plan) -> Config:
         return PacedConfig(**settings | chosen)
     if "steps" in chosen:
         return TrainedConfig(**settings | chosen)
-    return dataclasses.replace(config, **chosen) if chosen else config
+    return changed(config, chosen)
+
+
+def _for_many_variables(model: Model, config: Config, paced: Plan) -> Plan:
+    """Fewer lanes, if making all 700 would cost much and most would never be evaluated."""
+    lanes = FEW_PARENTS * (config.crossovers + config.mutations)
+    needs_more = paced["allowance"] > ROUND * lanes / 2 or config.bank_size > lanes
+    has_minimizer = Effort(model, config).minimizer is not None
+    if (~model.space.integer).sum() <= MANY_REALS or needs_more or not has_minimizer:
+        return {}
+    if is_given(config, "reserve_size"):
+        return {"parents": FEW_PARENTS}
+    return {"parents": FEW_PARENTS, "reserve_size": SMALL_RESERVE}
 
 
 def _paced(model: Model, config: Config, budget: int | None) -> Plan:

@@ -126,7 +126,9 @@ class RunRecord:
             x, f, violation = (np.asarray(a)[own.present] for a in (own.x, own.f, own.violation))
             if model.noisy:  # Only the report at the end spends draws on these.
                 unknown = {name: np.full((len(x), *shape), np.nan) for name, shape in model.extras}
-                errors = np.broadcast_to(self._errors_of_search(index, f.shape[1]), f.shape).astype(f.dtype)
+                errors = np.broadcast_to(self._errors_of_search(index, f.shape[1]), f.shape).astype(
+                    f.dtype
+                )
                 return Front(
                     schema, x, schema.minimized(f), violation, extras=unknown, standard_error=errors
                 )

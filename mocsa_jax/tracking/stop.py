@@ -93,7 +93,9 @@ def check_convergence(
     )
 
 
-def _gain(earlier_bank: np.ndarray, bank: np.ndarray, reserve: np.ndarray, least_base: float) -> float:
+def _gain(
+    earlier_bank: np.ndarray, bank: np.ndarray, reserve: np.ndarray, least_base: float
+) -> float:
     """The relative gain in IGD+. All three together stand in for the true front."""
     before, now = _feasible_objectives(earlier_bank), _feasible_objectives(bank)
     if not (len(before) and len(now)):

@@ -11,7 +11,7 @@ from jax import Array
 
 from mocsa_jax.arrays import take
 from mocsa_jax.core.training import means
-from mocsa_jax.core.training.state import Setup, Duals, Training
+from mocsa_jax.core.training.state import Duals, Setup, Training
 
 PENALTY = 5.0  # Stiff enough to hold a limit, and soft enough for Adam to move along it.
 DUAL_RATE = 0.02  # The share of the textbook step that a multiplier takes in each of ours.

@@ -47,7 +47,9 @@ def trained_generation(
     checked = check(setup, args, x, select(starting, x[setup.curve.nearest], live), rng)
 
     scales = select(starting, typical_sizes(model, checked.members), state.scales)
-    values = where(starting | is_given, checked.members, _best_known(setup, training, checked.members))
+    values = where(
+        starting | is_given, checked.members, _best_known(setup, training, checked.members)
+    )
     offered = scored(model, config, x, values, scales)
     training = select(
         starting,
@@ -56,7 +58,9 @@ def trained_generation(
     )
     training = training._replace(errors=means.standard_errors(setup, training))
 
-    state, accepted = _with_members(setup, state._replace(scales=scales, training=training), offered)
+    state, accepted = _with_members(
+        setup, state._replace(scales=scales, training=training), offered
+    )
     cost = jnp.where(starting, setup.cost(is_first=True), setup.cost(is_first=False))
     return state, report(model, config, state, jnp.zeros((), x.dtype), accepted, cost)
 

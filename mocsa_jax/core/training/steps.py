@@ -25,7 +25,7 @@ NOISY_COOLING_STEPS = 100
 # Far from the start, twice the distance must gain about twice this share of the front's range.
 # Learning the noise in a data set pays less, and learning its signal far more.
 TOLL = 0.015
-MOST_PUSH = 100.0  # Of the constraints, beside the objectives. Adam would remember more for long.
+MOST_PUSH = 5.0  # Of the constraints, beside the objectives. Adam would remember more for long.
 
 
 def train(setup: Setup, args: PyTree, rng: RandomStreams, training: Training) -> Training:
