@@ -143,8 +143,9 @@ def _error_bars(
     f, errors = front.f, front.standard_error
     style: dict[str, Any] = {"fmt": "none", "ecolor": handle.get_color(), "elinewidth": 0.7}
     if is_scatter:
-        bars = {f"{axis}err": column for axis, column in zip("xyz", errors.T, strict=False)}
-        ax.errorbar(*f.T, **bars, **style)
+        for axis, column, error in zip("xyz", f.T, errors.T, strict=False):
+            style |= {axis: column, f"{axis}err": error}
+        ax.errorbar(**style)
         return
     unit = pareto.ranges(everything)
     places = np.tile(np.arange(f.shape[1]), len(f))

@@ -7,7 +7,10 @@ def assert_identical(first, second):
 
     def readable(result):
         counts = result.seed, result.generations, result.evaluations, result.gradient_evaluations
-        fronts = [(each.x, each.f, each.violation) for each in (result, result.archive)]
+        fronts = [
+            (each.x, each.f, each.violation, each.standard_error)
+            for each in (result, result.archive)
+        ]
         return jax.tree.flatten((fronts, result.history, counts, result.stop_reason))
 
     (ours, structure), (theirs, other_structure) = readable(first), readable(second)

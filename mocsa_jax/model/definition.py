@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mocsa_jax import checks
-from mocsa_jax.arrays import PyTree
+from mocsa_jax.arrays import PyTree, filled
 from mocsa_jax.model import data, labels, pymoo_problems, traced
 from mocsa_jax.model.black_box import BlackBox
 from mocsa_jax.model.estimates import Estimate, estimate
@@ -250,7 +250,7 @@ def call_on_rows(
     """
     model, call = problem._model, _call_functions
     if model.noisy:
-        fixed = RandomStreams(np.uint32(0), np.uint32(0))
+        fixed = RandomStreams(*filled(2, 0, np.uint32))
         return model.sizes.split(estimate_at(problem, x, fixed, draws, common=True).mean)
     if not keep_trace:
         call = jax.jit(lambda *given: Model.call_functions(*given), static_argnums=0)
@@ -262,7 +262,7 @@ def call_on_rows(
 
 def estimate_at(
     problem: Problem, x: np.ndarray, rng: RandomStreams, draws: int, common: bool
-) -> Estimate:
+) -> Estimate[np.ndarray]:
     """The `estimate` of a noisy problem at x (k, n), in NumPy."""
     model = problem._model
     mesh = model.mesh(problem._args)

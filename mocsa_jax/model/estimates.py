@@ -1,30 +1,30 @@
 """The expected values of a noisy problem, estimated from many draws."""
 
 import functools
-from typing import NamedTuple
+from typing import Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mocsa_jax.arrays import PyTree
+from mocsa_jax.arrays import AnyArray, PyTree
 from mocsa_jax.model.evaluation import Model
 from mocsa_jax.model.noise import Keyed
 from mocsa_jax.randomness import RandomStreams
 
 
-class Estimate(NamedTuple):
+class Estimate(NamedTuple, Generic[AnyArray]):
     """Of k points: (k, r) arrays in the user's own signs, and the mean extras by name."""
 
-    mean: Array
-    standard_error: Array
-    extras: dict[str, Array]
+    mean: AnyArray
+    standard_error: AnyArray
+    extras: dict[str, AnyArray]
 
 
 @functools.partial(jax.jit, static_argnames=("model", "common"))
 def estimate(
     model: Model, x: Array, args: PyTree, rng: RandomStreams, draws: Array, *, common: bool
-) -> Estimate:
+) -> Estimate[Array]:
     """From so many `draws` at each of x (k, n). The points share their keys if `common`."""
 
     def at_point(row: Array, key: Array) -> tuple[Array, dict[str, Array]]:

@@ -88,7 +88,7 @@ class Model:
         return dataclasses.replace(self, draws=draws, work=self.work * draws / self.draws)
 
     def for_search(self, args: PyTree, key: jax.Array) -> PyTree:
-        """The `args` of a full search. Under noise they hold the one sample of the run's key (2,)."""
+        """The `args` of a full search. Under noise they hold one sample, by the run's key (2,)."""
         if not self.noisy:
             return args
         return Keyed(args, RandomStreams.of(key, jnp.int32(0)).bits("sample", self.draws, 2))

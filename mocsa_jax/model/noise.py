@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mocsa_jax.arrays import PyTree
+from mocsa_jax.arrays import PyTree, filled
 
 # A search aims this many standard errors inside a limit, so that it truly holds 98 times in 100.
 SAFETY = 2.0
-ANY_KEY = np.zeros(2, np.uint32)  # For tracing.
+ANY_KEY = filled(2, 0, np.uint32)  # For tracing.
 
 
 class Keyed(NamedTuple):
@@ -22,10 +22,10 @@ class Keyed(NamedTuple):
     """
 
     args: PyTree
-    keys: Array | np.ndarray
+    keys: Array
 
 
-def as_jax_key(words: Array | np.ndarray) -> Array:
+def as_jax_key(words: Array) -> Array:
     """The key (2,) as `jax.random` takes it, whichever generator is the user's default."""
     return jax.random.wrap_key_data(words, impl="threefry2x32")
 

@@ -1,4 +1,4 @@
-"""Whether a problem can be trained by gradient steps alone, judged by its slopes at a few points."""
+"""Whether gradient steps alone can solve a problem, judged by its slopes at a few points."""
 
 import jax
 import numpy as np

@@ -7,10 +7,11 @@ of a generation. What the user has set is kept, if it fits.
 
 import dataclasses
 import math
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 import jax
 import numpy as np
+import optax
 
 from mocsa_jax.config import Config, PacedConfig, TrainedConfig, changed, is_given, uses_optax
 from mocsa_jax.core.effort import MOST_SCOUTS, Effort
@@ -112,6 +113,8 @@ def _trained(model: Model, config: Config, budget: int | None) -> Plan:
     """Empty if the user's settings ask for the full search, or the budget is too small."""
     if not (model.trainable and may_resize(config) and _takes_plain_steps(config)):
         return {}
+    if config.capacity < model.sizes.objectives:  # Each end needs a member.
+        return {}
     steps = (NOISY_STEPS if model.noisy else TRAINING_STEPS) * config.minimizer_steps
     if budget is not None:
         steps = min(steps, max(budget // BUDGET_PER_STEP, FEWEST_STEPS))
@@ -127,9 +130,9 @@ def _takes_plain_steps(config: Config) -> bool:
     """Whether there is a minimizer, and it needs only gradients: no line search, and no loss."""
     if not uses_optax(config):
         return config.minimizer is not None
-    x = np.zeros(2, np.float32)
+    optimizer, x = cast(optax.GradientTransformation, config.minimizer), np.zeros(2, np.float32)
     try:
-        jax.eval_shape(lambda: config.minimizer.update(x, config.minimizer.init(x), x))
+        jax.eval_shape(lambda: optimizer.update(x, optimizer.init(x), x))
     except (TypeError, ValueError):
         return False
     return True

@@ -38,8 +38,8 @@ def with_fresh_values(
     rng = RandomStreams.of(key, jnp.array(result.generations))
     found = estimate_at(problem, result.flat_x, rng, draws, common=False)
 
-    f, inequalities, equalities = model.sizes.split(np.asarray(found.mean))
-    errors, *errors_of_constraints = model.sizes.split(np.asarray(found.standard_error))
+    f, inequalities, equalities = model.sizes.split(found.mean)
+    errors, *errors_of_constraints = model.sizes.split(found.standard_error)
     excess = np.hstack([inequalities, abs(equalities) - tolerance])
     is_clear = excess > CLEARLY * np.hstack(errors_of_constraints)
     violation = np.where(is_clear, excess, 0).sum(axis=1)

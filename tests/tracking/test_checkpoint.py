@@ -135,7 +135,7 @@ def test_another_precision_or_optimizer_is_refused(saved, small, tmp_path):
 
 def test_damaged_foreign_and_newer_files_are_refused_and_left(saved, small, tmp_path):
     whole = saved.read_bytes()
-    np.savez(tmp_path / "newer.npz", **dict(np.load(saved)) | {"format_version": 3})
+    np.savez(tmp_path / "newer.npz", **dict(np.load(saved)) | {"format_version": 4})
     np.save(tmp_path / "array.npy", np.ones(3))
     mocsa.minimize(PROBLEM, small).save(tmp_path / "result")
     flipped = whole[:900] + bytes(200) + whole[1100:]
@@ -148,7 +148,7 @@ def test_damaged_foreign_and_newer_files_are_refused_and_left(saved, small, tmp_
     ]
     for content, message in [
         *((content, "truncated, damaged or not a mocsa_jax checkpoint") for content in damaged),
-        ((tmp_path / "newer.npz").read_bytes(), "format version 3, newer"),
+        ((tmp_path / "newer.npz").read_bytes(), "format version 4, newer"),
         ((tmp_path / "result").read_bytes(), "holds a result, not a checkpoint"),
     ]:
         saved.write_bytes(content)
@@ -231,8 +231,8 @@ def test_a_function_that_varies_between_calls_resumes(noise, small, tmp_path):
         mocsa.minimize(problem, small, checkpoint=path)
 
 
-def test_only_a_paced_checkpoint_needs_the_newest_format(small, costly, tmp_path, monkeypatch):
+def test_a_checkpoint_has_the_oldest_format_that_will_do(small, costly, tmp_path, monkeypatch):
     monkeypatch.setitem(storage.FORMAT_VERSIONS, "checkpoint", 7)
     mocsa.minimize(PROBLEM, small, checkpoint=tmp_path / "full")
     mocsa.minimize(costly, mocsa.Config(generations=1), checkpoint=tmp_path / "paced")
-    assert [np.load(tmp_path / name)["format_version"] for name in ("full", "paced")] == [1, 7]
+    assert [np.load(tmp_path / name)["format_version"] for name in ("full", "paced")] == [1, 2]

@@ -59,7 +59,7 @@ def check(setup: Setup, args: PyTree, x: Array, live: Array, rng: RandomStreams)
 
 def reviewed(setup: Setup, training: Training, checked: Checked, bank: Solutions) -> Training:
     """With new heats, units and noise. A knot whose values are not finite returns to the bank."""
-    nearest = setup.curve.nearest
+    nearest = jnp.asarray(setup.curve.nearest)
     weigh = functools.partial(steps.weights, setup, training)
     weights = jax.vmap(weigh)(nearest, training.values[nearest])
     excess = (weights * (checked.live - checked.members[nearest])).sum(axis=1)

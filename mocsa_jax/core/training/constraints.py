@@ -28,7 +28,7 @@ STIFFEST = 1e-6  # Of a first unit, where nothing is feasible.
 
 
 def weights(setup: Setup, training: Training, member: Array, values: Array) -> Array:
-    """(c,) of the constraints of one member, which counts its own `values` (r,) if they are exact."""
+    """(c,) of the constraints of one member, whose own `values` (r,) count if they are exact."""
     m, duals = setup.model.sizes.objectives, training.duals
     shares = take(setup.curve.basis, member)
     level = jnp.where(training.noise[m:] > 0, shares @ duals.levels, values[m:])

@@ -33,8 +33,8 @@ def trained_generation(
 ) -> tuple[State, Info]:
     """`given` (N, n) holds start points, which take the place of members, and else NaN."""
     model, config, starting = setup.model, setup.config, state.starting
-    assert state.training is not None
     state = state._replace(generation=state.generation + 1)
+    assert state.training is not None
     rng = RandomStreams.of(state.key, state.generation)
     training = run_if(~starting, functools.partial(train, setup, args, rng), state.training)
 
@@ -79,7 +79,7 @@ def _averaged_curve(
 
 
 def _best_known(setup: Setup, training: Training, drawn: Array) -> Array:
-    """(N, r) the members' values just `drawn`, with their running means for those that are noisy."""
+    """(N, r) the members' values just `drawn`, but the running means of the noisy ones."""
     doubt = jnp.where(setup.model.is_objective, 0, DOUBT * training.errors)
     is_noisy = (training.noise > 0)[None] & jnp.isfinite(drawn)
     return jnp.where(is_noisy, training.values - doubt[None], drawn)

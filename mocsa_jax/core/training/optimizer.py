@@ -5,6 +5,7 @@ It sees each variable in units of its scale, which for bounds is half their widt
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -21,7 +22,7 @@ RELAXATION = 0.8  # They shrink back faster, to stop the overshoot.
 
 
 class Memory(NamedTuple):
-    """Adam's moments, and (n,) the running mean of each gradient's sign and a factor on its step."""
+    """Adam's moments, then (n,) the running mean of a gradient's sign and a factor on its step."""
 
     moments: optax.OptState
     trend: Array
@@ -36,7 +37,8 @@ def adam_with_gains(start: np.ndarray) -> optax.GradientTransformation:
         return Memory(adam.init(x), trend=jnp.zeros_like(x), gain=jnp.ones_like(x))
 
     def update(gradient: Array, memory: Memory, x: Array) -> tuple[Array, Memory]:
-        direction, moments = adam.update(gradient, memory.moments)
+        with jax.numpy_dtype_promotion("standard"):  # optax raises a float to a whole power.
+            direction, moments = adam.update(gradient, memory.moments)
         trend = memory.trend + TREND_RATE * (jnp.sign(gradient) - memory.trend)
         gain = jnp.where(abs(trend) > STEADY, GROWTH * memory.gain, RELAXATION * memory.gain)
         gain = jnp.maximum(jnp.minimum(gain, abs(x - start)), 1)

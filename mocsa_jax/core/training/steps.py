@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from mocsa_jax.arrays import PyTree, take
@@ -38,7 +39,7 @@ def train(setup: Setup, args: PyTree, rng: RandomStreams, training: Training) ->
     return lax.fori_loop(0, setup.config.steps, step, training)
 
 
-def on_curve(setup: Setup, basis: Array, knots: Array) -> Array:
+def on_curve(setup: Setup, basis: Array | np.ndarray, knots: Array) -> Array:
     """(k, n) the points with these shares (k, K) of the knots. Rounding must not pass a bound."""
     lower, upper = setup.model.space.box()
     return jnp.clip(basis @ knots, lower[None], upper[None])
@@ -54,7 +55,7 @@ def weights(setup: Setup, training: Training, member: Array, drawn: Array) -> Ar
 
 def _step(setup: Setup, args: PyTree, training: Training) -> Training:
     curve = setup.curve
-    members = take(curve.groups, training.steps % len(curve.groups))
+    members = take(jnp.asarray(curve.groups), training.steps % len(curve.groups))
     x = on_curve(setup, take(curve.basis, members), training.knots)
     descent = functools.partial(_gradient_of_goal, setup, args, training)
     drawn, gradients = setup.model.over_lanes(descent, members, x)
@@ -76,10 +77,11 @@ def _gradient_of_goal(
     drawn, gradient = _weighted_gradient(setup.model, args, x, weigh)
     if setup.model.space.unbounded.sum() >= MANY_UNBOUNDED:
         gradient += _gradient_of_toll(setup, x)
-    # The ranges change fast at first, and Adam would be slow to forget the larger gradients.
-    pushes = abs(weigh(drawn)) * training.first_units
-    of_objectives = pushes[: setup.model.sizes.objectives].sum()
-    return drawn, gradient / jnp.maximum(of_objectives, pushes.sum() / MOST_PUSH)
+    m, pushes = setup.model.sizes.objectives, abs(weigh(drawn)) * training.first_units
+    overload = jnp.maximum(pushes.sum() / (MOST_PUSH * pushes[:m].sum()), 1)
+    # The ranges grow fast at first, and Adam would be slow to forget the larger gradients.
+    growth = (training.units / training.first_units)[:m].max()
+    return drawn, gradient * growth / overload
 
 
 def _weighted_gradient(

@@ -4,7 +4,6 @@ Their *home* is the box from `start - scale` to `start + scale`. It stands in fo
 wherever a search draws points or measures steps, and a point may leave it.
 """
 
-import functools
 import math
 from dataclasses import KW_ONLY, dataclass
 
@@ -147,7 +146,7 @@ class _CheckedUnbounded(Kind):
         leaves = list(self._all_leaves)
         for leaf in self._leaves:
             leaves[leaf.place] = leaf.decode(codes)
-        return self._tree.unflatten(leaves)
+        return jax.tree.unflatten(self._tree, leaves)
 
     def encode(self, name: str, values: PyTree) -> np.ndarray:
         """Its arrays are found by their paths, so that the dicts of a loaded result will do."""
@@ -247,8 +246,9 @@ class UnboundedNumbers(Numbers):
 
     def crossover(self, parent: Array, mate: Array, base: Array, rng: RandomStreams) -> Array:
         lower, upper = self.home()
-        least = functools.reduce(jnp.minimum, [parent, mate, base, lower[None]])
-        most = functools.reduce(jnp.maximum, [parent, mate, base, upper[None]])
+        family = jnp.stack([parent, mate, base])
+        least = jnp.minimum(family.min(axis=0), lower[None])
+        most = jnp.maximum(family.max(axis=0), upper[None])
         return jnp.clip(super().crossover(parent, mate, base, rng), least, most)
 
     def step_range(self, value: Array, variable: Array) -> Array:
