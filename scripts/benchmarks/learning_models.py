@@ -31,7 +31,6 @@ class Learner(NamedTuple):
     rates: tuple[float, float, float] = (0.003, 0.01, 0.03)
     noisy: bool = False
     bounds: tuple[float, float] | None = None
-    limited: bool = False
 
 
 def standardized(table: np.ndarray) -> np.ndarray:
@@ -160,7 +159,7 @@ def stocking(products: int = 12, draws: int = 16) -> Learner:
         return values(left_over, left_over - (stock - mean))
 
     start = np.full(products, 0.5, np.float32)
-    return Learner(lambda _: start, losses, truth, 500, noisy=True, bounds=(0, 1), limited=True)
+    return Learner(lambda _: start, losses, truth, 500, noisy=True, bounds=(0, 1))
 
 
 def minibatches(size: int = 32) -> Learner:

@@ -7,6 +7,7 @@ everywhere. For any other, and for noise, the limit is tightened by a margin.
 """
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from mocsa_jax.arrays import take
@@ -16,7 +17,7 @@ from mocsa_jax.core.training.state import Duals, Setup, Training
 PENALTY = 5.0  # Stiff enough to hold a limit, and soft enough for Adam to move along it.
 DUAL_RATE = 0.02  # The share of the textbook step that a multiplier takes in each of ours.
 FITTING_RATE = 0.3  # Of a level with no noise. More would overshoot where knots share members.
-BEARABLE_NOISE = 0.03  # Of a level, in its constraint's unit.
+BEARABLE_NOISE = 0.05  # Of a draw, in its constraint's unit, for the whole of that penalty.
 
 MARGIN_IN_ERRORS = 0.8  # Of a member's mean: two of a knot's, which has six times the draws.
 MARGIN_RATE = 0.5  # The share of each generation's measurement in a margin.
@@ -27,14 +28,11 @@ STIFFENING = 1.2  # Of a unit in one generation.
 STIFFEST = 1e-6  # Of a first unit, where nothing is feasible.
 
 
-def weights(setup: Setup, training: Training, member: Array, values: Array) -> Array:
-    """(c,) of the constraints of one member, whose own `values` (r,) count if they are exact."""
+def weights(setup: Setup, training: Training, member: Array, drawn: Array) -> Array:
+    """(c,) of the constraints of one member, at its finite values just `drawn` (r,)."""
     m, duals = setup.model.sizes.objectives, training.duals
     shares = take(setup.curve.basis, member)
-    level = jnp.where(training.noise[m:] > 0, shares @ duals.levels, values[m:])
-    # A mean lags, and a stiff penalty would swing with it.
-    softening = jnp.sqrt(_fitting_rates(setup, training) / FITTING_RATE)
-    push = softening * _push(setup, training, level + shares @ duals.margins)
+    push = _push(setup, training, drawn[m:] + shares @ duals.margins)
     return _signed(setup, shares @ duals.multipliers + push)
 
 
@@ -45,12 +43,12 @@ def after_step(setup: Setup, training: Training, members: Array, drawn: Array) -
     usual_shares = curve.basis[curve.groups].sum(axis=1).mean(axis=0)
     misfit = basis.T @ (drawn[:, m:] - basis @ duals.levels) / usual_shares[:, None]
 
-    # A multiplier must not run ahead of knots that have cooled, nor follow the noise.
-    rates = training.heat[:, None] * jnp.sqrt(means.newest_share(setup, training))[None, m:]
     push = _push(setup, training, duals.levels + misfit + duals.margins)
+    # A multiplier must not run ahead of knots that have cooled.
+    multipliers = duals.multipliers + DUAL_RATE * training.heat[:, None] * push
+    rates = FITTING_RATE * means.newest_share(setup, training)[None, m:]
     return duals._replace(
-        levels=duals.levels + _fitting_rates(setup, training)[None] * misfit,
-        multipliers=_signed(setup, duals.multipliers + DUAL_RATE * rates * push),
+        levels=duals.levels + rates * misfit, multipliers=_signed(setup, multipliers)
     )
 
 
@@ -65,7 +63,7 @@ def after_generation(setup: Setup, training: Training) -> tuple[Duals, Array]:
 
     is_equality = setup.model.is_equality[None, m:]
     excess = jnp.where(is_equality, abs(duals.levels), duals.levels)
-    is_broken = (excess > PERSISTENT * wobble).any(axis=0)
+    is_broken = (excess > PERSISTENT * (wobble + errors)).any(axis=0)
     largest = abs(duals.multipliers).max(axis=0) * units
     stiffens = is_broken & ((largest > LARGE) | (largest < 1 / LARGE))
     relaxes = ~is_broken & (largest > 0) & (largest < 1)
@@ -74,21 +72,22 @@ def after_generation(setup: Setup, training: Training) -> tuple[Duals, Array]:
     return duals, jnp.maximum(units, STIFFEST * training.first_units[m:])
 
 
-def _fitting_rates(setup: Setup, training: Training) -> Array:
-    """(c,) the share of a step's draws in each level: as much as the noise allows."""
-    m = setup.model.sizes.objectives
-    bearable = (BEARABLE_NOISE * training.units[m:] / training.noise[m:]) ** 2
-    slowest = means.newest_share(setup, training)[m:] / len(setup.curve.groups)
-    return jnp.minimum(jnp.maximum(bearable, slowest), FITTING_RATE)
-
-
 def _push(setup: Setup, training: Training, excess: Array) -> Array:
-    """(..., c) the slope of the penalty at this `excess` (..., c)."""
-    units = jnp.broadcast_to(training.units[setup.model.sizes.objectives :], excess.shape)
-    return PENALTY * (excess / units) / units
+    """(..., c) the slope of the penalty at this `excess` (..., c).
+
+    Under noise it is softer. A mean in place of the draw would lag, and the curve would swing.
+    """
+    m = setup.model.sizes.objectives
+    units = training.units[m:]
+    stiffness = PENALTY * jnp.minimum(BEARABLE_NOISE * units / training.noise[m:], 1)
+    return excess / _like(excess, units) * _like(excess, stiffness / units)
+
+
+def _like(array: Array, row: Array | np.ndarray) -> Array:
+    return jnp.broadcast_to(row, array.shape)
 
 
 def _signed(setup: Setup, weights: Array) -> Array:
     """(..., c) with none below 0 for an inequality."""
     is_equality = setup.model.is_equality[setup.model.sizes.objectives :]
-    return jnp.where(jnp.broadcast_to(is_equality, weights.shape), weights, jnp.maximum(weights, 0))
+    return jnp.where(_like(weights, is_equality), weights, jnp.maximum(weights, 0))

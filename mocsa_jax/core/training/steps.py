@@ -21,7 +21,7 @@ AVERAGING = 8
 NOISY_AVERAGING = 4
 # After so many steps, they shrink as the root of their count.
 COOLING_STEPS = 1000
-NOISY_COOLING_STEPS = 100
+NOISY_COOLING_STEPS = 30
 
 # Far from the start, twice the distance must gain about twice this share of the front's range.
 # Learning the noise in a data set pays less, and learning its signal far more.
@@ -46,11 +46,12 @@ def on_curve(setup: Setup, basis: Array | np.ndarray, knots: Array) -> Array:
 
 
 def weights(setup: Setup, training: Training, member: Array, drawn: Array) -> Array:
-    """(r,) of one member's values. One just `drawn` (r,) counts at once if it has no noise."""
-    is_exact = (training.noise == 0) & jnp.isfinite(drawn)
-    values = jnp.where(is_exact, drawn, take(training.values, member))
-    parts = (each.weights(setup, training, member, values) for each in (goals, constraints))
-    return jnp.concatenate(list(parts))
+    """(r,) of one member's values, which have just been `drawn` (r,)."""
+    means_so_far = take(training.values, member)
+    drawn = jnp.where(jnp.isfinite(drawn), drawn, means_so_far)
+    known = jnp.where(training.noise > 0, means_so_far, drawn)
+    of_objectives = goals.weights(setup, training, member, known)
+    return jnp.concatenate([of_objectives, constraints.weights(setup, training, member, drawn)])
 
 
 def _step(setup: Setup, args: PyTree, training: Training) -> Training:
