@@ -8,24 +8,22 @@ from mocsa_jax.model.evaluation import Model
 from mocsa_jax.model.noise import Keyed
 from mocsa_jax.model.tracing import tracing
 
-MANY_UNBOUNDED = 100  # From here on a model is taken for a network, with no second basin to seek.
 POINTS = 4  # Enough that a hinge is seldom flat at all of them.
 LIKENESS = 1e-4  # Slopes that differ by no more than this share are the same.
 
 
 def suits_training(model: Model, args: PyTree) -> bool:
-    """Whether it is large or noisy, and gradients tell all that a search must know.
+    """Whether it is a network or noisy, and gradients tell all that a search must know.
 
     They do not if a value only counts events, and so has no slope. A curve cannot follow curved
     equalities. And noise that leaves all slopes alone does not hinder the full search.
     """
     space = model.space
-    is_large = space.unbounded.sum() >= MANY_UNBOUNDED
-    if not (is_large or model.noisy) or not model.differentiable or space.has_discrete:
+    if not (space.is_network or model.noisy) or not model.differentiable or space.has_discrete:
         return False
     has_equalities = model.sizes.equalities > 0
     is_traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(args))
-    if (is_large and not has_equalities) or is_traced:
+    if (space.is_network and not has_equalities) or is_traced:
         return not has_equalities
 
     slopes = _slopes(model, args)
@@ -33,7 +31,7 @@ def suits_training(model: Model, args: PyTree) -> bool:
     if not _agree(of_equalities, of_equalities[:1, :1]):
         return False
     has_slopes = slopes.any(axis=(0, 1, 3)).all()
-    return is_large or bool(has_slopes and not _agree(slopes[0], slopes[1]))
+    return space.is_network or bool(has_slopes and not _agree(slopes[0], slopes[1]))
 
 
 def _slopes(model: Model, args: PyTree) -> np.ndarray:

@@ -18,6 +18,7 @@ from mocsa_jax.model.kinds.unbounded import limits_around
 from mocsa_jax.model.mixture import Block, Mixture, blocks_of
 
 LARGEST_LOG_COUNT = 40  # A space of over e**40 points, about 2e17, can never be used up.
+FEWEST_WEIGHTS = 100  # Among so many, a search for other basins no longer pays.
 
 
 class Space:
@@ -81,6 +82,11 @@ class Space:
     @property
     def all_discrete(self) -> bool:
         return bool(self.integer.all())
+
+    @property
+    def is_network(self) -> bool:
+        """Whether so many variables have no bounds that they are taken for a network's weights."""
+        return int(self.unbounded.sum()) >= FEWEST_WEIGHTS
 
     @property
     def has_combinatorial(self) -> bool:

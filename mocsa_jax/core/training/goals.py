@@ -5,8 +5,8 @@ place r = worst - t * (worst - best) between the front's ends, and has the weigh
 
     (t + LEAST_WEIGHT) * exp((f - r) / range / SOFTNESS),   scaled to a sum of 1.
 
-So the members spread evenly, also over a hollow front. Under noise f is a running mean, since the
-weights of a single draw would be correlated with its gradient.
+So the members spread evenly, also over a hollow front. Under noise f lies between the draw, whose
+noise would bias its own gradient, and the running mean, which lags.
 """
 
 import jax.numpy as jnp
@@ -17,6 +17,7 @@ from mocsa_jax.core.training.state import Setup, Training
 
 LEAST_WEIGHT = 0.005  # An end gives up no more of its own objective for a whole range of another.
 SOFTNESS = 0.1  # In ranges. Less would spread the members more exactly, and make them zigzag.
+BEARABLE_NOISE = 0.05  # In ranges. It changes a weight by about a half.
 MOST_TILT = 5.0  # Of the exponent, so that no objective is ever ignored.
 
 FASTEST_CHANGE = 2.0  # Of a range in one generation, so that the goals do not jump.
@@ -24,12 +25,14 @@ RESOLUTION = 100  # Roundings. A range of fewer tells nothing.
 NARROWEST = 1e-12  # Of a first unit. Where objectives do not conflict, a range tends to 0.
 
 
-def weights(setup: Setup, training: Training, member: Array, values: Array) -> Array:
-    """(m,) of the objectives of one member with these `values` (r,), in goals for each unit."""
+def weights(setup: Setup, training: Training, member: Array, drawn: Array) -> Array:
+    """(m,) of the objectives of one member with the values `drawn` (r,), in goals for each unit."""
     m = setup.model.sizes.objectives
     position, ranges = take(setup.curve.positions, member), training.units[:m]
     best, worst = training.values[:, :m].min(axis=0), training.values[:, :m].max(axis=0)
-    behind = (values[:m] - (worst - position * (worst - best))) / ranges
+    mean, trust = training.values[member, :m], BEARABLE_NOISE * ranges / training.noise[:m]
+    f = jnp.where(trust < 1, mean + trust * (drawn[:m] - mean), drawn[:m])
+    behind = (f - (worst - position * (worst - best))) / ranges
     softness = SOFTNESS + (training.errors[:m] / ranges).max()
     tilt = jnp.clip((behind - behind.mean()) / softness, -MOST_TILT, MOST_TILT)
     shares = (position + LEAST_WEIGHT) * jnp.exp(tilt)

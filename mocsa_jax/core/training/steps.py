@@ -13,18 +13,18 @@ from mocsa_jax.core.training import constraints, goals, means
 from mocsa_jax.core.training.state import Setup, Training
 from mocsa_jax.model.evaluation import Model
 from mocsa_jax.model.noise import Keyed
-from mocsa_jax.model.smoothness import MANY_UNBOUNDED
 from mocsa_jax.randomness import RandomStreams
 
 # The average covers about one in so many of the steps so far. Under noise a longer one pays.
 AVERAGING = 8
 NOISY_AVERAGING = 4
-# After so many steps, they shrink as the root of their count.
-COOLING_STEPS = 1000
-NOISY_COOLING_STEPS = 30
+# After so many steps, they shrink as the root of their count. A network has far to go. Any other
+# trained problem is noisy, and soon has little left to do but to average.
+COOLING_STEPS = 30
+NETWORK_COOLING_STEPS = 1000
 
-# Far from the start, twice the distance must gain about twice this share of the front's range.
-# Learning the noise in a data set pays less, and learning its signal far more.
+# Far from its start, a network must gain for twice the distance about 1.4 times this share of the
+# front's range. Learning the noise in a data set pays less, and learning its signal far more.
 TOLL = 0.015
 MOST_PUSH = 5.0  # Of the constraints, beside the objectives. Adam would remember more for long.
 
@@ -47,10 +47,8 @@ def on_curve(setup: Setup, basis: Array | np.ndarray, knots: Array) -> Array:
 
 def weights(setup: Setup, training: Training, member: Array, drawn: Array) -> Array:
     """(r,) of one member's values, which have just been `drawn` (r,)."""
-    means_so_far = take(training.values, member)
-    drawn = jnp.where(jnp.isfinite(drawn), drawn, means_so_far)
-    known = jnp.where(training.noise > 0, means_so_far, drawn)
-    of_objectives = goals.weights(setup, training, member, known)
+    drawn = jnp.where(jnp.isfinite(drawn), drawn, take(training.values, member))
+    of_objectives = goals.weights(setup, training, member, drawn)
     return jnp.concatenate([of_objectives, constraints.weights(setup, training, member, drawn)])
 
 
@@ -76,7 +74,7 @@ def _gradient_of_goal(
     """The values (r,) of a member at x (n,), and the gradient (n,) of its goal."""
     weigh = functools.partial(weights, setup, training, member)
     drawn, gradient = _weighted_gradient(setup.model, args, x, weigh)
-    if setup.model.space.unbounded.sum() >= MANY_UNBOUNDED:
+    if setup.model.space.is_network:
         gradient += _gradient_of_toll(setup, x)
     m, pushes = setup.model.sizes.objectives, abs(weigh(drawn)) * training.first_units
     overload = jnp.maximum(pushes.sum() / (MOST_PUSH * pushes[:m].sum()), 1)
@@ -106,16 +104,17 @@ def _gradient_of_toll(setup: Setup, x: Array) -> Array:
 
 def _moved(setup: Setup, training: Training, gradients: Array) -> Training:
     """After the optimizer's step for the knots' `gradients` (K, n)."""
-    noisy, scales = setup.model.noisy, setup.scales[None]
+    model, scales = setup.model, setup.scales[None]
     changes, optimizer = jax.vmap(setup.optimizer.update)(
         gradients * scales, training.optimizer, training.knots * setup.inverse_scales[None]
     )
     steps = training.steps + 1
     count = steps.astype(changes.dtype)
-    heat = training.heat / jnp.sqrt(1 + count / (NOISY_COOLING_STEPS if noisy else COOLING_STEPS))
-    lower, upper = setup.model.space.box()
+    cooling_steps = NETWORK_COOLING_STEPS if model.space.is_network else COOLING_STEPS
+    heat = training.heat / jnp.sqrt(1 + count / cooling_steps)
+    lower, upper = model.space.box()
     knots = jnp.clip(training.knots + heat[:, None] * changes * scales, lower[None], upper[None])
 
-    windows = NOISY_AVERAGING if noisy else AVERAGING
+    windows = NOISY_AVERAGING if model.noisy else AVERAGING
     average = training.average + windows / (count + windows - 1) * (knots - training.average)
     return training._replace(knots=knots, average=average, optimizer=optimizer, steps=steps)
