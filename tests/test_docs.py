@@ -137,6 +137,14 @@ def test_the_scripts_for_sweeps_and_records(script):
 
 
 @pytest.mark.slow
+def test_the_script_for_networks_and_noise(script):
+    output = script("benchmarks/learning.py networks --seeds 1 --only fair_votes")
+    assert re.search(r"fair_votes +\| 301 ", output)
+    output = script("benchmarks/learning.py noise --seeds 1 --only stocking")
+    assert re.search(r"stocking +\| 25000 ", output)
+
+
+@pytest.mark.slow
 def test_the_script_for_discrete_problems(script):
     output = script("benchmarks/discrete.py --seeds 1 --generations 3 --only assignment")
     assert re.search(r"assignment +\| [\d.]+", output)

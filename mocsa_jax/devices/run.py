@@ -162,9 +162,8 @@ class DeviceRun:
     def reported(self, results: list[Result]) -> list[Result]:
         if not self._call.model.noisy:
             return results
-        problem, budget = self._as_asked.problem, self._as_asked.stop.evaluations
-        tolerance = self._call.config.equality_tolerance
-        return [reporting.with_fresh_values(problem, each, budget, tolerance) for each in results]
+        planned = self._effort.config
+        return [reporting.with_fresh_values(self._as_asked, planned, each) for each in results]
 
     def _check_that_processes_agree(self) -> None:
         seeds = zlib.crc32(np.array(self.record.seeds, np.uint32).tobytes())

@@ -9,48 +9,46 @@ from mocsa_jax.model.noise import Keyed
 from mocsa_jax.model.tracing import tracing
 
 POINTS = 4  # Enough that a hinge is seldom flat at all of them.
-LIKENESS = 1e-4  # Slopes that differ by no more than this share are the same.
+LIKENESS = 1e-4  # Numbers that differ by no more than this share are the same.
 
 
 def suits_training(model: Model, args: PyTree) -> bool:
-    """Whether it is a network or noisy, and gradients tell all that a search must know.
-
-    They do not if a value only counts events, and so has no slope. A curve cannot follow curved
-    equalities. And noise that leaves all slopes alone does not hinder the full search.
-    """
-    space = model.space
+    """Whether it is a network or noisy, and gradients tell all that a search must know."""
+    space, sizes = model.space, model.sizes
     if not (space.is_network or model.noisy) or not model.differentiable or space.has_discrete:
         return False
-    has_equalities = model.sizes.equalities > 0
     is_traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(args))
-    if (space.is_network and not has_equalities) or is_traced:
-        return not has_equalities
+    if is_traced or (space.is_network and not sizes.equalities):
+        return not sizes.equalities
 
-    slopes = _slopes(model, args)
-    of_equalities = slopes[:, :, model.sizes.equality_rows]
-    if not _agree(of_equalities, of_equalities[:1, :1]):
-        return False
-    has_slopes = slopes.any(axis=(0, 1, 3)).all()
-    return space.is_network or bool(has_slopes and not _agree(slopes[0], slopes[1]))
+    values, slopes = _linearized(model, args)
+    rows = sizes.equality_rows
+    are_linear = _agree(slopes[:, :, rows], slopes[:1, :1, rows])
+    if not (are_linear and _agree(values[0, :, rows], values[1, :, rows])):
+        return False  # A curve cannot follow equalities that are curved or noisy.
+    # A value that only counts events has no slope. Noise that is only added to the objectives
+    # cancels in the full search, which also finds other basins.
+    all_have_slopes = bool(slopes.any(axis=(0, 1, 3)).all())
+    noise_cancels = not sizes.inequalities and _agree(slopes[0], slopes[1])
+    return space.is_network or (all_have_slopes and not noise_cancels)
 
 
-def _slopes(model: Model, args: PyTree) -> np.ndarray:
-    """(2, POINTS, r, n) the Jacobians at fixed points, for two keys."""
+def _linearized(model: Model, args: PyTree) -> tuple[np.ndarray, np.ndarray]:
+    """The values (2, POINTS, r) and Jacobians (2, POINTS, r, n) at fixed points, for two keys."""
     space = model.space
     x = np.random.default_rng(0).uniform(space.lower, space.upper, (POINTS, space.size))
+    rows = np.tile(x.astype(working_dtype()), (2, 1))
+    keys = np.arange(2 * len(rows), dtype=np.uint32).reshape(-1, 2)
 
     @jax.jit
-    def jacobian(row: jax.Array, args: PyTree, key: jax.Array) -> jax.Array:
-        return model.linearize(row, Keyed(args, key) if model.noisy else args)[1]
+    def linearize(row: jax.Array, key: jax.Array, args: PyTree) -> tuple[jax.Array, jax.Array]:
+        return model.linearize(row, Keyed(args, key) if model.noisy else args)
 
-    keys = np.arange(2 * POINTS * 2, dtype=np.uint32).reshape(2, POINTS, 2)
-    rows = x.astype(working_dtype())
     with tracing(model.mesh(args)), jax.core.eval_context():  # It may be built under a `jit`.
-        found = [
-            [jacobian(row, args, key) for row, key in zip(rows, own, strict=True)] for own in keys
-        ]
-    return np.nan_to_num(np.array(found))
+        found = [linearize(row, key, args) for row, key in zip(rows, keys, strict=True)]
+    values, slopes = (np.nan_to_num(np.array(part)) for part in zip(*found, strict=True))
+    return values.reshape(2, POINTS, -1), slopes.reshape(2, POINTS, -1, space.size)
 
 
-def _agree(slopes: np.ndarray, others: np.ndarray) -> bool:
-    return bool(np.allclose(slopes, others, rtol=LIKENESS, atol=0))
+def _agree(numbers: np.ndarray, others: np.ndarray) -> bool:
+    return bool(np.allclose(numbers, others, rtol=LIKENESS, atol=0))

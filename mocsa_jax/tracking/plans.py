@@ -52,7 +52,7 @@ FEWEST_STEPS = 12  # Two visits to each member.
 TRAINED_TOLERANCE = 0.01  # A thousandth of the front's range, in the 30 generations of a check.
 
 # The full search of a noisy problem averages the same draws at every point.
-MOST_DRAWS = 64  # The front then falls short by about a sixty-fourth of what it does with one.
+MOST_DRAWS = 64  # What the front falls short by goes as 1 / draws, and the time as the draws.
 SAMPLED_POINTS = 1500  # A search needs about so many, before more draws are worth their cost.
 
 TRIALS_PER_MUTATION = 7  # The paper's 30 crossovers to 5 mutations; also the fewest for a parent.

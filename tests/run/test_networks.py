@@ -166,6 +166,14 @@ def test_a_budget_is_kept_and_nearly_spent():
     assert 2800 < len(calls) == result.evaluations <= 3000 and shortfall(result) < 0.01
 
 
+def test_thousands_of_bounded_reals_of_a_costly_model_get_fewer_lanes():
+    weights = np.ones((400, 2000), np.float32) / 2000
+    problem = mocsa.Problem(lambda x: bowls(weights @ x), -3, np.full(2000, 3))
+    state = jax.eval_shape(mocsa.init, problem, mocsa.Config(), jax.random.key(0))
+    assert len(state.reserve.x) == 100
+    assert shortfall(mocsa.minimize(problem, mocsa.Config(generations=30))) < 0.01
+
+
 def test_the_users_optimizer_takes_the_steps():
     problem = unbounded(bowls, 100)
     config = mocsa.Config(minimizer=optax.adam(1e-4), generations=5)

@@ -1,14 +1,19 @@
 """Objectives that take a key."""
 
+import dataclasses
+import shutil
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from comparing import assert_identical
 from matplotlib import pyplot
+from shared import STORED
 
 import mocsa_jax as mocsa
 from mocsa_jax import indicators
+from mocsa_jax.devices.placement import placement_for
 from mocsa_jax.model.definition import estimate_at, model_of
 from mocsa_jax.model.noise import as_jax_key, cautious_mean, sample_mean
 from mocsa_jax.randomness import RandomStreams
@@ -112,7 +117,7 @@ def test_a_limit_on_an_expected_value_truly_holds():
     front = (FRONT + np.column_stack([held**2, (1 - held) ** 2])) / 2
     problem = mocsa.Problem(shaken, -2, [3] * 6, inequalities=limit, noisy=True)
     for result in mocsa.minimize_batch(problem, seeds=range(4), stop=BUDGET):
-        assert result.feasible and shortfall(result.x, front) < 0.015
+        assert result.feasible and shortfall(result.x, front) < 0.01
         assert result.x[:, ::2].mean(axis=1).max() < 0.21
 
 
@@ -145,6 +150,7 @@ def test_discrete_variables_are_searched_on_one_sample():
         ({"equalities": lambda x, key: x.sum() - 1}, True),
         ({"equalities": lambda x, key: x @ x - 1}, False),
         ({"objectives": lambda x, key: bowls(x) + jax.random.normal(key, (2,))}, False),
+        ({"equalities": lambda x, key: x.sum() - jax.random.normal(key)}, False),
         ({"gradients": "none"}, False),
     ],
 )
@@ -180,6 +186,30 @@ def test_a_function_of_another_form_is_refused(options, message):
 def test_a_budget_that_cannot_pay_for_the_report_is_refused():
     with pytest.raises(ValueError, match="evaluations must be above 16 for a noisy problem"):
         mocsa.minimize(PROBLEM, stop=mocsa.Stop(evaluations=10))
+
+
+def test_files_of_format_3_open_and_resume_whole(tmp_path):
+    problem = mocsa.Problem(shaken, variables=mocsa.Unbounded(np.zeros(6)), noisy=True)
+    saved = mocsa.Result.load(STORED / "noisy.result-3.npz")
+    path = shutil.copy(STORED / "noisy.checkpoint-3.npz", tmp_path)
+    opened = mocsa.minimize(problem, mocsa.Config(generations=4), checkpoint=path)
+    assert (opened.x == saved.x).all() and opened.evaluations == saved.evaluations
+    np.testing.assert_allclose(opened.standard_error, saved.standard_error, rtol=1e-3)
+    resumed = mocsa.minimize(problem, mocsa.Config(generations=30), checkpoint=path)
+    assert (resumed.history["best"][:4] == saved.history["best"]).all()
+    assert shortfall(resumed.x) < 0.005
+
+
+@pytest.mark.slow
+def test_seeds_train_side_by_side_as_on_a_gpu_and_in_float64(monkeypatch):
+    def as_on_a_gpu(*call):
+        return dataclasses.replace(placement_for(*call), staged=True, width=3)
+
+    monkeypatch.setattr("mocsa_jax.devices.run.placement_for", as_on_a_gpu)
+    with jax.enable_x64():
+        problem = mocsa.Problem(shaken, -2, [3] * 6, inequalities=lambda x, key: x - 2, noisy=True)
+        for result in mocsa.minimize_batch(problem, seeds=range(3), stop=BUDGET):
+            assert result.f.dtype == np.float64 and shortfall(result.x) < 0.005
 
 
 def test_an_estimate_agrees_with_plain_draws():

@@ -27,7 +27,7 @@ def first_training(
         duals=blank.duals._replace(levels=values[:, setup.model.sizes.objectives :]),
         units=units,
         first_units=units,
-        noise=jnp.sqrt(checked.variance),
+        noise=jnp.sqrt(checked.variance(units)),
     )
 
 

@@ -18,6 +18,7 @@ TOO_HOT = 0.03  # In ranges. A knot that is so much worse than its average takes
 COOLING = 0.7
 WARMING = 1.1  # Slower, so that a knot is seldom too hot.
 LEAST_HEAT = 1e-6  # Shorter steps would be lost in float32.
+ROUNDINGS = 16  # What a value may err by, in roundings of its size.
 NOISE_RATE = 0.2  # The share of each generation's few draws in the variance of one.
 
 
@@ -34,11 +35,12 @@ class Checked(NamedTuple):
     live: Array
     live_again: Array
 
-    @property
-    def variance(self) -> Array:
-        """(r,) of one draw."""
-        differences = self.live - self.live_again
-        return (jnp.where(jnp.isfinite(differences), differences, 0) ** 2).mean(axis=0) / 2
+    def variance(self, first_units: Array) -> Array:
+        """(r,) of one draw. Two lanes may also round differently, which is no noise."""
+        differences = abs(self.live - self.live_again)
+        rounding = ROUNDINGS * jnp.finfo(self.live.dtype).eps * (abs(self.live) + first_units[None])
+        is_noise = jnp.isfinite(differences) & (differences > rounding)
+        return (jnp.where(is_noise, differences, 0) ** 2).mean(axis=0) / 2
 
 
 def check(setup: Setup, args: PyTree, x: Array, live: Array, rng: RandomStreams) -> Checked:
@@ -69,7 +71,8 @@ def reviewed(setup: Setup, training: Training, checked: Checked, bank: Solutions
     last_good = take(bank, nearest)
     returns = has_failed & last_good.present
     duals, units_of_constraints = constraints.after_generation(setup, training)
-    variance = training.noise**2 + NOISE_RATE * (checked.variance - training.noise**2)
+    variance = training.noise**2
+    variance += NOISE_RATE * (checked.variance(training.first_units) - variance)
     return training._replace(
         knots=where(returns, last_good.x, training.knots),
         average=where(returns, last_good.x, training.average),
