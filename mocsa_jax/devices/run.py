@@ -19,7 +19,8 @@ from mocsa_jax.devices.engine import Engine
 from mocsa_jax.devices.placement import UsersMesh, devices_for, placement_for
 from mocsa_jax.devices.processes import Processes
 from mocsa_jax.model import data, start_points
-from mocsa_jax.model.definition import extras_at, traced_args, with_draws
+from mocsa_jax.model.calling import extras_at
+from mocsa_jax.model.definition import traced_args, with_draws
 from mocsa_jax.model.tracing import explaining_errors
 from mocsa_jax.results.result import Result
 from mocsa_jax.tracking import budget, chunks, diagnosis, plans, reporting, stop, stored_form
@@ -153,7 +154,7 @@ class DeviceRun:
             self._saved_generation = self.record.generation
 
     def results(self, reason_if_unfinished: str) -> list[Result]:
-        extras = functools.partial(extras_at, self._call.problem)
+        extras = functools.partial(extras_at, self._call.model, traced_args(self._call.problem))
         return [
             self.record.result(self._call.model, index, reason or reason_if_unfinished, extras)
             for index, reason in enumerate(self._stop_reasons().tolist())

@@ -9,24 +9,19 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mocsa_jax import checks
-from mocsa_jax.arrays import PyTree, filled
+from mocsa_jax.arrays import PyTree
 from mocsa_jax.model import data, labels, pymoo_problems, traced
 from mocsa_jax.model.black_box import BlackBox
-from mocsa_jax.model.estimates import Estimate, estimate
+from mocsa_jax.model.calling import call_on_rows
 from mocsa_jax.model.evaluation import Model
 from mocsa_jax.model.numpy_functions import NumpyFunctions
 from mocsa_jax.model.outputs import KINDS, Layout, Output, Sizes
 from mocsa_jax.model.parcel import Parcel
 from mocsa_jax.model.smoothness import suits_training
 from mocsa_jax.model.space import Space
-from mocsa_jax.model.tracing import explaining_errors, on_mesh, tracing
 from mocsa_jax.model.work import work_of
-from mocsa_jax.randomness import RandomStreams
 
 Function = Callable[..., Output]
-
-FEWEST_ROWS = 64  # Extras are computed for a power of two of rows, so that few shapes compile.
-DRAWS_TO_EVALUATE = 256  # They cut the noise of a single draw to a sixteenth.
 
 
 class Problem:
@@ -192,7 +187,7 @@ class Problem:
         model.space.check_traceable()
         if (abs(rows[:, model.space.integer]) > data.EXACT_INTEGERS).any():
             model.space.box()  # Refuses integers that the working dtype would round.
-        return tuple(call_on_rows(self, rows))
+        return tuple(call_on_rows(model, self._args, rows))
 
     def __repr__(self) -> str:
         counts = ("n_variables", "n_objectives", "n_inequalities", "n_equalities")
@@ -237,56 +232,6 @@ def _stated(
     return {"objectives": objectives} | given
 
 
-_call_functions = jax.jit(Model.call_functions, static_argnums=0)
-
-
-def call_on_rows(
-    problem: Problem, x: np.ndarray, keep_trace: bool = True, draws: int = DRAWS_TO_EVALUATE
-) -> list[np.ndarray]:
-    """The objectives, inequalities and equalities that a JAX problem returns for codes x (k, n).
-
-    Without `keep_trace` it goes through a `jit` that is thrown away. A noisy problem is
-    averaged over so many `draws`.
-    """
-    model, call = problem._model, _call_functions
-    if model.noisy:
-        fixed = RandomStreams(*filled(2, 0, np.uint32))
-        return model.sizes.split(estimate_at(problem, x, fixed, draws, common=True).mean)
-    if not keep_trace:
-        call = jax.jit(lambda *given: Model.call_functions(*given), static_argnums=0)
-    mesh = model.mesh(problem._args)
-    with tracing(mesh), explaining_errors():
-        returned = np.array(call(model, on_mesh(x, mesh), problem._args))
-    return model.sizes.split(returned)
-
-
-def estimate_at(
-    problem: Problem, x: np.ndarray, rng: RandomStreams, draws: int, common: bool
-) -> Estimate[np.ndarray]:
-    """The `estimate` of a noisy problem at x (k, n), in NumPy."""
-    model = problem._model
-    mesh = model.mesh(problem._args)
-    with tracing(mesh), explaining_errors():
-        points = on_mesh(x, mesh)
-        found = estimate(model, points, problem._args, rng, np.int32(draws), common=common)
-        return jax.tree.map(np.array, found)
-
-
-def extras_at(problem: Problem, x: np.ndarray) -> dict[str, np.ndarray]:
-    """The extras of a JAX problem at x (k, n)."""
-    model = problem._model
-    rows = max(2 ** (len(x) - 1).bit_length(), FEWEST_ROWS)
-    mesh = model.mesh(problem._args)
-    with tracing(mesh):
-        found = _extras(model, on_mesh(np.resize(x, (rows, x.shape[1])), mesh), problem._args)
-    return {name: np.array(array)[: len(x)] for name, array in found.items()}
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _extras(model: Model, x: jax.Array, args: PyTree) -> dict[str, jax.Array]:
-    return model.over_lanes(lambda row: model.functions[0].parts(row, args)[1], x)
-
-
 def _model(
     space: Space, layout: Layout, maximize: ArrayLike | None, names: Iterable[str] | None
 ) -> Model:
@@ -295,7 +240,8 @@ def _model(
         raise ValueError("objectives must return at least one value, got none")
     defaults = layout.names or [f"f{index + 1}" for index in range(m)]
     names = checks.names("objective_names", names, defaults)
-    if any(name in layout.names for name, key in zip(names, defaults, strict=True) if name != key):
+    renamed = {name for name, default in zip(names, defaults, strict=True) if name != default}
+    if renamed.intersection(layout.names):
         raise ValueError(
             f"objective_names is {list(names)}, but objectives returns a dict in the order "
             f"{list(defaults)}; leave objective_names out, or follow that order"

@@ -16,8 +16,9 @@ from numpy.typing import DTypeLike
 
 from mocsa_jax.arrays import PyTree
 from mocsa_jax.config import Config, uses_optax
+from mocsa_jax.model.calling import call_on_rows
 from mocsa_jax.model.containers import Json
-from mocsa_jax.model.definition import Problem, call_on_rows, model_of
+from mocsa_jax.model.definition import Problem, model_of, traced_args
 from mocsa_jax.model.evaluation import Model
 from mocsa_jax.model.space import Space
 
@@ -137,9 +138,12 @@ def black_box_has_changed(
 
 def probe(problem: Problem, config: Config) -> dict[str, np.ndarray]:
     """Code cannot be compared across processes and versions, but what it computes can."""
-    space = model_of(problem).space
-    x = space.rows("x", space.packing.unflatten(probed_points(space)))
-    first, again = (np.hstack(call_on_rows(problem, x, draws=1)).astype(float) for _ in range(2))
+    model, args = model_of(problem), traced_args(problem)
+    # Through the user's form and back, as `evaluate` takes them, which rounds a log scale.
+    x = model.space.rows("x", model.space.packing.unflatten(probed_points(model.space)))
+    first, again = (
+        np.hstack(call_on_rows(model, args, x, draws=1)).astype(float) for _ in range(2)
+    )
     # A value that is noisy beyond rounding says nothing, even where it happens to repeat.
     steady = _close(first, again, STEADY).all(axis=0)
     probes = {"functions": first, "steady": np.broadcast_to(steady, first.shape)}

@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from mocsa_jax.config import Config
-from mocsa_jax.model.definition import estimate_at
+from mocsa_jax.model.calling import estimate_at
+from mocsa_jax.model.definition import traced_args
 from mocsa_jax.model.estimates import Estimate
 from mocsa_jax.model.outputs import Sizes
 from mocsa_jax.randomness import RandomStreams
@@ -39,7 +40,7 @@ def with_fresh_values(call: Call, planned: Config, result: Result) -> Result:
     draws = _draws(result.evaluations, call.stop.evaluations, lanes)
     rng = RandomStreams.of(jnp.array([0, result.seed], jnp.uint32), jnp.array(result.generations))
     x = np.resize(result.flat_x, (lanes, result.flat_x.shape[1]))
-    found = estimate_at(call.problem, x, rng, draws, common=False)
+    found = estimate_at(call.model, traced_args(call.problem), x, rng, draws, common=False)
     found = jax.tree.map(lambda array: array[: len(result)], found)
 
     m = call.model.sizes.objectives

@@ -6,7 +6,8 @@ import jax
 import numpy as np
 
 from mocsa_jax import checks
-from mocsa_jax.model.definition import Problem, call_on_rows, model_of
+from mocsa_jax.model.calling import call_on_rows
+from mocsa_jax.model.definition import Problem, model_of, traced_args
 from mocsa_jax.model.evaluation import Model
 from mocsa_jax.model.space import Space
 from mocsa_jax.results.result import Result
@@ -108,11 +109,12 @@ def _points_around(space: Space, centre: np.ndarray) -> np.ndarray:
 
 def _in_float64(problem: Problem, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The objectives (k, m) and inequalities (k, p) at x (k, n), in float64 if they can be."""
+    model, args = model_of(problem), traced_args(problem)
     try:
         with jax.enable_x64():
-            objectives, inequalities, _ = call_on_rows(problem, x, keep_trace=False)
+            objectives, inequalities, _ = call_on_rows(model, args, x, keep_trace=False)
     except Exception:  # The functions are written for float32 alone.
-        objectives, inequalities, _ = call_on_rows(problem, x)
+        objectives, inequalities, _ = call_on_rows(model, args, x)
     # While a trace lives, JAX 0.10 hands the float64 form of an array that it closes over to
     # float32 traces too, which then fail to compile.
     gc.collect()

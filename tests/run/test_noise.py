@@ -14,7 +14,8 @@ from shared import STORED
 import mocsa_jax as mocsa
 from mocsa_jax import indicators
 from mocsa_jax.devices.placement import placement_for
-from mocsa_jax.model.definition import estimate_at, model_of
+from mocsa_jax.model.calling import estimate_at
+from mocsa_jax.model.definition import model_of
 from mocsa_jax.model.noise import as_jax_key, cautious_mean, sample_mean
 from mocsa_jax.randomness import RandomStreams
 
@@ -217,7 +218,7 @@ def test_an_estimate_agrees_with_plain_draws():
     rng = RandomStreams.of(jnp.zeros(2, jnp.uint32), jnp.int32(0))
     keys = [rng.fold_in(number).bits("estimate", 3, 2) for number in range(5)]
     draws = np.array([jax.vmap(shaken)(x, as_jax_key(each))["objectives"] for each in keys])
-    found = estimate_at(PROBLEM, x, rng, 5, common=False)
+    found = estimate_at(model_of(PROBLEM), None, x, rng, 5, common=False)
     np.testing.assert_allclose(found.mean, draws.mean(axis=0), rtol=1e-4)
     np.testing.assert_allclose(found.standard_error, draws.std(axis=0, ddof=1) / 5**0.5, rtol=1e-4)
     np.testing.assert_allclose(PROBLEM.evaluate(x)[0], bowls(x), atol=0.04)
