@@ -243,6 +243,5 @@ class DeviceRun:
 def _for_search(call: Call, config: Config, draws: int) -> Call:
     """The call as the search sees it, for which a noisy evaluation is an average of `draws`."""
     problem = with_draws(call.problem, draws) if call.model.noisy else call.problem
-    return dataclasses.replace(
-        call, problem=problem, stop=plans.stop_of_search(call, config, draws)
-    )
+    rules = plans.stop_of_search(call, config, draws)
+    return dataclasses.replace(call, problem=problem, stop=rules)

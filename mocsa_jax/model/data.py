@@ -34,10 +34,7 @@ def traceable(args: PyTree) -> PyTree:
     def convert(node: PyTree) -> PyTree:
         if not containers.is_module(node):
             return _as_array(node)
-        # Equinox's own transformations trace nothing but arrays, and its layers count on that.
-        equinox = sys.modules.get("equinox")
-        traces_numbers = equinox is None or not isinstance(node, equinox.Module)
-        return jax.tree.map(functools.partial(_in_module, traces_numbers), node)
+        return jax.tree.map(functools.partial(_in_module, _traced_numbers(node)), node)
 
     return jax.tree.map(convert, args, is_leaf=containers.is_module)
 
@@ -55,10 +52,22 @@ def as_given(args: PyTree) -> PyTree:
     )
 
 
-def _in_module(traces_numbers: bool, leaf: PyTree) -> PyTree:
-    is_number = isinstance(leaf, int | float | complex)
-    is_data = hasattr(leaf, "__array__") or isinstance(leaf, jax.Array)
-    if is_data or (is_number and traces_numbers) or not isinstance(leaf, Hashable):
+def _traced_numbers(module: PyTree) -> tuple[type, ...]:
+    """The Python numbers that are data in a module.
+
+    Equinox's layers count on none being traced. But a module of nothing but numbers may be a
+    record of parameters, whose floats must be able to change without compiling.
+    """
+    equinox = sys.modules.get("equinox")
+    if equinox is None or not isinstance(module, equinox.Module):
+        return bool, int, float, complex
+    is_record = all(map(equinox.is_array_like, jax.tree.leaves(module)))
+    return (float, complex) if is_record else ()
+
+
+def _in_module(traced_numbers: tuple[type, ...], leaf: PyTree) -> PyTree:
+    is_array = hasattr(leaf, "__array__") or isinstance(leaf, jax.Array)
+    if is_array or isinstance(leaf, traced_numbers) or not isinstance(leaf, Hashable):
         return _as_array(leaf)
     return _Static(type(leaf), leaf)
 

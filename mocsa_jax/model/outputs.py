@@ -3,6 +3,7 @@
 import contextlib
 import difflib
 import math
+import re
 from collections.abc import Collection, Mapping
 from types import ModuleType
 from typing import Any, NamedTuple, TypeAlias
@@ -15,7 +16,7 @@ from mocsa_jax.arrays import working_dtype
 
 KINDS = ("objectives", "inequalities", "equalities")
 RESERVED = (*KINDS, "extras")  # The keys of a dict that holds all outputs.
-TAKEN_FOR_RESERVED = ("equality", "constraint", "constraints")
+SOUNDS_LIKE_A_CONSTRAINT = ("ineq", "equalit", "constraint")
 MISSPELT = 0.8  # The likeness to a reserved key of a slip in it, which "quality" stays below.
 Extras = tuple[tuple[str, tuple[int, ...]], ...]  # Each name, with its shape at one point.
 # Whatever a user's function returned, before it has been checked.
@@ -94,9 +95,10 @@ def by_kind(name: str, output: Output, stated: Collection[str]) -> dict[str, Out
 def _is_meant_as_reserved(key: object) -> bool:
     """A misspelt "inequalities" must not pass for an objective, but "objective_1" is one."""
     word = str(key).lower().strip()
-    if word in TAKEN_FOR_RESERVED:
-        return True
-    return word.isalpha() and bool(difflib.get_close_matches(word, RESERVED, cutoff=MISSPELT))
+    if re.fullmatch(r"objective[\d_ ].*", word):
+        return False
+    is_slip = bool(difflib.get_close_matches(word, RESERVED, cutoff=MISSPELT))
+    return is_slip or word.startswith(SOUNDS_LIKE_A_CONSTRAINT)
 
 
 def unnamed(

@@ -32,7 +32,10 @@ class Solution(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Front(Rows):
-    """k distinct, non-dominated solutions, sorted by the first objective."""
+    """k distinct, non-dominated solutions, sorted by the first objective.
+
+    Under noise, one may seem to dominate another within their standard errors.
+    """
 
     @property
     def feasible(self) -> bool:

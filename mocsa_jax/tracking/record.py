@@ -124,14 +124,11 @@ class RunRecord:
         def as_front(of_all_seeds: Solutions) -> Front:
             own = Solutions(of_all_seeds.x[index], of_all_seeds.scores[index])
             x, f, violation = (np.asarray(a)[own.present] for a in (own.x, own.f, own.violation))
-            if model.noisy:  # Only the report at the end spends draws on these.
+            if model.noisy:  # Only the report at the end spends draws on the extras.
                 unknown = {name: np.full((len(x), *shape), np.nan) for name, shape in model.extras}
-                errors = np.broadcast_to(self._errors_of_search(index, f.shape[1]), f.shape).astype(
-                    f.dtype
-                )
-                return Front(
-                    schema, x, schema.minimized(f), violation, extras=unknown, standard_error=errors
-                )
+                errors = np.full_like(f, self._errors_of_search(index, f.shape[1]))
+                f = schema.minimized(f)
+                return Front(schema, x, f, violation, extras=unknown, standard_error=errors)
             extras = extras_at(x) if model.extras else {}
             return Front(schema, x, schema.minimized(f), violation, extras=extras)
 

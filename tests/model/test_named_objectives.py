@@ -48,6 +48,7 @@ def test_a_vectorized_black_box_names_its_columns():
         ({"objective": 1.0}, "Did you mean 'objectives'"),
         ({"cost": 1.0, "mass": 1.0, "inequalites": 0.0}, "under 'objectives'"),
         ({"cost": 1.0, "mass": 1.0, "Equality": 0.0}, "under 'objectives'"),
+        ({"cost": 1.0, "in_equalities": 0.0}, "under 'objectives'"),
         ({"cost": 1.0, "constraints": 0.0}, "under 'objectives'"),
         ({"cost": 1.0, "inequalities": 0.0}, "got the key 'cost'"),
         ({"losses": np.ones(2)}, r"'losses' must be one number, got shape \(2,\)"),

@@ -63,6 +63,18 @@ def test_a_module_in_args_has_traced_arrays_and_a_static_rest(small):
     np.testing.assert_allclose(second.f[0], objectives(second.x[0], data(1)), atol=1e-5)
 
 
+def test_a_module_of_plain_numbers_keeps_its_floats_as_data():
+    class Parameters(eqx.Module):
+        shift: float
+        count: int
+
+    problem = mocsa.Problem(
+        lambda x, p: x[: p.count] + p.shift, 0, [1] * 3, args=Parameters(1.0, 2)
+    )
+    assert jax.tree.structure(problem.with_args(Parameters(5.0, 2))) == jax.tree.structure(problem)
+    assert problem.evaluate([0, 1, 1])[0].tolist() == [[1, 2]]
+
+
 def test_a_loaded_result_with_nnx_variables_is_taken_back(small, tmp_path):
     graph, weights = nnx.split(nnx.Linear(1, 1, rngs=nnx.Rngs(0)))
     variables = jax.tree.map(lambda w: mocsa.Real(-2, 2, shape=w.shape), weights)
