@@ -27,7 +27,7 @@ from mocsa_jax.core.solutions import Solutions, without_duplicates
 from mocsa_jax.core.state import Info, State, report
 from mocsa_jax.core.training.generation import trained_generation
 from mocsa_jax.core.training.state import Setup
-from mocsa_jax.core.trials import Trials, scored, typical_sizes
+from mocsa_jax.core.trials import Trials, holds_start_point, scored, typical_sizes
 from mocsa_jax.core.update import Outcome, Rules, update
 from mocsa_jax.fusion import materialized
 from mocsa_jax.model.evaluation import Model
@@ -91,7 +91,7 @@ def _breed_in_blocks(
 def is_idle(model: Model, config: Config, state: State, given: Array | None) -> Array:
     """Whether a paced run has no new point for its next generation."""
     assert state.pace is not None
-    pacing, is_given = Pacing(model, config), _holds_start_point(given, config)
+    pacing, is_given = Pacing(model, config), holds_start_point(given, config)
     has_news = blocks.needed(pacing, state.pace.units, state.generation + 1, is_given) > 0
     if state.scouts is not None:
         has_news |= state.scouts.uncounted_cost.any()
@@ -132,7 +132,7 @@ def propose(
     x = _offspring(model, config, state, parents, scheduled, rng)
     fresh = (indices(config.trials) < wanted) | state.starting
     x = jnp.where(fresh[:, None], moves.sample(config.trials, rng), x)
-    x, is_given = moves.into_space(x, rng), _holds_start_point(given, config)
+    x, is_given = moves.into_space(x, rng), holds_start_point(given, config)
     if given is not None:
         x = jnp.where(is_given[:, None], given, x)
     trials = Trials(
@@ -167,11 +167,6 @@ def _offspring(
     if effort.fillers:
         x = x.at[effort.filling_lanes].set(gaps.fillers(state, effort.fillers, rng, config))
     return x
-
-
-def _holds_start_point(given: Array | None, config: Config) -> Array:
-    """(T,) which lanes do."""
-    return jnp.zeros(config.trials, bool) if given is None else ~jnp.isnan(given[:, 0])
 
 
 def evaluate(model: Model, args: PyTree, trials: Trials) -> Trials:

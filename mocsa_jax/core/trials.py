@@ -45,6 +45,11 @@ class Trials(NamedTuple):
         return self._replace(x=x, values=values, cost=self.cost + cost.as_array())
 
 
+def holds_start_point(given: Array | None, config: Config) -> Array:
+    """(T,) the lanes of `given` (T, n) that hold a start point, and not NaN."""
+    return jnp.zeros(config.trials, bool) if given is None else ~jnp.isnan(given[:, 0])
+
+
 def typical_sizes(model: Model, values: Array) -> Array:
     """(r,) from values (T, r): an objective's mean deviation, a constraint's mean magnitude."""
     finite = jnp.isfinite(values)

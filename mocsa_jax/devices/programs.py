@@ -105,7 +105,7 @@ def programs_for(model: Model, config: Config, staged: bool) -> dict[Stage, Prog
     """The programs of a run, in the order in which to trace them."""
     effort = Effort(model, config)
     if effort.is_trained:
-        return {Stage.LOOP: functools.partial(_trained_loop, model, config)}
+        return {Stage.LOOP: functools.partial(_loop, model, config)}
     chosen: dict[Stage, Recipe] = {}
     if not staged:
         chosen[Stage.LOOP] = _loop
@@ -195,15 +195,10 @@ def _stages_of_one(
 
 
 def _loop(model: Model, config: Config, shared: Shared, work: Work) -> Work:
+    advance = mocsa if Effort(model, config).is_trained else breed  # Training has no outings.
+
     def generation(_: Array, work: Work) -> Work:
-        return _with_row(work, *breed(model, shared.args, config, work.state, shared.given))
-
-    return lax.fori_loop(0, shared.number, generation, work)
-
-
-def _trained_loop(model: Model, config: Config, shared: Shared, work: Work) -> Work:
-    def generation(_: Array, work: Work) -> Work:
-        return _with_row(work, *mocsa(model, shared.args, config, work.state, shared.given))
+        return _with_row(work, *advance(model, shared.args, config, work.state, shared.given))
 
     return lax.fori_loop(0, shared.number, generation, work)
 

@@ -18,6 +18,7 @@ from mocsa_jax.local.minimizer import LocalProblem
 
 STEPS = 3  # Each costs an evaluation of every trial.
 AT_BOUND = 1e-4  # The weight of a variable on its bound: it moves only if no other can.
+WITH_NO_BOUND = 0.5  # The weight of an unbounded one: that of the middle of a box.
 
 
 class Repaired(NamedTuple):
@@ -64,8 +65,8 @@ def _corrections(problem: LocalProblem, base: Array) -> Array:
 
     lower, upper = model.space.box()
     to_bound = jnp.minimum(base - lower, upper - base) * problem.inverse_widths
-    if model.space.unbounded.any():  # As far from a bound as the middle of a box is.
-        to_bound = jnp.minimum(to_bound, 0.5)
+    if model.space.unbounded.any():
+        to_bound = jnp.minimum(to_bound, WITH_NO_BOUND)
     weighted = jacobian * (to_bound + AT_BOUND)[None]
     corrections = product(invert_positive(product(weighted, jacobian.T)), weighted)
     return corrections * (widths[None] / scales[:, None])

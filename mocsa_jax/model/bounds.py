@@ -67,7 +67,8 @@ def of_variables(variables: PyTree, **others: PyTree) -> Bounds:
     for path, kind in found:
         name = f"variable {containers.name_of(path)}"
         if not isinstance(kind, Kind):
-            known, came = ", ".join(sorted(public_kinds())), None if kind is _MISSING else kind
+            known = ", ".join(sorted(public_kinds()))
+            came = None if kind is _MISSING else kind
             raise TypeError(f"{name} must be made by one of mocsa_jax's {known}, got {came!r}")
         kinds.append(kind.checked(name))
     packing = Packing(tree, tuple(kind.shape for kind in kinds), tuple(kinds))

@@ -16,7 +16,7 @@ from mocsa_jax.model import closures, containers
 FAINTEST = 1e-4  # The share of an array's range that rounding may cost with no warning.
 EXACT_INTEGERS = 2**24  # float32 holds every whole number up to here.
 
-_USE_X64 = "call jax.config.update('jax_enable_x64', True) first"
+USE_X64 = "call jax.config.update('jax_enable_x64', True) first"
 
 
 @jax.tree_util.register_static
@@ -90,7 +90,7 @@ def _as_array(leaf: PyTree) -> PyTree:
 
 def check_precision(args: PyTree) -> None:
     """Refuse data that JAX's 32 bits would wrap or overflow, and warn of data that they blur."""
-    remedy = f"{_USE_X64}, or shift it towards 0"
+    remedy = f"{USE_X64}, or shift it towards 0"
     for path, leaf in jax.tree.leaves_with_path(args):
         if not _narrows(leaf):
             continue
@@ -101,9 +101,7 @@ def check_precision(args: PyTree) -> None:
         if lost.any():
             raise ValueError(f"{name} holds {wide[lost][0]}, beyond {narrow.dtype}; {remedy}")
         if 0 < abs(wide).max(initial=0) < np.finfo(np.float32).tiny:
-            checks.warn(
-                f"{name} is too small for float32, and becomes 0; {_USE_X64}, or rescale it"
-            )
+            checks.warn(f"{name} is too small for float32, and becomes 0; {USE_X64}, or rescale it")
         # Up to there, rounding is as users of float32 expect it.
         error = abs(narrow - wide).max(initial=0)
         if abs(wide).max(initial=0) > EXACT_INTEGERS and 0 < FAINTEST * np.ptp(wide) < error:
@@ -123,7 +121,7 @@ def check_closure(name: str, function: Callable[..., object], constants: list[ob
         if len(lost) and any(_is_made_of(constant, wide, lost) for constant in constants):
             checks.warn(
                 f"{name} closes over {variable}, which holds {lost[0]}, beyond "
-                f"{narrowed(lost).dtype}, so JAX wraps it; {_USE_X64}, or shift it towards 0"
+                f"{narrowed(lost).dtype}, so JAX wraps it; {USE_X64}, or shift it towards 0"
             )
 
 

@@ -43,7 +43,8 @@ def estimate(
         means, squares = so_far
         new, share = draw(number), 1 / (number + 1).astype(x.dtype)
         after = jax.tree.map(functools.partial(_towards, share), means, new)
-        squares += jnp.where(new[0] == means[0], 0, (new[0] - means[0]) * (new[0] - after[0]))
+        (values, _), (old_mean, _), (new_mean, _) = new, means, after
+        squares += jnp.where(values == old_mean, 0, (values - old_mean) * (values - new_mean))
         return after, jnp.where(number == 0, 0, squares)
 
     zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(draw, draws))

@@ -2,6 +2,7 @@
 
 import contextlib
 import difflib
+import functools
 import math
 import re
 from collections.abc import Collection, Mapping
@@ -92,6 +93,7 @@ def by_kind(name: str, output: Output, stated: Collection[str]) -> dict[str, Out
     return dict(output)
 
 
+@functools.lru_cache  # A black box is asked about the same keys at every evaluation.
 def _is_meant_as_reserved(key: object) -> bool:
     """A misspelt "inequalities" must not pass for an objective, but "objective_1" is one."""
     word = str(key).lower().strip()

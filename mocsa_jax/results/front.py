@@ -106,11 +106,15 @@ def part_of(points: Rows, rows: np.ndarray) -> Front:
 
 
 def least_violating(points: Rows) -> np.ndarray:
-    """The rows that are feasible, or else violate least, sorted by the first objective."""
+    """The rows that are feasible, or else violate least."""
     violation = points.violation
     least = np.fmin.reduce(violation, initial=np.inf)
-    rows = np.flatnonzero(violation <= least * (1 + ROUNDINGS * np.finfo(violation.dtype).eps))
-    return rows[np.argsort(points.f[rows, 0], kind="stable")]
+    return np.flatnonzero(violation <= least * (1 + ROUNDINGS * np.finfo(violation.dtype).eps))
+
+
+def sorted_part_of(points: Rows, rows: np.ndarray) -> Front:
+    """`part_of`, in the order of the first objective."""
+    return part_of(points, rows[np.argsort(points.f[rows, 0], kind="stable")])
 
 
 def best_of(points: Rows) -> Front:
@@ -121,7 +125,7 @@ def best_of(points: Rows) -> Front:
         kept = pareto.non_dominated(f)
     else:
         kept = _not_clearly_dominated(f, np.nan_to_num(points.standard_error[rows]))
-    return part_of(points, rows[kept][np.argsort(points.f[rows[kept], 0], kind="stable")])
+    return sorted_part_of(points, rows[kept])
 
 
 def _not_clearly_dominated(f: np.ndarray, errors: np.ndarray) -> np.ndarray:

@@ -48,7 +48,8 @@ def step(problem: Problem, config: Config, state: State) -> tuple[State, Info]:
     checks.instance("config", config, Config)
     if not isinstance(state, State):
         raise TypeError(f"state must come from init or step, got {type(state).__name__}")
-    config = _planned_like(state, problem, config)
+    if state.pace is not None or state.training is not None:
+        config = _planned_like(state, problem, config)
     expected = jax.tree.map(jnp.shape, blank_state(model_of(problem), config))
     if jax.tree.map(jnp.shape, state) != expected:
         raise ValueError(
@@ -78,8 +79,8 @@ def _advance(
 def _planned_like(state: State, problem: Problem, config: Config) -> Config:
     """The state keeps the shapes that `init` gave it, even if the problem's work has changed."""
     model = model_of(problem)
-    work = 0 if state.pace is None else max(model.work, CHEAP_WORK + 1)
-    chosen = plans.plan(dataclasses.replace(model, work=work), config, Stop())
+    costly = dataclasses.replace(model, work=max(model.work, CHEAP_WORK + 1))
+    chosen = plans.plan(costly, config, Stop())
     if "scout_count" in chosen and state.scouts is not None:
         chosen["scout_count"] = len(state.scouts.age)
     return plans.with_plan(config, chosen)

@@ -153,9 +153,8 @@ def leaps(known: Known, count: int, that_paid: np.ndarray, rng: Generator) -> np
     new = signed_length * np.exp(-LEAP_SCALES * scale)
     repeated = paid * (SHORTEST_REPEAT * np.sign(signed_length) + REPEAT_JITTER * signed_length)
     unbounded = known.model.space.unbounded[entries[1]]
-    new *= np.where(
-        unbounded, np.maximum(2 * abs(u[entries] - 0.5), 1), 1
-    )  # As far as it has come.
+    scales_from_start = abs(2 * u[entries] - 1)
+    new *= np.where(unbounded, np.maximum(scales_from_start, 1), 1)
     moved = u[entries] + np.where((whether_repeated < REPEATED_LEAPS) & (paid > 0), repeated, new)
     is_outside = ((moved < 0) | (moved > 1)) & ~unbounded
     u[entries] = np.where(is_outside, anywhere, moved)

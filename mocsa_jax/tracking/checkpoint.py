@@ -94,7 +94,7 @@ class Checkpoint:
     def _version(self) -> int:
         """The oldest format that will do, so that earlier releases can still resume the file."""
         model, states = self._call.model, self.record.states
-        if model.noisy or model.space.unbounded.any() or states.training is not None:
+        if model.noisy or model.space.unbounded.any():
             return 3
         return 1 if states.pace is None else 2
 

@@ -16,7 +16,7 @@ from mocsa_jax.model.definition import traced_args
 from mocsa_jax.model.estimates import Estimate
 from mocsa_jax.model.outputs import Sizes
 from mocsa_jax.randomness import RandomStreams
-from mocsa_jax.results.front import least_violating, part_of
+from mocsa_jax.results.front import least_violating, part_of, sorted_part_of
 from mocsa_jax.results.result import Result
 from mocsa_jax.tracking.call import Call
 
@@ -51,7 +51,7 @@ def with_fresh_values(call: Call, planned: Config, result: Result) -> Result:
         standard_error=found.standard_error[:, :m],
         extras=found.extras,
     )
-    front = part_of(fresh, least_violating(fresh))
+    front = sorted_part_of(fresh, least_violating(fresh))
     return dataclasses.replace(
         result,
         **vars(front),

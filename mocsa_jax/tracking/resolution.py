@@ -7,6 +7,7 @@ import numpy as np
 
 from mocsa_jax import checks
 from mocsa_jax.model.calling import call_on_rows
+from mocsa_jax.model.data import USE_X64
 from mocsa_jax.model.definition import Problem, model_of, traced_args
 from mocsa_jax.model.evaluation import Model
 from mocsa_jax.model.space import Space
@@ -21,8 +22,6 @@ DISTANCES = np.geomspace(1e-3, 1, 4)
 FLOAT64_NOISE = 1e-12  # Of a value's size, after some thousand operations.
 LEAST_CHANGE = 1e-9  # Of an objective's extent. A smaller rise is no trade against another.
 
-_USE_X64 = "call jax.config.update('jax_enable_x64', True) first"
-
 
 def warn_if_too_coarse(problem: Problem, record: RunRecord, results: list[Result]) -> None:
     """Look at the first seed's front, unless the run has warned of something worse."""
@@ -32,13 +31,13 @@ def warn_if_too_coarse(problem: Problem, record: RunRecord, results: list[Result
         return
     if name := unresolved_variable(model_of(problem), record):
         checks.warn(
-            f"the feasible range of {name} is too small for float32 to resolve; {_USE_X64}, or "
+            f"the feasible range of {name} is too small for float32 to resolve; {USE_X64}, or "
             "shift the variable towards 0"
         )
     elif name := unresolved_objective(problem, results[0]):
         checks.warn(
             f"{name} changes too little beside its size for float32 to resolve, so the front may "
-            f"be incomplete; {_USE_X64}, or take its constant part out"
+            f"be incomplete; {USE_X64}, or take its constant part out"
         )
 
 

@@ -15,7 +15,7 @@ from mocsa_jax.model.noise import Keyed
 from mocsa_jax.randomness import RandomStreams
 
 TOO_HOT = 0.03  # In ranges. A knot that is so much worse than its average takes too long steps.
-COOLING = 0.7
+COOLING = 0.7  # Of its steps in one generation: a tenth is left after seven.
 WARMING = 1.1  # Slower, so that a knot is seldom too hot.
 LEAST_HEAT = 1e-6  # Shorter steps would be lost in float32.
 ROUNDINGS = 16  # What a value may err by, in roundings of its size.

@@ -54,22 +54,38 @@ def after_step(setup: Setup, training: Training, members: Array, drawn: Array) -
 
 def after_generation(setup: Setup, training: Training) -> tuple[Duals, Array]:
     """The duals with new margins, and the constraints' next units (c,)."""
-    m, curve, duals = setup.model.sizes.objectives, setup.curve, training.duals
-    errors, units = training.errors[None, m:], training.units[m:]
-    bulges = jnp.maximum(training.values[:, m:] - curve.basis @ duals.levels, 0)
-    nearby = jnp.where(curve.basis[:, :, None] > 0, bulges[:, None], 0).max(axis=0)
-    wobble = jnp.where(errors > 0, MARGIN_IN_ERRORS * errors, nearby)
-    margins = duals.margins + MARGIN_RATE * (wobble - duals.margins)
+    duals, needed = training.duals, _needed_margins(setup, training)
+    margins = duals.margins + MARGIN_RATE * (needed - duals.margins)
+    is_equality = setup.model.is_equality[None, setup.model.sizes.objectives :]
+    units = _next_units(setup, training, _is_broken(setup, training, needed))
+    return duals._replace(margins=jnp.where(is_equality, 0, margins)), units
 
-    is_equality = setup.model.is_equality[None, m:]
-    excess = jnp.where(is_equality, abs(duals.levels), duals.levels)
-    is_broken = (excess > PERSISTENT * (wobble + errors)).any(axis=0)
-    largest = abs(duals.multipliers).max(axis=0) * units
-    stiffens = is_broken & ((largest > LARGE) | (largest < 1 / LARGE))
-    relaxes = ~is_broken & (largest > 0) & (largest < 1)
+
+def _needed_margins(setup: Setup, training: Training) -> Array:
+    """(K, c) for the noise, or else for the member nearby that lies most above the levels."""
+    m, basis = setup.model.sizes.objectives, setup.curve.basis
+    errors = training.errors[None, m:]
+    above_levels = jnp.maximum(training.values[:, m:] - basis @ training.duals.levels, 0)
+    most_nearby = jnp.where(basis[:, :, None] > 0, above_levels[:, None], 0).max(axis=0)
+    return jnp.where(errors > 0, MARGIN_IN_ERRORS * errors, most_nearby)
+
+
+def _is_broken(setup: Setup, training: Training, needed_margins: Array) -> Array:
+    """(c,) whether some knot passes the limit by far more than its `needed_margins` (K, c)."""
+    m, levels = setup.model.sizes.objectives, training.duals.levels
+    excess = jnp.where(setup.model.is_equality[None, m:], abs(levels), levels)
+    return (excess > PERSISTENT * (needed_margins + training.errors[None, m:])).any(axis=0)
+
+
+def _next_units(setup: Setup, training: Training, is_broken: Array) -> Array:
+    """(c,) smaller, so that the penalty is stiffer, where a multiplier fails to hold its limit."""
+    m = setup.model.sizes.objectives
+    units = training.units[m:]
+    largest_multiplier = abs(training.duals.multipliers).max(axis=0) * units
+    stiffens = is_broken & ((largest_multiplier > LARGE) | (largest_multiplier < 1 / LARGE))
+    relaxes = ~is_broken & (largest_multiplier > 0) & (largest_multiplier < 1)
     units *= jnp.where(stiffens, 1 / STIFFENING, jnp.where(relaxes, STIFFENING, 1))
-    duals = duals._replace(margins=jnp.where(is_equality, 0, margins))
-    return duals, jnp.maximum(units, STIFFEST * training.first_units[m:])
+    return jnp.maximum(units, STIFFEST * training.first_units[m:])
 
 
 def _push(setup: Setup, training: Training, excess: Array) -> Array:

@@ -30,7 +30,6 @@ class Curve(NamedTuple):
         positions: (N, m).
         basis: (N, K) each member's share of each knot.
         pulls: (N, K) the share of each member's gradient that each knot gets.
-        corners: (m,) the members that care for one objective alone.
         nearest: (K,) the member that is nearest to each knot.
         groups: (G, L) the members of each of G steps in turn, spread along the front.
     """
@@ -38,7 +37,6 @@ class Curve(NamedTuple):
     positions: np.ndarray
     basis: np.ndarray
     pulls: np.ndarray
-    corners: np.ndarray
     nearest: np.ndarray
     groups: np.ndarray
 
@@ -49,7 +47,7 @@ def curve_for(m: int, members: int, dtype: np.dtype) -> Curve:
     positions = _even_positions(m, members)
     degree = _degree(m, min(KNOTS_PER_DIMENSION * (m - 1), MOST_KNOTS, members))
     basis = _hat_functions(positions, _lattice(m, degree), degree)
-    corners = positions.argmax(axis=0)
+    corners = positions.argmax(axis=0)  # The members that care for one objective alone.
     pulls = basis.copy()
     pulls[:, basis[corners].argmax(axis=1)] *= END_PULL
     pulls[corners] = basis[corners]
@@ -57,7 +55,6 @@ def curve_for(m: int, members: int, dtype: np.dtype) -> Curve:
         positions=positions.astype(dtype),
         basis=basis.astype(dtype),
         pulls=pulls.astype(dtype),
-        corners=corners.astype(np.int32),
         nearest=basis.argmax(axis=0).astype(np.int32),
         groups=_groups(members, np.unique(corners)).astype(np.int32),
     )

@@ -20,7 +20,7 @@ from mocsa_jax.core.training.beginning import first_training
 from mocsa_jax.core.training.checking import check, reviewed
 from mocsa_jax.core.training.state import Setup, Training
 from mocsa_jax.core.training.steps import on_curve, train
-from mocsa_jax.core.trials import scored, typical_sizes
+from mocsa_jax.core.trials import holds_start_point, scored, typical_sizes
 from mocsa_jax.local.minimizer import LocalProblem
 from mocsa_jax.model.noise import Keyed
 from mocsa_jax.randomness import RandomStreams
@@ -38,18 +38,14 @@ def trained_generation(
     rng = RandomStreams.of(state.key, state.generation)
     training = run_if(~starting, functools.partial(train, setup, args, rng), state.training)
 
-    fresh = model.space.moves.into_space(model.space.moves.sample(config.capacity, rng), rng)
-    x = select(starting, fresh, _averaged_curve(setup, args, state, training, rng))
-    is_given = jnp.zeros(len(x), bool) if given is None else ~jnp.isnan(given[:, 0])
+    x, is_given = _candidates(setup, args, state, training, rng), holds_start_point(given, config)
     if given is not None:
         x = where(is_given, given, x)
-    live = on_curve(setup, setup.curve.basis[setup.curve.nearest], training.knots)
-    checked = check(setup, args, x, select(starting, x[setup.curve.nearest], live), rng)
+    checked = check(setup, args, x, _live_points(setup, starting, training, x), rng)
 
     scales = select(starting, typical_sizes(model, checked.members), state.scales)
-    values = where(
-        starting | is_given, checked.members, _best_known(setup, training, checked.members)
-    )
+    is_on_curve = ~starting & ~is_given
+    values = where(is_on_curve, _best_known(setup, training, checked.members), checked.members)
     offered = scored(model, config, x, values, scales)
     training = select(
         starting,
@@ -58,11 +54,26 @@ def trained_generation(
     )
     training = training._replace(errors=means.standard_errors(setup, training))
 
-    state, accepted = _with_members(
-        setup, state._replace(scales=scales, training=training), offered
-    )
+    state = state._replace(scales=scales, training=training)
+    state, accepted = _with_members(setup, state, offered)
     cost = jnp.where(starting, setup.cost(is_first=True), setup.cost(is_first=False))
     return state, report(model, config, state, jnp.zeros((), x.dtype), accepted, cost)
+
+
+def _candidates(
+    setup: Setup, args: PyTree, state: State, training: Training, rng: RandomStreams
+) -> Array:
+    """(N, n) random points for the first bank, and later the averaged curve."""
+    moves = setup.model.space.moves
+    fresh = moves.into_space(moves.sample(setup.config.capacity, rng), rng)
+    return select(state.starting, fresh, _averaged_curve(setup, args, state, training, rng))
+
+
+def _live_points(setup: Setup, starting: Array, training: Training, x: Array) -> Array:
+    """(K, n) the member at each knot, not averaged. With no curve yet, its row of x (N, n)."""
+    curve = setup.curve
+    live = on_curve(setup, curve.basis[curve.nearest], training.knots)
+    return select(starting, x[curve.nearest], live)
 
 
 def _averaged_curve(

@@ -30,9 +30,13 @@ def weights(setup: Setup, training: Training, member: Array, drawn: Array) -> Ar
     m = setup.model.sizes.objectives
     position, ranges = take(setup.curve.positions, member), training.units[:m]
     best, worst = training.values[:, :m].min(axis=0), training.values[:, :m].max(axis=0)
-    mean, trust = training.values[member, :m], BEARABLE_NOISE * ranges / training.noise[:m]
-    f = jnp.where(trust < 1, mean + trust * (drawn[:m] - mean), drawn[:m])
-    behind = (f - (worst - position * (worst - best))) / ranges
+    aim = worst - position * (worst - best)
+
+    mean = training.values[member, :m]
+    share_of_draw = BEARABLE_NOISE * ranges / training.noise[:m]  # Infinite with no noise.
+    f = jnp.where(share_of_draw < 1, mean + share_of_draw * (drawn[:m] - mean), drawn[:m])
+
+    behind = (f - aim) / ranges
     softness = SOFTNESS + (training.errors[:m] / ranges).max()
     tilt = jnp.clip((behind - behind.mean()) / softness, -MOST_TILT, MOST_TILT)
     shares = (position + LEAST_WEIGHT) * jnp.exp(tilt)

@@ -15,7 +15,7 @@ RATE = 0.1  # In scales. Tuned rates for networks are about this share of their 
 SQUARES_DECAY = 0.99  # Adam's b2. The goals shift, so the usual 0.999 would remember too long.
 EPSILON = 1e-12  # Adam's. The gradients near a far optimum are tiny beside the first ones.
 
-TREND_RATE = 0.1
+TREND_RATE = 0.1  # A trend covers about ten steps, as Adam's momentum does.
 STEADY = 0.9  # The trend of a gradient that has kept its sign for about twenty steps.
 GROWTH = 1.05  # Of such a variable's steps, so that it covers a thousand scales in two hundred.
 RELAXATION = 0.8  # They shrink back faster, to stop the overshoot.
