@@ -6,7 +6,7 @@ from mocsa_jax.model.definition import Problem
 from mocsa_jax.model.kinds import Binary, Choice, Integer, Permutation, Real, Unbounded
 from mocsa_jax.results.result import Batch, Result
 from mocsa_jax.run.minimize import minimize, minimize_batch
-from mocsa_jax.run.pure import init, step
+from mocsa_jax.run.pure import front_of, init, solve, step
 from mocsa_jax.run.search import Search
 from mocsa_jax.tracking.stop import Stop
 from mocsa_jax.version import __version__
@@ -25,11 +25,13 @@ __all__ = [
     "Stop",
     "Unbounded",
     "__version__",
+    "front_of",
     "indicators",
     "init",
     "minimize",
     "minimize_batch",
     "plots",
     "problems",
+    "solve",
     "step",
 ]

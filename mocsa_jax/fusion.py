@@ -1,6 +1,12 @@
 """Control over XLA's fusion of operations."""
 
-from jax import lax
+import functools
+import operator
+from collections.abc import Iterable
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
 
 from mocsa_jax.arrays import Tree
 
@@ -12,3 +18,23 @@ def materialized(arrays: Tree) -> Tree:
     on a CPU a reduction that is fused into its reader is no longer vectorized.
     """
     return lax.optimization_barrier(arrays)
+
+
+def summed_in_place(array: Array, axis: int) -> Array:
+    """`array.sum(axis)`, in a form that XLA compiles itself. It has no cheap derivative.
+
+    With a CPU's default options, as under a user's own `jit`, XLA hands a plain sum of some
+    thousand floats to a library, whose threads take many times as long as the sum.
+    """
+    zero = np.zeros((), array.dtype)
+    return lax.reduce(array, zero, lambda total, term: -(-total - term), (axis,))
+
+
+def sum_of_few(terms: Iterable[Array]) -> Array:
+    """Plain additions, which fuse into their reader where a reduction would be a kernel."""
+    return functools.reduce(operator.add, terms)
+
+
+def over_objectives(array: Array) -> Array:
+    """The `sum_of_few` along the last axis."""
+    return sum_of_few(jnp.unstack(array, axis=-1))

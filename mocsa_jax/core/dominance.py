@@ -6,7 +6,6 @@ objectives are compared by alpha-dominance, on f + TRADEOFF_BOUND * sum(f) for t
 
 import functools
 import operator
-from collections.abc import Iterable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -17,7 +16,7 @@ from mocsa_jax.arrays import take
 from mocsa_jax.config import Config
 from mocsa_jax.core.reductions import any_of
 from mocsa_jax.core.solutions import Solutions
-from mocsa_jax.fusion import materialized
+from mocsa_jax.fusion import materialized, sum_of_few
 
 TRADEOFF_BOUND = 1e-3  # A gain must be this share of a loss, or a rounding error would outweigh it.
 FARTHEST = 1e15  # In spreads of the front. Its square still fits float32.
@@ -123,14 +122,9 @@ def locate(solutions: Solutions, normalization: Normalization, config: Config) -
         # Only values within a spread of the front count in full, so that a point far outside a
         # collapsed front survives on any real gain.
         near_the_front = jnp.clip(scaled, -1, 2)
-        order = scaled + TRADEOFF_BOUND * _sum(near_the_front)[None]
-    rows = [position, order, _sum(position)[None], solutions.penalty[None]]
+        order = scaled + TRADEOFF_BOUND * sum_of_few(near_the_front)[None]
+    rows = [position, order, sum_of_few(position)[None], solutions.penalty[None]]
     return Points(materialized(jnp.concatenate(rows)))
-
-
-def _sum(terms: Iterable[Array]) -> Array:
-    """Plain additions, which fuse into their reader where a reduction would be a kernel."""
-    return functools.reduce(operator.add, terms)
 
 
 def dominates(a: Points, b: Points) -> Array:
@@ -162,7 +156,7 @@ def distance(a: Points, b: Points, config: Config) -> Array:
     """The distance in objective space, elementwise; infinite where a is an empty slot."""
     differences = map(operator.sub, a.position, b.position)
     if config.absolute_distances:
-        length = _sum(map(abs, differences))
+        length = sum_of_few(map(abs, differences))
     else:
-        length = jnp.sqrt(_sum(map(jnp.square, differences)))
+        length = jnp.sqrt(sum_of_few(map(jnp.square, differences)))
     return jnp.where(a.present, length, jnp.inf)

@@ -1,6 +1,10 @@
 """XLA's options for our own programs. No setting of the user's is changed."""
 
+import functools
+
 import jax
+
+Options = tuple[tuple[str, str | bool], ...]
 
 # XLA's defaults split our many small kernels across threads, into trees of partial sums and into
 # library calls, all of which cost more than they save at this size.
@@ -19,16 +23,28 @@ CPU_OPTIONS: dict[str, str | bool] = {
 def compile_for(
     platform: str, lowered: jax.stages.Lowered, is_costly: bool = False
 ) -> jax.stages.Compiled:
-    """Compile with those of the options that this version of XLA knows."""
+    """Compile with the `options_for` that platform."""
+    return lowered.compile(options_for(platform, is_costly) or None)
+
+
+def options_for(platform: str, is_costly: bool) -> dict[str, str | bool]:
+    """Those of our options that this version of XLA knows."""
     options = _cpu_options(is_costly) if platform == "cpu" else {}
-    while True:
-        try:
-            return lowered.compile(options or None)
-        except jax.errors.JaxRuntimeError as error:
-            refused = [name for name in options if name in str(error)]
-            if not refused:
-                raise
-            del options[refused[0]]
+    return dict(_known(tuple(options.items())))
+
+
+@functools.cache
+def _known(options: Options) -> Options:
+    with jax.core.eval_context(), jax.set_mesh(None), jax.disable_jit(False):
+        lowered = jax.jit(lambda: None).lower()
+    try:
+        lowered.compile(dict(options) or None)
+    except jax.errors.JaxRuntimeError as error:
+        others = tuple(option for option in options if option[0] not in str(error))
+        if others == options:
+            raise
+        return _known(others)
+    return options
 
 
 def _cpu_options(is_costly: bool) -> dict[str, str | bool]:

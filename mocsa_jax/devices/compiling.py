@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, ShapeDtypeStruct
 from jax.sharding import Sharding
 
-from mocsa_jax.arrays import filled
+from mocsa_jax.arrays import Tree, filled
 from mocsa_jax.core.state import blank_info, blank_state
 from mocsa_jax.devices import memory
 from mocsa_jax.devices.compiler_options import compile_for
@@ -158,7 +158,10 @@ def _input_types(placement: Placement) -> tuple[Shared, Work]:
     def for_a_group(array: Array) -> ShapeDtypeStruct:
         return _type(array, placement.by_seed, placement.group_size)
 
-    return jax.tree.map(for_all, shared), jax.tree.map(for_a_group, one_seed)
+    shared = jax.tree.map(for_all, shared)
+    if placement.stacks_args:
+        shared = shared._replace(args=jax.tree.map(for_a_group, args))
+    return shared, jax.tree.map(for_a_group, one_seed)
 
 
 def _type(array: Array | ShapeDtypeStruct, sharding: Sharding, *leading: int) -> ShapeDtypeStruct:
@@ -183,13 +186,20 @@ def _for_a_group(placement: Placement, program: Program) -> Program:
 
     def on_one_device(shared: Shared, work: Work) -> Work:
         if placement.width > 1:
-            return jax.vmap(changes, in_axes=(None, 0))(shared, work)
-        alone = changes(shared, jax.tree.map(lambda array: array[0], work))
+            axes = placement.for_shared(stacked=0, common=None)
+            return jax.vmap(changes, in_axes=(axes, 0))(shared, work)
+        if placement.stacks_args:
+            shared = shared._replace(args=_only_row(shared.args))
+        alone = changes(shared, _only_row(work))
         return jax.tree.map(lambda array: array[None], alone)
 
     if placement.shards == 1:
         return on_one_device
     return placement.over_devices(on_one_device)
+
+
+def _only_row(tree: Tree) -> Tree:
+    return jax.tree.map(lambda array: array[0], tree)
 
 
 def _is_none(node: object) -> bool:

@@ -1,9 +1,10 @@
 """Calling the compiled programs on groups of seeds, whose states stay on the devices."""
 
+import contextlib
 import functools
 import operator
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
@@ -12,10 +13,12 @@ import numpy as np
 from mocsa_jax.arrays import PyTree, Tree
 from mocsa_jax.core.state import Info, State, blank_info
 from mocsa_jax.devices.compiling import Compiled, with_changes
+from mocsa_jax.devices.group_data import GroupData
 from mocsa_jax.devices.memory import PROGRAMS_SHARE
 from mocsa_jax.devices.placement import Placement
 from mocsa_jax.devices.processes import Processes, put
 from mocsa_jax.devices.programs import Shared, Stage, Work, row_of, schedule
+from mocsa_jax.jax_modes import own_work
 from mocsa_jax.tracking.chunks import LONGEST_CHUNK
 from mocsa_jax.tracking.forecast import Demand
 
@@ -26,6 +29,7 @@ class Engine:
     """A group is a `State` with a first axis of `placement.group_size`, on devices or in NumPy.
 
     Args:
+        data_sets: the `args` of each seed, or just those that all share.
         available: the bytes of one device.
     """
 
@@ -33,7 +37,7 @@ class Engine:
         self,
         placement: Placement,
         compiled: Compiled,
-        args: PyTree,
+        data_sets: list[PyTree],
         available: float,
         processes: Processes,
     ) -> None:
@@ -45,10 +49,7 @@ class Engine:
         self._by_seed = placement.by_seed
 
         # What the calls need is put on the devices once.
-        self._args = placement.args_tree.unflatten(
-            leaf if kind.sharding else put(leaf, self._everywhere)
-            for leaf, kind in zip(jax.tree.leaves(args), placement.args_types, strict=True)
-        )
+        self._data = GroupData(placement, data_sets)
         self._number = functools.cache(lambda number: put(np.int32(number), self._everywhere))
         rows = blank_info(placement.model, placement.config, LONGEST_CHUNK)
         rows = jax.tree.map(lambda a: np.broadcast_to(a, (placement.group_size, *a.shape)), rows)
@@ -56,9 +57,13 @@ class Engine:
 
     def groups_of(self, states: State, indices: np.ndarray) -> tuple[State, ...]:
         """The states of some seeds, in groups. The last is filled up with copies."""
-        size = self.placement.group_size
-        parts = np.pad(indices, (0, -len(indices) % size), "edge").reshape(-1, size)
+        parts = self._parts(indices)
         return tuple(jax.tree.map(operator.itemgetter(part), states) for part in parts)
+
+    def _parts(self, indices: np.ndarray) -> np.ndarray:
+        """(groups, group_size) the indices of the seeds in each group."""
+        size = self.placement.group_size
+        return np.pad(indices, (0, -len(indices) % size), "edge").reshape(-1, size)
 
     def fetch(self, of_groups: Sequence[Tree], seeds: int) -> Tree:
         """Any arrays of the groups, joined in NumPy for the first `seeds`."""
@@ -72,7 +77,7 @@ class Engine:
     def advance(
         self,
         groups: Sequence[State],
-        seeds: int,
+        indices: np.ndarray,
         demands: Sequence[Demand],
         given: np.ndarray | None,
         starting: bool,
@@ -80,31 +85,30 @@ class Engine:
         """Run a chunk. Returns the groups after it, arrays (seeds, generations, ...) of Info,
         and (seeds, 4) the `Pace.units` of a paced run.
 
-        `given` is as in `Shared`, and `starting` as in `schedule`.
+        `indices` is as in `groups_of`, `given` as in `Shared`, and `starting` as in `schedule`.
         """
         start_points = put(given, self._everywhere)
-        calls = [
-            (stage, Shared(self._args, start_points, self._number(number)))
-            for stage, number in schedule(
-                self.compiled.programs, self.placement.config, demands, starting
-            )
-        ]
+        scheduled = schedule(self.compiled.programs, self.placement.config, demands, starting)
+        calls = [(stage, self._number(number)) for stage, number in scheduled]
         keeps_states = self._has_room_for(groups)
 
-        def advance_group(state: State) -> Work:
-            work = self._run_calls(calls, state, waits=len(groups) > 1)
+        def advance_group(state: State, part: np.ndarray) -> Work:
+            with self._as_in_the_calling_thread():
+                args = self._data.of_group(part, keep=keeps_states)
+                inputs = [(stage, Shared(args, start_points, number)) for stage, number in calls]
+                work = self._run_calls(inputs, state, waits=len(groups) > 1)
             if keeps_states:
                 return work
             return work._replace(state=self.processes.collect(work.state, self._by_seed))
 
-        threads = self._threads(len(groups))
+        threads, parts = self._threads(len(groups)), self._parts(indices)
         if threads == 1:
-            done = list(map(advance_group, groups))
+            done = list(map(advance_group, groups, parts))
         else:
             with ThreadPoolExecutor(threads) as pool:
-                done = list(pool.map(advance_group, groups))
+                done = list(pool.map(advance_group, groups, parts))
 
-        rows, paces = self.fetch([(work.rows, work.state.pace) for work in done], seeds)
+        rows, paces = self.fetch([(work.rows, work.state.pace) for work in done], len(indices))
         first = row_of(demands[0].generation)
         rows = jax.tree.map(lambda array: array[:, first : first + len(demands)], rows)
         units = None if paces is None else np.asarray(paces.units)
@@ -115,10 +119,15 @@ class Engine:
         work = work.for_stage(stage)
         return with_changes(work, self.compiled.programs[stage](shared, work))
 
+    @contextlib.contextmanager
+    def _as_in_the_calling_thread(self) -> Iterator[None]:
+        """A new thread inherits none of JAX's modes."""
+        with jax.enable_x64(self.placement.dtype == np.float64), own_work():
+            yield
+
     def _run_calls(self, calls: list[tuple[Stage, Shared]], state: State, waits: bool) -> Work:
         """A lone group need not be waited for here, since fetching its rows does that."""
-        # A new thread does not inherit the precision.
-        with jax.enable_x64(self.placement.dtype == np.float64), self.processes.together():
+        with self.processes.together():
             work = Work(state, None, self._blank_rows)
             if self.processes.several or self.placement.staged:
                 work = put(work, self._by_seed)
@@ -129,11 +138,12 @@ class Engine:
         return work._replace(trials=None)
 
     def _has_room_for(self, groups: Sequence[State]) -> bool:
-        """Whether the states may stay on the devices, beside those from before the chunk."""
+        """Whether data and states may stay on the devices, beside the states before the chunk."""
         if self.placement.platform == "cpu":
             return True
-        size = len(groups) * sum(leaf.nbytes for leaf in jax.tree.leaves(groups[0]))
-        return 2 * size / self.placement.shards < STATES_SHARE * self.available
+        states = len(groups) * sum(leaf.nbytes for leaf in jax.tree.leaves(groups[0]))
+        size = 2 * states + self._data.bytes_of_all_runs
+        return size / self.placement.shards < STATES_SHARE * self.available
 
     def _threads(self, groups: int) -> int:
         """How many groups run at once. Only on a single CPU device is that more than one."""

@@ -3,8 +3,7 @@
 import dataclasses
 import itertools
 import math
-from collections.abc import Callable, Sequence
-from typing import TypeVar
+from collections.abc import Sequence
 
 import jax
 import numpy as np
@@ -12,14 +11,12 @@ from jax import Device, ShapeDtypeStruct
 from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding, SingleDeviceSharding
 from jax.tree_util import PyTreeDef
 
-from mocsa_jax.arrays import working_dtype
+from mocsa_jax.arrays import PyTree, working_dtype
 from mocsa_jax.config import Config, keeps_schedule
-from mocsa_jax.devices.programs import Program
+from mocsa_jax.devices.programs import Program, Shared
 from mocsa_jax.model import traced
 from mocsa_jax.model.definition import Problem, model_of, traced_args
 from mocsa_jax.model.evaluation import Model
-
-Returned = TypeVar("Returned")
 
 _traces = itertools.count()
 
@@ -33,6 +30,7 @@ class Placement:
         mesh: the user's own, if the functions need it. Each group then takes all its devices.
         width: the seeds that run at once under `vmap`.
         staged: the host queues the stages of each generation, which never makes it wait.
+        stacks_args: the seeds of a group have data of their own, so `args` has a row for each.
     """
 
     model: Model
@@ -46,6 +44,7 @@ class Placement:
     mesh: Mesh | None
     width: int
     staged: bool
+    stacks_args: bool
 
     @property
     def platform(self) -> str:
@@ -70,13 +69,17 @@ class Placement:
         """The sharding of an array with a row for each seed of a group."""
         return self._sharding(PartitionSpec("seeds"))
 
+    def for_shared(self, stacked: PyTree, common: PyTree) -> Shared:
+        """A prefix of `Shared`, which tells its arrays with a row for each seed from the rest."""
+        return Shared(args=stacked if self.stacks_args else common, given=common, number=common)
+
     def over_devices(self, program: Program) -> Program:
         """A program for one device's seeds, as one for a group that is split over several."""
         seeds = PartitionSpec("seeds")
         return jax.shard_map(
             program,
             mesh=self._mesh_of_seeds,
-            in_specs=(PartitionSpec(), seeds),
+            in_specs=(self.for_shared(stacked=seeds, common=PartitionSpec()), seeds),
             out_specs=seeds,
             check_vma=False,
         )
@@ -100,11 +103,15 @@ def placement_for(
     takes_start_points: bool,
     devices: Sequence[Device],
     mesh: Mesh | None = None,
+    has_data_sets: bool = False,
 ) -> Placement:
     """On an accelerator all seeds are one group at first; `compile_to_fit` narrows that."""
     # vmap keeps an accelerator busy. On a CPU it is slower than a seed to each core.
     accelerated = devices[0].platform != "cpu"
     shards = len(devices) if mesh is None else 1
+    width = math.ceil(seeds / shards) if accelerated else 1
+    if has_data_sets and mesh is not None:  # Each stays sharded as the user has put it.
+        width = 1
     leaves, tree = jax.tree.flatten(traced_args(problem))
     return Placement(
         model=model_of(problem),
@@ -116,8 +123,9 @@ def placement_for(
         takes_start_points=takes_start_points,
         devices=tuple(devices),
         mesh=mesh,
-        width=math.ceil(seeds / shards) if accelerated else 1,
+        width=width,
         staged=accelerated and keeps_schedule(config),
+        stacks_args=has_data_sets and width * shards > 1,
     )
 
 
@@ -147,18 +155,6 @@ def needed_mesh(problem: Problem) -> Mesh | None:
         except Exception:  # It was traced with the mesh, so the mesh is what it lacks.
             return current
     return mesh
-
-
-class UsersMesh:
-    """Calls the user's code under the mesh that was in force when this was made."""
-
-    def __init__(self) -> None:
-        mesh = jax.sharding.get_mesh()
-        self._mesh = None if mesh.empty else mesh
-
-    def call(self, function: Callable[..., Returned], *args: object) -> Returned:
-        with jax.set_mesh(self._mesh):
-            return function(*args)
 
 
 @jax.jit

@@ -65,6 +65,7 @@ class Shared(NamedTuple):
     """What all seeds have in common.
 
     Attributes:
+        args: the problem's; or those of each seed in a group, see `Placement.stacks_args`.
         given: (T, n) start points and NaN, or None.
         number: of generations for the loop to run, or of the block for a stage to work on.
     """

@@ -14,13 +14,16 @@ from mocsa_jax.config import Config
 from mocsa_jax.core.effort import Effort
 from mocsa_jax.core.state import State
 from mocsa_jax.devices import memory
-from mocsa_jax.devices.compiling import compile_to_fit
+from mocsa_jax.devices.compiling import KEPT_RUNS, compile_to_fit
 from mocsa_jax.devices.engine import Engine
-from mocsa_jax.devices.placement import UsersMesh, devices_for, placement_for
+from mocsa_jax.devices.placement import devices_for, placement_for
 from mocsa_jax.devices.processes import Processes
+from mocsa_jax.jax_modes import UsersModes
 from mocsa_jax.model import data, start_points
 from mocsa_jax.model.calling import extras_at
-from mocsa_jax.model.definition import traced_args, with_draws
+from mocsa_jax.model.definition import problem_of, traced_args
+from mocsa_jax.model.evaluation import Model
+from mocsa_jax.model.nan_watch import NanWatch
 from mocsa_jax.model.tracing import explaining_errors
 from mocsa_jax.results.result import Result
 from mocsa_jax.tracking import budget, chunks, diagnosis, plans, reporting, stop, stored_form
@@ -62,7 +65,7 @@ class DeviceRun:
 
     _engine: Engine  # From `prepare` on.
 
-    def __init__(self, call: Call, batch: bool, mesh: Mesh | None, users_mesh: UsersMesh) -> None:
+    def __init__(self, call: Call, batch: bool, mesh: Mesh | None, modes: UsersModes) -> None:
         model = call.model
         model.space.box()  # Refuses bounds that the working dtype cannot hold.
         model.space.check_traceable()
@@ -77,7 +80,7 @@ class DeviceRun:
         self.checkpoint: Checkpoint | None = None
         with self.processes.together():
             if call.checkpoint is not None:
-                self.checkpoint = Checkpoint(call, plan, self._initial, users_mesh.call)
+                self.checkpoint = Checkpoint(call, plan, self._initial, modes.call_on_mesh)
         if self.checkpoint is None:
             record = RunRecord.blank(model, config, call.seeds)
         else:
@@ -85,11 +88,16 @@ class DeviceRun:
             plan = self.checkpoint.plan
 
         self._as_asked = call
-        self._call = call = _for_search(call, config, plan.get("draws", 1))
+        self._watch: NanWatch | None = None
+        if modes.debugs_nans:
+            model, self._watch = _watched(model)
+            self._watch.first = None
+        self._call = call = _for_search(call, model, config, plan.get("draws", 1))
         model = call.model
         self._effort = Effort(model, config)
+        own_data = call.data_sets is not None
         self._placement = placement_for(
-            call.problem, config, len(call.seeds), len(self._initial) > 0, devices, mesh
+            call.problem, config, len(call.seeds), len(self._initial) > 0, devices, mesh, own_data
         )
         self._last_generation = budget.last_generation(call.config, call.stop)
         record = record.with_budget(call.stop.evaluations)
@@ -128,8 +136,8 @@ class DeviceRun:
         available = processes.gather(memory.device_memory(self._placement.devices)).min()
         placement, compiled = compile_to_fit(self._placement, available, processes, on_compile)
         with processes.together():
-            args = traced_args(self._call.problem)
-            self._engine = Engine(placement, compiled, args, available, processes)
+            data_sets = self._call.data_sets or [traced_args(self._call.problem)]
+            self._engine = Engine(placement, compiled, data_sets, available, processes)
 
     def advance(self, seconds_left: float) -> None:
         self._take_up_the_seeds_furthest_behind()
@@ -138,6 +146,9 @@ class DeviceRun:
         with explaining_errors():
             self._run_generations(count)
         self._seconds_per_generation = max(time.monotonic() - start, SHORTEST_TIME) / count
+        if self._watch is not None and self._watch.first is not None:
+            diagnosis.warn_of_nan(self._call.model.space, self._watch.first)
+            self._watch = None
         diagnosis.give_up_if_never_finite(self.record)
 
     def fetch(self) -> None:
@@ -154,17 +165,18 @@ class DeviceRun:
             self._saved_generation = self.record.generation
 
     def results(self, reason_if_unfinished: str) -> list[Result]:
-        extras = functools.partial(extras_at, self._call.model, traced_args(self._call.problem))
-        return [
-            self.record.result(self._call.model, index, reason or reason_if_unfinished, extras)
-            for index, reason in enumerate(self._stop_reasons().tolist())
-        ]
+        results = []
+        for index, reason in enumerate(self._stop_reasons().tolist()):
+            model, args = self._call.model, traced_args(self._call.problem_of_run(index))
+            extras = functools.partial(extras_at, model, args)
+            results.append(self.record.result(model, index, reason or reason_if_unfinished, extras))
+        return results
 
     def reported(self, results: list[Result]) -> list[Result]:
         if not self._call.model.noisy:
             return results
-        planned = self._effort.config
-        return [reporting.with_fresh_values(self._as_asked, planned, each) for each in results]
+        report = functools.partial(reporting.with_fresh_values, self._as_asked, self._effort.config)
+        return [report(index, result) for index, result in enumerate(results)]
 
     def _check_that_processes_agree(self) -> None:
         seeds = zlib.crc32(np.array(self.record.seeds, np.uint32).tobytes())
@@ -227,7 +239,7 @@ class DeviceRun:
         )
         demands = [forecast.demand(generation, running) for generation in generations]
         groups, rows, units = engine.advance(
-            self._now.groups, len(running), demands, given, starting=not self.has_fronts
+            self._now.groups, running, demands, given, starting=not self.has_fronts
         )
         if units is not None and forecast.units is not None:
             units = with_rows(forecast.units, running, units)
@@ -240,8 +252,15 @@ class DeviceRun:
         self._now = Snapshot(record, forecast, running, groups, fetched=False)
 
 
-def _for_search(call: Call, config: Config, draws: int) -> Call:
+@functools.lru_cache(maxsize=KEPT_RUNS)  # So that a second run finds its programs.
+def _watched(model: Model) -> tuple[Model, NanWatch]:
+    watch = NanWatch()
+    functions = tuple(dataclasses.replace(each, watch=watch) for each in model.functions)
+    return dataclasses.replace(model, functions=functions), watch
+
+
+def _for_search(call: Call, model: Model, config: Config, draws: int) -> Call:
     """The call as the search sees it, for which a noisy evaluation is an average of `draws`."""
-    problem = with_draws(call.problem, draws) if call.model.noisy else call.problem
+    problem = problem_of(model.with_draws(draws), traced_args(call.problem))
     rules = plans.stop_of_search(call, config, draws)
     return dataclasses.replace(call, problem=problem, stop=rules)

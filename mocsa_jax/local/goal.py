@@ -13,6 +13,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from mocsa_jax.fusion import over_objectives
+
 STIFFNESS = 100.0  # Enough to hold a point on a concave front, and too little to slow a minimizer.
 
 
@@ -33,4 +35,4 @@ class Goal(NamedTuple):
         """The cost of the objectives f (m,) of one point."""
         above = (f - self.reference) / self.unit
         charge = jnp.where(above > 0, self.stiffness / 2 * above**2, 0)
-        return (self.weights * above + charge).sum()
+        return over_objectives(self.weights * above + charge)

@@ -1,11 +1,12 @@
-"""Calling a JAX problem's functions from the host, outside any run. Arrays come and go in NumPy."""
+"""Calling a problem's functions outside any run. Unless traced, arrays come and go in NumPy."""
 
 import functools
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from mocsa_jax.arrays import PyTree, filled
+from mocsa_jax.arrays import PyTree, filled, working_dtype
 from mocsa_jax.model.estimates import Estimate, estimate
 from mocsa_jax.model.evaluation import Model
 from mocsa_jax.model.tracing import explaining_errors, on_mesh, tracing
@@ -14,7 +15,9 @@ from mocsa_jax.randomness import RandomStreams
 FEWEST_ROWS = 64  # Extras are computed for a power of two of rows, so that few shapes compile.
 USUAL_DRAWS = 256  # They cut the noise of a single draw to a sixteenth.
 
+_FIXED = RandomStreams(*filled(2, 0, np.uint32))
 _call_functions = jax.jit(Model.call_functions, static_argnums=0)
+_estimate = jax.jit(estimate, static_argnames=("model", "common"))
 
 
 def call_on_rows(
@@ -26,8 +29,11 @@ def call_on_rows(
     over so many `draws`, which are always the same.
     """
     if model.noisy:
-        fixed = RandomStreams(*filled(2, 0, np.uint32))
-        return model.sizes.split(estimate_at(model, args, x, fixed, draws, common=True).mean)
+        return model.sizes.split(estimate_at(model, args, x, _FIXED, draws, common=True).mean)
+    if jax.config.values["jax_disable_jit"] and len(x):  # No `vmap`, so a debugger shows numbers.
+        with tracing():
+            rows = [model.call_at(jnp.asarray(row, working_dtype()), args) for row in x]
+        return model.sizes.split(np.array(rows))
     call = _call_functions
     if not keep_trace:
         call = jax.jit(lambda *given: Model.call_functions(*given), static_argnums=0)
@@ -36,13 +42,24 @@ def call_on_rows(
         return model.sizes.split(np.array(call(model, on_mesh(x, mesh), args)))
 
 
+def call_traced(model: Model, args: PyTree, x: jax.Array) -> list[jax.Array]:
+    """`call_on_rows` inside the user's own `jit`, `vmap` or `grad`, for any kind of problem."""
+    with tracing(model.mesh(args)):
+        if model.is_black_box:
+            return model.sizes.split(model.evaluate(x, args) * model.signs[None])
+        if not model.noisy:
+            return model.sizes.split(model.call_functions(x, args))
+        found = estimate(model, x, args, _FIXED, USUAL_DRAWS, common=True)
+        return model.sizes.split(found.mean)
+
+
 def estimate_at(
     model: Model, args: PyTree, x: np.ndarray, rng: RandomStreams, draws: int, common: bool
 ) -> Estimate[np.ndarray]:
     """The `estimate` of a noisy problem at x (k, n)."""
     mesh = model.mesh(args)
     with tracing(mesh), explaining_errors():
-        found = estimate(model, on_mesh(x, mesh), args, rng, np.int32(draws), common=common)
+        found = _estimate(model, on_mesh(x, mesh), args, rng, np.int32(draws), common=common)
         return jax.tree.map(np.array, found)
 
 

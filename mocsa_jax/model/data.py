@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import hashlib
 import sys
 from collections.abc import Callable, Hashable
 
@@ -15,6 +16,7 @@ from mocsa_jax.model import closures, containers
 
 FAINTEST = 1e-4  # The share of an array's range that rounding may cost with no warning.
 EXACT_INTEGERS = 2**24  # float32 holds every whole number up to here.
+DIGEST_LENGTH = 16  # Hexadecimal digits.
 
 USE_X64 = "call jax.config.update('jax_enable_x64', True) first"
 
@@ -28,13 +30,13 @@ class _Static:
     value: Hashable
 
 
-def traceable(args: PyTree) -> PyTree:
+def traceable(args: PyTree, name: str = "args") -> PyTree:
     """A private copy of `args` in which equal shapes have equal types, whatever made them."""
 
     def convert(node: PyTree) -> PyTree:
         if not containers.is_module(node):
-            return _as_array(node)
-        return jax.tree.map(functools.partial(_in_module, _traced_numbers(node)), node)
+            return _as_array(name, node)
+        return jax.tree.map(functools.partial(_in_module, name, _traced_numbers(node)), node)
 
     return jax.tree.map(convert, args, is_leaf=containers.is_module)
 
@@ -65,36 +67,36 @@ def _traced_numbers(module: PyTree) -> tuple[type, ...]:
     return (float, complex) if is_record else ()
 
 
-def _in_module(traced_numbers: tuple[type, ...], leaf: PyTree) -> PyTree:
+def _in_module(name: str, traced_numbers: tuple[type, ...], leaf: PyTree) -> PyTree:
     is_array = hasattr(leaf, "__array__") or isinstance(leaf, jax.Array)
     if is_array or isinstance(leaf, traced_numbers) or not isinstance(leaf, Hashable):
-        return _as_array(leaf)
+        return _as_array(name, leaf)
     return _Static(type(leaf), leaf)
 
 
-def _as_array(leaf: PyTree) -> PyTree:
+def _as_array(name: str, leaf: PyTree) -> PyTree:
     if isinstance(leaf, jax.Array) and not getattr(leaf, "weak_type", False):
         return leaf
     if isinstance(leaf, jax.core.Tracer):
         return leaf.astype(leaf.dtype)
     if np.ma.is_masked(leaf):
-        raise TypeError("args holds a masked array, whose mask JAX would drop; use .filled()")
+        raise TypeError(f"{name} holds a masked array, whose mask JAX would drop; use .filled()")
     array = np.array(leaf)
     if array.dtype.kind not in "biufc":
         raise TypeError(
-            f"args must be a pytree of numbers and arrays, but holds {type(leaf).__name__}; "
+            f"{name} must be a pytree of numbers and arrays, but holds {type(leaf).__name__}; "
             "let the functions close over anything else"
         )
     return array
 
 
-def check_precision(args: PyTree) -> None:
+def check_precision(args: PyTree, stem: str = "args") -> None:
     """Refuse data that JAX's 32 bits would wrap or overflow, and warn of data that they blur."""
     remedy = f"{USE_X64}, or shift it towards 0"
     for path, leaf in jax.tree.leaves_with_path(args):
         if not _narrows(leaf):
             continue
-        name, wide = f"args{jax.tree_util.keystr(path)}", np.asarray(leaf)
+        name, wide = stem + jax.tree_util.keystr(path), np.asarray(leaf)
         wide = wide[np.isfinite(wide)]
         narrow = narrowed(wide)
         lost = ~np.isfinite(narrow) if wide.dtype.kind == "f" else narrow != wide
@@ -147,3 +149,14 @@ def narrowed(array: np.ndarray) -> np.ndarray:
     """An array of 64 bits in 32, as JAX would convert it."""
     with np.errstate(over="ignore"):
         return array.astype(f"{array.dtype.kind}4")
+
+
+def digest(tree: PyTree) -> str:
+    """A hash of the arrays. Checkpoints hold it, so it never changes."""
+    hasher = hashlib.sha256()
+    for leaf in jax.tree.leaves(tree):
+        is_key = isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+        array = np.asarray(jax.random.key_data(leaf) if is_key else leaf)
+        if array.dtype != object:  # Other objects show only through the values they lead to.
+            hasher.update(str(array.shape).encode() + array.tobytes())
+    return "#" + hasher.hexdigest()[:DIGEST_LENGTH]

@@ -8,11 +8,11 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mocsa_jax import checks
+from mocsa_jax import checks, jax_modes
 from mocsa_jax.arrays import PyTree
 from mocsa_jax.model import data, labels, pymoo_problems, traced
 from mocsa_jax.model.black_box import BlackBox
-from mocsa_jax.model.calling import call_on_rows
+from mocsa_jax.model.calling import call_on_rows, call_traced
 from mocsa_jax.model.evaluation import Model
 from mocsa_jax.model.numpy_functions import NumpyFunctions
 from mocsa_jax.model.outputs import KINDS, Layout, Output, Sizes
@@ -50,6 +50,7 @@ class Problem:
     _model: Model
     _args: PyTree
 
+    @jax_modes.own_work()
     def __init__(
         self,
         objectives: Function,
@@ -122,6 +123,7 @@ class Problem:
         """
         return of_black_box(pymoo_problems.PymooFunctions(problem, variables))
 
+    @jax_modes.own_work()
     def with_args(self, args: PyTree) -> "Problem":
         """The same problem for other data. Data of the same shapes reuses the compiled code."""
         if self.args is None or args is None:
@@ -173,21 +175,26 @@ class Problem:
     def n_equalities(self) -> int:
         return self._model.sizes.equalities
 
-    def evaluate(self, x: PyTree) -> tuple[np.ndarray, ...]:
+    def evaluate(self, x: PyTree) -> tuple[PyTree, ...]:
         """Objectives (k, m), inequalities (k, p) and equalities (k, q) of k solutions.
 
         `x` is one solution or a stack of them, such as `result.x`, or a DataFrame. A noisy problem
-        gives the means over 256 keys, which are always the same.
+        gives the means over 256 keys, which are always the same. The arrays are NumPy's, but under
+        `jit`, `vmap` or `grad` the call is traced.
         """
         model = self._model
+        if not model.is_black_box:
+            data.check_precision(self._args)
+            model.space.check_traceable()
+        if jax_modes.is_under_transformation():
+            return tuple(call_traced(model, self._args, model.space.traced_rows("x", x)))
         rows = model.space.rows("x", x)
         if model.is_black_box:
             return tuple(model.sizes.split(model.call_black_box(rows, self.args)))
-        data.check_precision(self._args)
-        model.space.check_traceable()
         if (abs(rows[:, model.space.integer]) > data.EXACT_INTEGERS).any():
             model.space.box()  # Refuses integers that the working dtype would round.
-        return tuple(call_on_rows(model, self._args, rows))
+        with jax.transfer_guard("allow"):
+            return tuple(call_on_rows(model, self._args, rows))
 
     def __repr__(self) -> str:
         counts = ("n_variables", "n_objectives", "n_inequalities", "n_equalities")
@@ -207,9 +214,9 @@ def traced_args(problem: Problem) -> PyTree:
     return problem._args
 
 
-def with_draws(problem: Problem, draws: int) -> Problem:
-    """The noisy problem in which an evaluation is the average of so many `draws`."""
-    return _assemble(problem._model.with_draws(draws), [problem._args])
+def problem_of(model: Model, args: PyTree) -> Problem:
+    """The inverse of `model_of` and `traced_args`, with no check."""
+    return _assemble(model, [args])
 
 
 def of_black_box(

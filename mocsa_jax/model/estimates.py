@@ -9,8 +9,12 @@ from jax import Array, lax
 
 from mocsa_jax.arrays import AnyArray, PyTree
 from mocsa_jax.model.evaluation import Model
+from mocsa_jax.model.manual_axes import varying_like
 from mocsa_jax.model.noise import Keyed
 from mocsa_jax.randomness import RandomStreams
+
+CLEARLY = 3  # Standard errors, beyond which a constraint counts as broken.
+ENOUGH_DRAWS = 16  # For each point of a front, at least. With fewer, an error is itself unsure.
 
 
 class Estimate(NamedTuple, Generic[AnyArray]):
@@ -21,11 +25,13 @@ class Estimate(NamedTuple, Generic[AnyArray]):
     extras: dict[str, AnyArray]
 
 
-@functools.partial(jax.jit, static_argnames=("model", "common"))
 def estimate(
-    model: Model, x: Array, args: PyTree, rng: RandomStreams, draws: Array, *, common: bool
+    model: Model, x: Array, args: PyTree, rng: RandomStreams, draws: Array | int, *, common: bool
 ) -> Estimate[Array]:
-    """From so many `draws` at each of x (k, n). The points share their keys if `common`."""
+    """From so many `draws` at each of x (k, n). The points share their keys if `common`.
+
+    Reverse mode needs `draws` to be a Python int.
+    """
 
     def at_point(row: Array, key: Array) -> tuple[Array, dict[str, Array]]:
         keyed = Keyed(args, key)
@@ -47,9 +53,10 @@ def estimate(
         squares += jnp.where(values == old_mean, 0, (values - old_mean) * (values - new_mean))
         return after, jnp.where(number == 0, 0, squares)
 
-    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(draw, draws))
+    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(draw, jnp.int32(0)))
+    zeros = varying_like(zeros, (x, args, rng))
     (mean, extras), squares = lax.fori_loop(0, draws, add_draw, (zeros, zeros[0]))
-    count = draws.astype(x.dtype)
+    count = jnp.asarray(draws).astype(x.dtype)
     return Estimate(mean, jnp.sqrt(squares / (count * (count - 1))), extras)
 
 

@@ -123,9 +123,11 @@ class Model:
 
     def call_functions(self, x: jax.Array, args: PyTree) -> jax.Array:
         """(k, r) what the JAX functions return for x (k, n), in the user's own signs."""
-        return self.over_lanes(
-            lambda row: self._in_order([f(row, args) for f in self.functions]), x
-        )
+        return self.over_lanes(lambda row: self.call_at(row, args), x)
+
+    def call_at(self, x: jax.Array, args: PyTree) -> jax.Array:
+        """(r,) the same for one point x (n,)."""
+        return self._in_order([function(x, args) for function in self.functions])
 
     def call_black_box(self, x: np.ndarray, args: PyTree) -> np.ndarray:
         """(k, r) what the black box returns for x (k, n), in the user's own signs."""

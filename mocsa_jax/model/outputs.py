@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mocsa_jax import checks
-from mocsa_jax.arrays import working_dtype
+from mocsa_jax.arrays import AnyArray, working_dtype
 
 KINDS = ("objectives", "inequalities", "equalities")
 RESERVED = (*KINDS, "extras")  # The keys of a dict that holds all outputs.
@@ -49,9 +49,10 @@ class Sizes(NamedTuple):
         """Where the equalities are among the r values."""
         return slice(self.objectives + self.inequalities, self.total)
 
-    def split(self, values: np.ndarray) -> list[np.ndarray]:
+    def split(self, values: AnyArray) -> list[AnyArray]:
         """The objectives (k, m), inequalities (k, p) and equalities (k, q) of values (k, r)."""
-        return np.split(values, [self.objectives, self.equality_rows.start], axis=1)
+        m, first_equality = self.objectives, self.equality_rows.start
+        return [values[:, :m], values[:, m:first_equality], values[:, first_equality:]]
 
 
 class Layout(NamedTuple):

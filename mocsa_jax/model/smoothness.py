@@ -4,6 +4,7 @@ import jax
 import numpy as np
 
 from mocsa_jax.arrays import PyTree, working_dtype
+from mocsa_jax.jax_modes import is_traced
 from mocsa_jax.model.evaluation import Model
 from mocsa_jax.model.noise import Keyed
 from mocsa_jax.model.tracing import tracing
@@ -17,8 +18,8 @@ def suits_training(model: Model, args: PyTree) -> bool:
     space, sizes = model.space, model.sizes
     if not (space.is_network or model.noisy) or not model.differentiable or space.has_discrete:
         return False
-    is_traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(args))
-    if is_traced or (space.is_network and not sizes.equalities):
+    has_no_values = is_traced(args) or any(each.closes_over_tracers for each in model.functions)
+    if has_no_values or (space.is_network and not sizes.equalities):
         return not sizes.equalities
 
     values, slopes = _linearized(model, args)

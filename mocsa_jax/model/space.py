@@ -3,15 +3,18 @@
 import functools
 import itertools
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence, Sized
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from mocsa_jax import checks
-from mocsa_jax.arrays import PyTree, working_dtype
+from mocsa_jax.arrays import AnyArray, PyTree, working_dtype
+from mocsa_jax.jax_modes import is_traced
 from mocsa_jax.model import bounds, containers, labels
-from mocsa_jax.model.kinds.kind import as_floats
+from mocsa_jax.model.kinds.kind import as_floats, as_traced_floats
 from mocsa_jax.model.kinds.moves import Moves
 from mocsa_jax.model.kinds.numeric import HEADROOM, Numbers, inverse_widths, inward
 from mocsa_jax.model.kinds.unbounded import limits_around
@@ -130,9 +133,19 @@ class Space:
         else:
             arrays = bounds.leaves(name, self.packing.tree, points)
             parts = [self._codes(name, place, array) for place, array in enumerate(arrays)]
-        if len({len(part) for part in parts}) > 1:
-            raise ValueError(f"{name} must hold the same number of points in each of its arrays")
+        _check_counts(name, parts)
         return np.concatenate(parts, axis=1)
+
+    def traced_rows(self, name: str, points: PyTree) -> jax.Array:
+        """`rows` for points that may be traced, of which only the shapes can be checked."""
+        if not is_traced(points):
+            return jnp.asarray(self.rows(name, points), working_dtype())
+        kinds, parts = self.packing.kinds, []
+        for place, values in enumerate(bounds.leaves(name, self.packing.tree, points)):
+            encode = kinds[place].encode_traced if kinds else as_traced_floats
+            parts.append(self._encoded(name, place, values, encode))
+        _check_counts(name, parts)
+        return jnp.concatenate(parts, axis=1)
 
     def box(self, dtype: DTypeLike | None = None) -> tuple[np.ndarray, np.ndarray]:
         """The (n,) limits in the working dtype, rounded inward so no point leaves the box."""
@@ -174,10 +187,15 @@ class Space:
 
     def _codes(self, name: str, place: int, values: ArrayLike) -> np.ndarray:
         """(k, entries) from the values of the pytree's array at `place`, for one point or k."""
-        shape, kinds = self.packing.shapes[place], self.packing.kinds
-        if kinds:
+        kinds = self.packing.kinds
+        return self._encoded(name, place, values, kinds[place].encode if kinds else as_floats)
+
+    def _encoded(
+        self, name: str, place: int, values: ArrayLike, encode: Callable[[str, ArrayLike], AnyArray]
+    ) -> AnyArray:
+        if self.packing.kinds:
             name = f"variable {self.array_names[place]} of {name}"
-        codes = kinds[place].encode(name, values) if kinds else as_floats(name, values)
+        codes, shape = encode(name, values), self.packing.shapes[place]
         if shape not in (codes.shape, codes.shape[1:]):
             raise ValueError(
                 f"{name} must be one point of shape {shape} or a stack of such points, "
@@ -254,3 +272,8 @@ class Space:
                 f"lower and upper hold no whole number: integer {variable(low > high)}"
             )
         return low, high
+
+
+def _check_counts(name: str, parts: Sequence[Sized]) -> None:
+    if len({len(part) for part in parts}) > 1:
+        raise ValueError(f"{name} must hold the same number of points in each of its arrays")

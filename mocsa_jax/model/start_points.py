@@ -1,11 +1,15 @@
 """The user's start points."""
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 from numpy.typing import DTypeLike
 
 from mocsa_jax import checks
-from mocsa_jax.arrays import PyTree, distinct_rows
+from mocsa_jax.arrays import PyTree, distinct_rows, working_dtype
+from mocsa_jax.jax_modes import is_traced
 from mocsa_jax.model.space import Space
+from mocsa_jax.randomness import digests
 
 LEAST_FRACTION = 1e-6  # An integer that is off by less has only been through arithmetic.
 
@@ -56,3 +60,31 @@ def for_generation(
     given = np.full((trials, rows.shape[1]), np.nan, dtype)
     given[: len(share)] = share
     return given
+
+
+def by_generation(space: Space, initial: PyTree, trials: int) -> Array | None:
+    """(G, trials, n) the start points for the first G generations, then NaN. They may be traced."""
+    if is_traced(initial):
+        rows = _of_traced(space, initial)
+    else:
+        rows = jnp.asarray(checked(space, initial), working_dtype())
+    if not len(rows):
+        return None
+    filled_up = jnp.pad(rows, ((0, -len(rows) % trials), (0, 0)), constant_values=jnp.nan)
+    return filled_up.reshape(-1, trials, space.size)
+
+
+def _of_traced(space: Space, initial: PyTree) -> Array:
+    """(k, n) as `checked`, but with NaN for a row that repeats or is not finite, and no word."""
+    rows = lax.stop_gradient(space.traced_rows("initial", initial))
+    is_finite = jnp.isfinite(rows).all(axis=1)
+    if space.unbounded.any():
+        start = space.first_point[None].astype(rows.dtype)
+        rows = jnp.where(is_finite.any(), rows, start)
+        is_finite |= ~is_finite.any()
+    lower, upper = space.box()
+    rows = jnp.clip(jnp.where(space.integer[None], jnp.round(rows), rows), lower[None], upper[None])
+
+    hashes = digests(rows)
+    repeats = jnp.triu((hashes[:, None] == hashes[None]) & is_finite[:, None], k=1).any(axis=0)
+    return jnp.where((is_finite & ~repeats)[:, None], rows, jnp.nan)

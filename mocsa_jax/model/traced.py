@@ -1,7 +1,6 @@
 """The user's JAX functions: checked once, then evaluated and differentiated on flat vectors."""
 
 import dataclasses
-import re
 from collections.abc import Callable, Mapping
 
 import jax
@@ -11,12 +10,15 @@ from jax.sharding import Mesh, PartitionSpec
 
 from mocsa_jax import checks
 from mocsa_jax.arrays import PyTree, working_dtype
+from mocsa_jax.jax_modes import is_traced
 from mocsa_jax.model import data, noise, outputs
+from mocsa_jax.model.manual_axes import varying_like
+from mocsa_jax.model.nan_watch import NanWatch
 from mocsa_jax.model.noise import Keyed
 from mocsa_jax.model.outputs import Layout, Output
 from mocsa_jax.model.space import Space
 from mocsa_jax.model.tracing import constants, explicit_mesh, tracing
-from mocsa_jax.model.work import work_of
+from mocsa_jax.model.work import calls_lapack, work_of
 
 _NOT_TRACEABLE = (
     jax.errors.ConcretizationTypeError,
@@ -24,7 +26,6 @@ _NOT_TRACEABLE = (
     jax.errors.TracerIntegerConversionError,
     jax.errors.NonConcreteBooleanIndexError,
 )
-_LAPACK = re.compile(r"\b(lu|cholesky|\w+_solve|eigh?|svd|qr|geqr?[fp]3?|schur|hessenberg)\b")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -43,8 +44,10 @@ class TracedFunction:
     layout: Layout = dataclasses.field(default_factory=Layout)
     modes: tuple[str, ...] = ()  # The autodiff modes that work, the cheaper first.
     mesh: Mesh | None = None  # That of the explicitly sharded arrays that it closes over.
+    closes_over_tracers: bool = False
     uses_lapack: bool = False
     work: float = 0  # Of one call, with the `args` that it was stated with.
+    watch: NanWatch | None = None
 
     @property
     def size(self) -> int:
@@ -80,7 +83,8 @@ class TracedFunction:
     def __call__(self, x: jax.Array, args: PyTree) -> jax.Array:
         is_sample = self.noisy and args.keys.ndim > 1
         values = self._over_sample(x, args) if is_sample else self.parts(x, args)[0]
-        return jnp.concatenate([part for part in values if part.size] or values)
+        joined = jnp.concatenate([part for part in values if part.size] or values)
+        return joined if self.watch is None else self.watch.passed(x, joined)
 
     def _over_sample(self, x: jax.Array, sample: Keyed) -> list[jax.Array]:
         def one_draw(key: jax.Array) -> list[jax.Array]:
@@ -125,9 +129,13 @@ def inspect(
     closed_over = list(constants(jaxpr))
     data.check_closure(name, functions[name], closed_over)
     mesh = explicit_mesh(closed_over)
-    uses_lapack = bool(_LAPACK.search(str(jaxpr)))
     traced = dataclasses.replace(
-        traced, layout=layout, mesh=mesh, uses_lapack=uses_lapack, work=work_of(jaxpr)
+        traced,
+        layout=layout,
+        mesh=mesh,
+        closes_over_tracers=is_traced(closed_over),
+        uses_lapack=calls_lapack(jaxpr),
+        work=work_of(jaxpr),
     )
     if gradients == "none":
         return traced
@@ -173,9 +181,7 @@ def trace(traced: TracedFunction, args: PyTree) -> tuple[ClosedJaxpr, Layout]:
         return values, extras
 
     try:
-        with tracing(traced.mesh or explicit_mesh(args)):
-            shaped = jax.make_jaxpr(parts, return_shape=True)
-            jaxpr, (values, extras) = shaped(_point(traced.space), traced.for_tracing(args))
+        jaxpr, (values, extras) = jaxpr_of(parts, traced, args)
     except (TypeError, ValueError, IndexError) as error:
         if traced.noisy and "unexpected keyword argument 'key'" in str(error):  # As under `jit`.
             form = checks.call_form(args is not None, with_key=True)
@@ -190,6 +196,19 @@ def trace(traced: TracedFunction, args: PyTree) -> tuple[ClosedJaxpr, Layout]:
         ) from error
     shapes = tuple((name, extra.shape) for name, extra in extras.items())
     return jaxpr, Layout(outputs.Sizes(*(part.size for part in values)), shapes, tuple(names))
+
+
+def jaxpr_of(
+    parts: Callable[[jax.Array, PyTree], PyTree], traced: TracedFunction, args: PyTree
+) -> tuple[ClosedJaxpr, PyTree]:
+    """The jaxpr of `parts`, which calls the function, and the shapes that it returns."""
+
+    def as_in_a_run(x: jax.Array, args: PyTree) -> PyTree:
+        return parts(varying_like(x, args), args)
+
+    with tracing(traced.mesh or explicit_mesh(args)):
+        shaped = jax.make_jaxpr(as_in_a_run, return_shape=True)
+        return shaped(_point(traced.space), traced.for_tracing(args))
 
 
 def _whole(part: Output) -> Output:

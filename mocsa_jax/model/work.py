@@ -19,6 +19,8 @@ _FOREIGN = {"pure_callback", "io_callback", "ffi_call", "pallas_call"}
 _FACTORIZATIONS = {"lu", "cholesky", "qr", "geqrf", "geqp3", "householder_product"}
 _ITERATED = {"eig", "eigh", "svd", "schur"}
 SWEEPS = 10  # Those take about so many times the work of a factorization.
+_LAPACK = _FACTORIZATIONS | _ITERATED | {"hessenberg", "ormqr", "tridiagonal"}
+_LAPACK |= {"triangular_solve", "tridiagonal_solve"}
 _READS_A_PART = {"gather", "slice", "dynamic_slice"}
 _WRITES_A_PART = {"dynamic_update_slice"}
 
@@ -31,6 +33,14 @@ def work_of(function: ClosedJaxpr) -> float:
             varying.update(equation.outvars)
             total += _of_equation(equation)
     return total
+
+
+def calls_lapack(function: ClosedJaxpr | Jaxpr) -> bool:
+    """Whether any operation, at any depth, is one that a CPU leaves to LAPACK."""
+    return any(
+        equation.primitive.name in _LAPACK or any(map(calls_lapack, _inner_jaxprs(equation)))
+        for equation in function.eqns
+    )
 
 
 def _of_equation(equation: JaxprEqn) -> float:

@@ -1,5 +1,6 @@
 """What `minimize` and `minimize_batch` return."""
 
+import collections
 import dataclasses
 import functools
 from collections.abc import Sequence
@@ -125,10 +126,12 @@ class Result(Front):
 
 
 class Batch(Sequence[Result]):
-    """One `Result` for each seed, in the order of the seeds."""
+    """One `Result` for each run, in the order of the seeds and data sets."""
 
-    def __init__(self, results: Sequence[Result]) -> None:
+    def __init__(self, results: Sequence[Result], *, _data_sets: Sequence[int] = ()) -> None:
         self._results = tuple(results)
+        # For each run, the index in `args` of the first that had its data.
+        self._data_sets = tuple(_data_sets) or (0,) * len(self._results)
 
     def __len__(self) -> int:
         return len(self._results)
@@ -140,26 +143,38 @@ class Batch(Sequence[Result]):
     def __getitem__(self, index: slice) -> "Batch": ...
 
     def __getitem__(self, index: int | slice) -> "Result | Batch":
-        return Batch(self._results[index]) if isinstance(index, slice) else self._results[index]
+        if isinstance(index, slice):
+            return Batch(self._results[index], _data_sets=self._data_sets[index])
+        return self._results[index]
+
+    @property
+    def _has_different_data(self) -> bool:
+        return len(set(self._data_sets)) > 1
 
     def merge(self) -> Front:
-        """The non-dominated solutions of all seeds together."""
+        """The non-dominated solutions of all seeds together. They must have had the same data."""
+        if self._has_different_data:
+            other = next(i for i, own in enumerate(self._data_sets) if own != self._data_sets[0])
+            raise ValueError(
+                f"runs 0 and {other} of this batch had different args, so their fronts cannot be "
+                "merged. Read each as batch[i], or merge a slice of runs with the same data"
+            )
         return merged(list(self))
 
     def summary(self) -> dict[str, np.ndarray]:
-        """Columns with a row for each seed. `igd_plus` is scaled, against the merged front."""
-        best = self.merge()
-        target = best.schema.minimized(best.f)
+        """Columns with a row for each run.
 
-        def shortfall(result: Result) -> float:
-            if result.feasible != best.feasible:
-                return np.inf
-            return indicators.igd_plus(best.schema.minimized(result.f), target, scaled=True)
+        `igd_plus` is scaled, against the merged front of the runs that had the same data.
+        """
+        runs_by_data = collections.defaultdict(list)
+        for result, data_set in zip(self, self._data_sets, strict=True):
+            runs_by_data[data_set].append(result)
+        best = {data_set: merged(runs) for data_set, runs in runs_by_data.items()}
 
         columns: dict[str, list[object]] = {
             "seed": [result.seed for result in self],
             "solutions": [len(result) for result in self],
-            "igd_plus": [shortfall(result) for result in self],
+            "igd_plus": [_shortfall(run, best[self._data_sets[i]]) for i, run in enumerate(self)],
         }
         for name in (*_FACTS, "feasible"):
             columns[name] = [getattr(result, name) for result in self]
@@ -169,9 +184,12 @@ class Batch(Sequence[Result]):
         return {name: np.array(values) for name, values in columns.items()}
 
     def plot(self, ax: "Axes | None" = None, *, true_front: ArrayLike | None = None) -> "Axes":
-        """Draw the fronts of all seeds over one another."""
-        labels = [f"seed {result.seed}" for result in self] if len(self) <= MOST_LABELLED else None
-        return plots.fronts(self, ax, labels=labels, true_front=true_front)
+        """Draw the fronts of all runs over one another."""
+        labels = [f"seed {result.seed}" for result in self]
+        if self._has_different_data:
+            labels = [f"args[{i}], {seed}" for i, seed in zip(self._data_sets, labels, strict=True)]
+        shown = labels if len(self) <= MOST_LABELLED else None
+        return plots.fronts(self, ax, labels=shown, true_front=true_front)
 
     def __repr__(self) -> str:
         rows: list[list[object]] = [["seed", "generations", "stop_reason", "feasible", "solutions"]]
@@ -181,3 +199,10 @@ class Batch(Sequence[Result]):
         if len(self) > MOST_PRINTED:
             text += f"\n... and {len(self) - MOST_PRINTED} more"
         return text
+
+
+def _shortfall(result: Result, best: Front) -> float:
+    if result.feasible != best.feasible:
+        return np.inf
+    minimized = best.schema.minimized
+    return indicators.igd_plus(minimized(result.f), minimized(best.f), scaled=True)

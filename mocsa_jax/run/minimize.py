@@ -11,12 +11,13 @@ from typing import TypeVar
 import jax
 import numpy as np
 
-from mocsa_jax import checks
+from mocsa_jax import checks, jax_modes
 from mocsa_jax.arrays import PyTree
 from mocsa_jax.config import Config
-from mocsa_jax.devices.placement import UsersMesh, needed_mesh
+from mocsa_jax.devices.placement import needed_mesh
 from mocsa_jax.devices.run import DeviceRun
-from mocsa_jax.model.definition import Problem
+from mocsa_jax.model import data_sets
+from mocsa_jax.model.definition import Problem, model_of
 from mocsa_jax.results.result import Batch, Result
 from mocsa_jax.results.storage import PathLike
 from mocsa_jax.run.loop import Oversight, run_to_end
@@ -55,6 +56,7 @@ def minimize(
         progress: whether to show a bar; by default for long runs in a terminal or notebook.
         workers: for a black box, a number of processes or an `Executor` to evaluate it.
     """
+    _check_modes("minimize", problem)
     seeds = [checks.whole_number("seed", seed, 0, LARGEST_SEED)]
     call = Call.checked(problem, config, stop, seeds=seeds, initial=initial, checkpoint=checkpoint)
     oversight = _oversight(call.stop, callback, progress, show=lambda results: results[0])
@@ -65,7 +67,8 @@ def minimize_batch(
     problem: Problem,
     config: Config | None = None,
     *,
-    seeds: Iterable[int],
+    seeds: Iterable[int] | None = None,
+    args: Iterable[PyTree] | None = None,
     initial: PyTree = None,
     stop: Stop | None = None,
     checkpoint: PathLike | None = None,
@@ -73,14 +76,36 @@ def minimize_batch(
     progress: bool | None = None,
     workers: int | Executor | None = None,
 ) -> Batch:
-    """`minimize` for each of `seeds`, such as `range(16)`, on all cores, devices and hosts.
+    """`minimize` for each of several seeds or data sets, on all cores, devices and hosts.
+
+    Args:
+        seeds: one for each run, such as `range(16)`. With `args` they default to 0, 1, 2, ...
+        args: a list of data sets of one shape, each in the place of the problem's own `args`.
 
     The other arguments are those of `minimize`; `callback` gets the `Batch` so far.
     """
-    listed = _checked_seeds(seeds)
+    _check_modes("minimize_batch", problem)
+    own_data = None if args is None else data_sets.checked(problem, args)
+    listed = _seeds_of_batch(seeds, own_data)
     call = Call.checked(problem, config, stop, seeds=listed, initial=initial, checkpoint=checkpoint)
-    oversight = _oversight(call.stop, callback, progress, show=Batch)
-    return Batch(_run(call, oversight, workers, batch=True))
+    show: Callable[[list[Result]], Batch] = Batch
+    if own_data is not None:
+        call = call.with_data_sets(own_data)
+        show = functools.partial(Batch, _data_sets=data_sets.first_equals(own_data))
+    oversight = _oversight(call.stop, callback, progress, show)
+    return show(_run(call, oversight, workers, batch=True))
+
+
+def _check_modes(name: str, problem: Problem) -> None:
+    checks.instance("problem", problem, Problem)
+    if jax_modes.is_under_transformation():
+        raise TypeError(
+            f"{name} runs from Python, so it cannot be called under jit, vmap, grad or scan. Use "
+            "mocsa_jax.solve(problem, config, key) there, or for a list of data sets call "
+            "minimize_batch(problem, args=[...]) outside"
+        )
+    if not model_of(problem).is_black_box:
+        jax_modes.refuse_disabled_jit(name)
 
 
 def _run(
@@ -101,20 +126,34 @@ def _run(
 
 
 def _run_on_devices(call: Call, oversight: Oversight, batch: bool) -> list[Result]:
-    """The run has only the mesh that its functions need. The callback has the user's."""
-    users_mesh, mesh = UsersMesh(), needed_mesh(call.problem)
+    """The run has only the mesh that its functions need. The callback has the user's modes."""
+    users_modes, mesh = jax_modes.UsersModes(), needed_mesh(call.problem)
     if oversight.callback is not None:
         oversight = oversight._replace(
-            callback=functools.partial(users_mesh.call, oversight.callback)
+            callback=functools.partial(users_modes.call, oversight.callback)
         )
-    with jax.set_mesh(mesh):
-        run = DeviceRun(call, batch, mesh, users_mesh)
+    with jax.set_mesh(mesh), jax_modes.own_work():
+        run = DeviceRun(call, batch, mesh, users_modes)
         results = run_to_end(run, oversight)
         resolution.warn_if_too_coarse(call.problem, run.record, results)
     return results
 
 
-def _checked_seeds(seeds: Iterable[int]) -> list[int]:
+def _seeds_of_batch(seeds: Iterable[int] | None, own_data: list[PyTree] | None) -> list[int]:
+    if own_data is None:
+        return _checked_seeds(seeds)
+    listed = _checked_seeds(range(len(own_data)) if seeds is None else seeds)
+    if len(listed) != len(own_data):
+        spare = "args" if len(own_data) > len(listed) else "seeds"
+        raise ValueError(
+            f"args has {len(own_data)} data set(s) and seeds has {len(listed)}, so "
+            f"{spare}[{min(len(listed), len(own_data))}] has no partner; give one of each for "
+            "every run, or leave seeds out"
+        )
+    return listed
+
+
+def _checked_seeds(seeds: Iterable[int] | None) -> list[int]:
     if isinstance(seeds, str) or not isinstance(seeds, Iterable) or getattr(seeds, "ndim", 1) != 1:
         raise TypeError(f"seeds must be a list of seeds such as range(8), got {seeds!r}")
     given = seeds.tolist() if hasattr(seeds, "tolist") else itertools.islice(seeds, MOST_SEEDS + 1)

@@ -18,13 +18,14 @@ from mocsa_jax.core.state import Info, State, blank_state
 from mocsa_jax.core.trials import Trials
 from mocsa_jax.devices.compiler_options import compile_for
 from mocsa_jax.devices.compiling import KEPT_RUNS
+from mocsa_jax.jax_modes import own_work
 from mocsa_jax.model.evaluation import Model
 
 
 @contextlib.contextmanager
 def own_settings() -> Iterator[None]:
     """JAX's settings for these programs. The user's functions and callbacks run outside this."""
-    with jax.set_mesh(None), jax.enable_x64():
+    with jax.set_mesh(None), jax.enable_x64(), jax.disable_jit(False), own_work():
         yield
 
 

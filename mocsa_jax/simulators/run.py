@@ -12,7 +12,7 @@ from mocsa_jax.devices.processes import Processes
 from mocsa_jax.results.result import Result
 from mocsa_jax.simulators.ask_tell import AskTell
 from mocsa_jax.simulators.results import result_of
-from mocsa_jax.simulators.workers import Evaluator, count_workers, open_evaluator
+from mocsa_jax.simulators.workers import Evaluator, count_workers, open_evaluators
 from mocsa_jax.tracking import chunks, diagnosis, fingerprint
 from mocsa_jax.tracking.call import Call
 from mocsa_jax.tracking.checkpoint import Checkpoint
@@ -22,14 +22,18 @@ ROWS_TO_RECOGNIZE = 100  # Of the log and of the journal: enough to hold some th
 
 
 class SimulatorRun:
-    """A `Run` in this process alone, whose seeds take turns at a generation each."""
+    """A `Run` in this process alone, whose seeds take turns at a generation each.
 
-    def __init__(self, ask_tell: AskTell, evaluator: Evaluator) -> None:
+    Args:
+        evaluators: one for each seed.
+    """
+
+    def __init__(self, ask_tell: AskTell, evaluators: list[Evaluator]) -> None:
         self.processes = Processes()
         self.checkpoint = ask_tell.checkpoint
         self._ask_tell = ask_tell
         self._searches = ask_tell.searches
-        self._evaluator = evaluator
+        self._evaluators = evaluators
         self._has_advanced = False
 
     @property
@@ -77,7 +81,7 @@ class SimulatorRun:
         unfinished = [i for i, search in enumerate(self._searches) if not search.stop_reason]
         for index in unfinished:
             tell = functools.partial(self._ask_tell.tell, index)
-            self._evaluator.evaluate(self._ask_tell.ask(index), tell)
+            self._evaluators[index].evaluate(self._ask_tell.ask(index), tell)
             diagnosis.give_up_if_never_finite(self._searches[index].record)
         return self._searches[unfinished[-1]].generation
 
@@ -87,11 +91,12 @@ def simulator_run(call: Call, workers: int | Executor | None) -> Iterator[Simula
     """The run, resumed from its checkpoint if it has one. Our own workers end with this."""
     assert call.model.black_box is not None
     ask_tell = AskTell(call, count_workers(workers))
-    with open_evaluator(call.model.black_box, call.problem.args, workers) as evaluator:
+    data_sets = call.data_sets or [call.problem.args]
+    with open_evaluators(call.model.black_box, data_sets, workers) as evaluators:
         if ask_tell.checkpoint is not None:
-            _refuse_another_function(ask_tell, ask_tell.checkpoint, evaluator)
+            _refuse_another_function(ask_tell, ask_tell.checkpoint, evaluators[0])
         ask_tell.replay_journal()
-        yield SimulatorRun(ask_tell, evaluator)
+        yield SimulatorRun(ask_tell, evaluators if call.data_sets else evaluators * len(call.seeds))
 
 
 def _refuse_another_function(
@@ -117,6 +122,8 @@ def _stored_evaluations(ask_tell: AskTell, checkpoint: Checkpoint) -> tuple[np.n
         return fingerprint.probed_points(space), np.where(steady, probes["functions"], np.nan)
     assert ask_tell.journal is not None
     first = ask_tell.searches[0]
-    journaled = [entry.rows for entry in ask_tell.journal.found[:ROWS_TO_RECOGNIZE]]
+    # Other seeds may have had other data.
+    of_first = [entry for entry in ask_tell.journal.found if entry.seed_index == 0]
+    journaled = [entry.rows for entry in of_first[:ROWS_TO_RECOGNIZE]]
     rows = np.vstack([first.log.rows[:ROWS_TO_RECOGNIZE], first.pending.told_rows, *journaled])
     return rows[:, : space.size], rows[:, space.size :]

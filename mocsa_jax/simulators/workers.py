@@ -140,19 +140,27 @@ class Evaluator:
 
 
 @contextlib.contextmanager
-def open_evaluator(
-    box: BlackBox, args: PyTree, workers: int | Executor | None
-) -> Iterator[Evaluator]:
-    """For a number of `workers`, processes are started and then ended. An executor is left open."""
-    task, count = Portable(box.task(args)), count_workers(workers)
+def open_evaluators(
+    box: BlackBox, data_sets: list[PyTree], workers: int | Executor | None
+) -> Iterator[list[Evaluator]]:
+    """One for each of the `args` in `data_sets`, all on the same workers.
+
+    For a number of `workers`, processes are started and then ended. An executor is left open.
+    """
+    tasks, count = [Portable(box.task(args)) for args in data_sets], count_workers(workers)
+
+    def on(pool: Executor | None) -> list[Evaluator]:
+        pairs = zip(data_sets, tasks, strict=True)
+        return [Evaluator(box, args, task, pool, count) for args, task in pairs]
+
     if workers is None or isinstance(workers, Executor):
-        yield Evaluator(box, args, task, workers, count)
+        yield on(workers)
         return
 
     import loky
 
     try:
-        pickle.dumps(task)
+        pickle.dumps(tasks)
     except Exception as error:
         raise TypeError(
             f"workers={workers} must send the functions and args to other processes, and "
@@ -161,6 +169,6 @@ def open_evaluator(
         ) from error
     pool = loky.ProcessPoolExecutor(count)
     try:
-        yield Evaluator(box, args, task, pool, count)
+        yield on(pool)
     finally:
         pool.shutdown(kill_workers=True)

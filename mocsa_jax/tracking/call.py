@@ -5,7 +5,7 @@ import dataclasses
 from mocsa_jax import checks
 from mocsa_jax.arrays import PyTree
 from mocsa_jax.config import Config
-from mocsa_jax.model.definition import Problem, model_of
+from mocsa_jax.model.definition import Problem, model_of, problem_of
 from mocsa_jax.model.evaluation import Model
 from mocsa_jax.results.storage import PathLike
 from mocsa_jax.tracking.stop import Stop
@@ -16,7 +16,11 @@ MOST_SEEDS = 1_000_000  # So that an endless iterator is refused.
 
 @dataclasses.dataclass(frozen=True)
 class Call:
-    """The arguments of `minimize`, `minimize_batch` or `Search` that decide the results."""
+    """The arguments of `minimize`, `minimize_batch` or `Search` that decide the results.
+
+    Attributes:
+        data_sets: the `args` of each run, if they have their own. `problem` then has the first.
+    """
 
     problem: Problem
     config: Config
@@ -24,6 +28,7 @@ class Call:
     seeds: list[int]
     initial: PyTree
     checkpoint: PathLike | None
+    data_sets: list[PyTree] | None = None
 
     @classmethod
     def checked(
@@ -47,3 +52,14 @@ class Call:
     @property
     def model(self) -> Model:
         return model_of(self.problem)
+
+    def with_data_sets(self, data_sets: list[PyTree]) -> "Call":
+        """The call with one of these for each of its seeds."""
+        problem = self.problem.with_args(data_sets[0])
+        return dataclasses.replace(self, problem=problem, data_sets=data_sets)
+
+    def problem_of_run(self, index: int) -> Problem:
+        """The problem with the data of one run."""
+        if self.data_sets is None:
+            return self.problem
+        return problem_of(self.model, self.data_sets[index])

@@ -32,7 +32,7 @@ class Checkpoint:
     Args:
         plan: for a new run. A stored one keeps its own.
         initial: (k, n) the call's start points.
-        as_user: calls a function under the user's own settings of JAX.
+        as_user: calls a function under the user's own mesh.
 
     Attributes:
         config: the caller's, but with the defaults and the plan that the file was written under.
@@ -139,7 +139,7 @@ class Checkpoint:
     def _describe(self, config: Config, dtype: DTypeLike) -> dict[str, Json]:
         call = self._call
         initial = distinct_inside(call.model.space, self._initial, dtype)
-        rest = fingerprint.describe(call.problem, call.seeds, initial, dtype)
+        rest = fingerprint.describe(call, initial, dtype)
         return fingerprint.settings(config) | rest
 
 

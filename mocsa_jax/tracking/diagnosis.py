@@ -1,7 +1,8 @@
-"""Telling the user when a run found nothing, nothing feasible, or no end."""
+"""Telling the user when a run found nothing, nothing feasible, no end, or NaN."""
 
 from typing import NoReturn
 
+import jax
 import numpy as np
 
 from mocsa_jax import checks
@@ -13,6 +14,7 @@ from mocsa_jax.tracking.record import RunRecord
 PATIENCE_FOR_FINITE = 10  # Generations of random points before giving up.
 FAR = FARTHEST / 2  # In scales from the start. Not every search gets quite to the limit.
 HUGE = 1e18  # Beyond it the squares of gradients overflow float32, so a search may stop there.
+MOST_SHOWN = 100  # Entries of one array in a warning.
 
 
 def give_up_if_never_finite(record: RunRecord) -> None:
@@ -63,6 +65,16 @@ def _sign_of_endless_fall(space: Space, result: Result) -> str | None:
     if overflows.any():
         return f"{result.objective_names[overflows.argmax()]} has passed {HUGE:g} in size"
     return None
+
+
+def warn_of_nan(space: Space, x: np.ndarray) -> None:
+    """Show the codes x (n,) at which a function first returned NaN, as the user's own values."""
+    with np.printoptions(threshold=MOST_SHOWN, floatmode="unique"):
+        point = str(jax.tree.map(np.asarray, space.packing.unflatten(x)))
+    checks.warn(
+        f"jax_debug_nans: a function returned NaN, first at x = {point}. The search passes over "
+        "such points. To find the operation, call problem.evaluate(x)"
+    )
 
 
 def warn_if_past(record: RunRecord, last_generation: int) -> None:

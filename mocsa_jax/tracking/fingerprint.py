@@ -4,7 +4,6 @@ The names, the digests and the probed points here belong to the file format, and
 """
 
 import dataclasses
-import hashlib
 import json
 from collections.abc import Callable, Mapping
 
@@ -14,13 +13,14 @@ import numpy as np
 import optax
 from numpy.typing import DTypeLike
 
-from mocsa_jax.arrays import PyTree
 from mocsa_jax.config import Config, uses_optax
 from mocsa_jax.model.calling import call_on_rows
 from mocsa_jax.model.containers import Json
+from mocsa_jax.model.data import digest
 from mocsa_jax.model.definition import Problem, model_of, traced_args
 from mocsa_jax.model.evaluation import Model
 from mocsa_jax.model.space import Space
+from mocsa_jax.tracking.call import Call
 
 PRECISION = "dtype (set by jax_enable_x64)"
 ROUNDING = 2e-5  # What another machine, compiler or order of summation may change.
@@ -29,7 +29,6 @@ LOOSE = 100 * ROUNDING  # For a second point, whose noise is not measured.
 PROBED_POINTS = 8
 SCRAMBLE = 97  # Fractions of this times square roots look random, with no generator to rely on.
 MOST_LISTED_SEEDS = 20  # More would not fit in an error, and are stored as a digest.
-DIGEST_LENGTH = 16  # Hexadecimal digits.
 
 # For files that do not state the defaults they were written under. All switches were on.
 FIRST_DEFAULTS = {
@@ -67,13 +66,11 @@ def with_former_defaults(config: Config, header: Mapping[str, Json]) -> Config:
     return dataclasses.replace(config, **changes) if changes else config
 
 
-def describe(
-    problem: Problem, seeds: list[int], initial: np.ndarray, dtype: DTypeLike
-) -> dict[str, Json]:
+def describe(call: Call, initial: np.ndarray, dtype: DTypeLike) -> dict[str, Json]:
     """All of a call but its settings and its code."""
-    model = model_of(problem)
+    model, seeds = call.model, call.seeds
     return {
-        "seed": seeds if len(seeds) <= MOST_LISTED_SEEDS else _digest(np.array(seeds, np.int64)),
+        "seed": seeds if len(seeds) <= MOST_LISTED_SEEDS else digest(np.array(seeds, np.int64)),
         PRECISION: np.dtype(dtype).name,
         "n_variables": model.space.size,
         "count of objectives, inequalities and equalities": list(model.sizes),
@@ -81,11 +78,11 @@ def describe(
         "use of gradients": model.differentiable,
         "kind of function": _kind_of_function(model),
         "extras": str(dict(model.extras if model.is_black_box else ())),
-        "variables": _digest(json.dumps([kind.to_json() for kind in model.space.packing.kinds])),
-        "bounds": _digest([model.space.lower, model.space.upper]),
-        "integer": _digest(model.space.integer),
-        "args": _digest(problem.args),
-        "initial": _digest(initial),
+        "variables": digest(json.dumps([kind.to_json() for kind in model.space.packing.kinds])),
+        "bounds": digest([model.space.lower, model.space.upper]),
+        "integer": digest(model.space.integer),
+        "args": digest(call.problem.args if call.data_sets is None else call.data_sets),
+        "initial": digest(initial),
     }
 
 
@@ -93,16 +90,6 @@ def _kind_of_function(model: Model) -> str:
     if model.is_black_box:
         return "black box"
     return "noisy JAX" if model.noisy else "JAX"
-
-
-def _digest(tree: PyTree) -> str:
-    digest = hashlib.sha256()
-    for leaf in jax.tree.leaves(tree):
-        is_key = isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-        array = np.asarray(jax.random.key_data(leaf) if is_key else leaf)
-        if array.dtype != object:  # Other objects show only through the values they lead to.
-            digest.update(str(array.shape).encode() + array.tobytes())
-    return "#" + digest.hexdigest()[:DIGEST_LENGTH]
 
 
 def probed_points(space: Space) -> np.ndarray:

@@ -74,18 +74,26 @@ def plan(model: Model, config: Config, stop: Stop) -> Plan:
 
 
 def stop_of_search(call: Call, planned: Config, draws: int) -> Stop:
-    """The call's rules as the search applies them, in which so many `draws` are one evaluation.
-
-    Training with no noise ends once it gains little, unless the call says how long it is to be.
-    """
+    """The call's rules as the search applies them, in which so many `draws` are one evaluation."""
     stop = call.stop
-    if call.model.noisy:
-        budget = _left_for_search(planned, stop.evaluations)
-        return dataclasses.replace(stop, evaluations=budget and max(budget // draws, 1))
-    has_length = stop.evaluations or stop.tolerance or is_given(call.config, "generations")
-    if isinstance(planned, TrainedConfig) and not has_length:
+    if not call.model.noisy:
+        return with_end_of_training(call.model, call.config, planned, stop)
+    budget = _left_for_search(planned, stop.evaluations)
+    return dataclasses.replace(stop, evaluations=budget and max(budget // draws, 1))
+
+
+def with_end_of_training(model: Model, config: Config, planned: Config, stop: Stop) -> Stop:
+    """Training with no noise ends once it gains little, unless the user says how long it is."""
+    has_length = stop.evaluations or stop.tolerance or is_given(config, "generations")
+    if isinstance(planned, TrainedConfig) and not (model.noisy or has_length):
         return dataclasses.replace(stop, tolerance=TRAINED_TOLERANCE)
     return stop
+
+
+def as_searched(model: Model, planned: Config) -> Model:
+    """The model of a run with no budget. The full search of a noisy one averages a sample."""
+    takes_sample = model.noisy and not isinstance(planned, TrainedConfig)
+    return model.with_draws(MOST_DRAWS) if takes_sample else model
 
 
 def _with_report_in_budget(config: Config, budget: int | None) -> Plan:

@@ -13,7 +13,7 @@ import numpy as np
 from mocsa_jax.config import Config
 from mocsa_jax.model.calling import estimate_at
 from mocsa_jax.model.definition import traced_args
-from mocsa_jax.model.estimates import Estimate
+from mocsa_jax.model.estimates import CLEARLY, ENOUGH_DRAWS, Estimate
 from mocsa_jax.model.outputs import Sizes
 from mocsa_jax.randomness import RandomStreams
 from mocsa_jax.results.front import least_violating, part_of, sorted_part_of
@@ -21,10 +21,8 @@ from mocsa_jax.results.result import Result
 from mocsa_jax.tracking.call import Call
 
 SHARE = 0.15  # Of a run's evaluations. It costs the search little, as errors go by the root.
-USUAL_DRAWS = 16  # For each point, at least. With fewer, a standard error is itself unsure.
 FEWEST_DRAWS = 2  # For a standard error at all.
 LANES_STEP = 10  # A front is filled up to a multiple of it, so that a batch compiles few shapes.
-CLEARLY = 3  # Standard errors, beyond which a constraint counts as broken.
 
 
 def kept_back(budget: int, points: int) -> int:
@@ -32,15 +30,16 @@ def kept_back(budget: int, points: int) -> int:
     return max(int(SHARE * budget), FEWEST_DRAWS * points)
 
 
-def with_fresh_values(call: Call, planned: Config, result: Result) -> Result:
-    """The result with values estimated anew. No point is dropped for its objectives."""
+def with_fresh_values(call: Call, planned: Config, index: int, result: Result) -> Result:
+    """The result of a run with values estimated anew. No point is dropped for its objectives."""
     if not len(result):
         return result
     lanes = min(LANES_STEP * math.ceil(len(result) / LANES_STEP), planned.capacity)
     draws = _draws(result.evaluations, call.stop.evaluations, lanes)
     rng = RandomStreams.of(jnp.array([0, result.seed], jnp.uint32), jnp.array(result.generations))
     x = np.resize(result.flat_x, (lanes, result.flat_x.shape[1]))
-    found = estimate_at(call.model, traced_args(call.problem), x, rng, draws, common=False)
+    args = traced_args(call.problem_of_run(index))
+    found = estimate_at(call.model, args, x, rng, draws, common=False)
     found = jax.tree.map(lambda array: array[: len(result)], found)
 
     m = call.model.sizes.objectives
@@ -62,7 +61,7 @@ def with_fresh_values(call: Call, planned: Config, result: Result) -> Result:
 
 def _draws(spent: int, budget: int | None, lanes: int) -> int:
     """For each lane, after a search that has `spent` so many evaluations."""
-    wanted = max(int(SHARE / (1 - SHARE) * spent / lanes), USUAL_DRAWS)
+    wanted = max(int(SHARE / (1 - SHARE) * spent / lanes), ENOUGH_DRAWS)
     return wanted if budget is None else max(min(wanted, (budget - spent) // lanes), FEWEST_DRAWS)
 
 

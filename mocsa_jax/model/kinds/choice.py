@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from mocsa_jax import checks
 from mocsa_jax.arrays import AnyArray, PyTree, indices, take, working_dtype
-from mocsa_jax.model.kinds.kind import MOST_ENTRIES, Kind, as_ints, shape_of
+from mocsa_jax.model.kinds.kind import MOST_ENTRIES, Kind, as_ints, as_traced_floats, shape_of
 from mocsa_jax.model.kinds.moves import Moves, at
 from mocsa_jax.randomness import RandomStreams, integer_below
 
@@ -41,6 +41,10 @@ class Choice(Kind):
     def entry_shape(self) -> tuple[int, ...]:
         return self.options.shape[1:]
 
+    @property
+    def _has_text(self) -> bool:
+        return self.options.dtype.kind in "UO"
+
     def checked(self, name: str) -> "Choice":
         options = _table(name, self.options)
         keys = _keys(options, options.shape[1:])
@@ -59,20 +63,35 @@ class Choice(Kind):
         return Options
 
     def decode(self, codes: AnyArray) -> PyTree:
-        if isinstance(codes, jax.Array):
+        if isinstance(codes, jax.Array) and not self._has_text:
             return take(self.options, as_ints(codes))
         chosen = self.options.take(as_ints(codes), axis=0)
         return str(chosen) if isinstance(chosen, str) else chosen
 
     def encode(self, name: str, values: ArrayLike) -> np.ndarray:
         array, entry = np.asarray(values, dtype=object), self.entry_shape
-        leading = array.shape[: max(array.ndim - len(entry), 0)]
-        if leading + entry != array.shape:
-            raise ValueError(f"{name} must hold options of shape {entry}, got shape {array.shape}")
+        leading = self._leading_shape(name, array.shape)
         known = {key: code for code, key in enumerate(_keys(self.options, entry))}
         keys = _keys(array, entry)
         known |= {key: self._alike(name, key) for key in keys if key not in known}
         return np.array([known[key] for key in keys], float).reshape(leading)
+
+    def encode_traced(self, name: str, values: ArrayLike) -> Array:
+        if self._has_text:  # Those are never traced, though other variables may be.
+            return as_traced_floats(name, self.encode(name, values))
+        floats = as_traced_floats(name, values)
+        leading = self._leading_shape(name, floats.shape)
+        options = self.options.reshape(1, len(self.options), -1).astype(floats.dtype)
+        distances = abs(floats.reshape(-1, 1, options.shape[2]) - options).sum(axis=2)
+        return distances.argmin(axis=1).reshape(leading).astype(floats.dtype)
+
+    def _leading_shape(self, name: str, shape: tuple[int, ...]) -> tuple[int, ...]:
+        """The part of an array's shape that comes before an option's own."""
+        entry = self.entry_shape
+        leading = shape[: max(len(shape) - len(entry), 0)]
+        if leading + entry != shape:
+            raise ValueError(f"{name} must hold options of shape {entry}, got shape {shape}")
+        return leading
 
     def _alike(self, name: str, key: tuple[object, ...]) -> int:
         """The one option that a file or float32 may have turned into `key`."""
@@ -91,7 +110,7 @@ class Choice(Kind):
         )
 
     def check_traceable(self, name: str) -> None:
-        if self.options.dtype.kind in "UO":
+        if self._has_text:
             raise TypeError(
                 f"the options of {name} include text, which a JAX function cannot get. Give each "
                 "option's numbers instead, or use Problem.from_numpy"

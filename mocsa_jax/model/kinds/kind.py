@@ -5,11 +5,13 @@ import math
 from typing import Any, ClassVar, NoReturn
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
 from mocsa_jax import checks
-from mocsa_jax.arrays import AnyArray, PyTree
+from mocsa_jax.arrays import AnyArray, PyTree, working_dtype
+from mocsa_jax.jax_modes import is_traced
 from mocsa_jax.model.containers import Json
 from mocsa_jax.model.kinds.moves import Moves
 
@@ -60,6 +62,10 @@ class Kind:
     def encode(self, name: str, values: ArrayLike) -> np.ndarray:
         """The inverse of `decode`. Refuses what is no value of this kind."""
         raise NotImplementedError
+
+    def encode_traced(self, name: str, values: PyTree) -> jax.Array:
+        """`encode` for values that are not known yet. One of another kind becomes the nearest."""
+        return jnp.round(as_traced_floats(name, values))
 
     def check_traceable(self, name: str) -> None:
         """Refuse values that a JAX function cannot get."""
@@ -115,6 +121,13 @@ def as_floats(name: str, leaf: ArrayLike) -> np.ndarray:
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} must hold real numbers in regular arrays, got {leaf!r}") from error
     return np.where(np.ma.getmask(leaf), np.nan, floats) if np.ma.is_masked(leaf) else floats
+
+
+def as_traced_floats(name: str, leaf: ArrayLike) -> jax.Array:
+    """Real numbers in the working dtype, of which some may be traced."""
+    if not is_traced(leaf):
+        leaf = as_floats(name, leaf)
+    return jnp.asarray(leaf, working_dtype())
 
 
 def as_ints(codes: AnyArray) -> AnyArray:

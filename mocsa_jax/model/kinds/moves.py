@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from mocsa_jax.arrays import indices, take, working_dtype
-from mocsa_jax.fusion import materialized
+from mocsa_jax.fusion import materialized, summed_in_place
 from mocsa_jax.randomness import RandomStreams, integer_below
 
 FEW_VARIABLES = 40  # Up to here a CPU vectorizes better over points than over variables.
@@ -116,11 +116,11 @@ class Moves:
 def summed_over_codes(term: Callable[[Array, Array], Array], a: Array, b: Array) -> Array:
     """(j, k) the sums of `term` between the rows of a (j, n) and those of b (k, n)."""
     if a.shape[1] > FEW_VARIABLES:
-        return materialized(term(a[:, None], b[None]).sum(axis=2))
+        return materialized(summed_in_place(term(a[:, None], b[None]), axis=2))
     # Too few variables to vectorize over, so b's rows go last. Only a flat array is sure to be
     # stored in that order.
     a_by_code, b_by_code = (materialized(x.T.ravel()).reshape(x.T.shape) for x in (a, b))
-    return materialized(term(a_by_code[:, :, None], b_by_code[:, None]).sum(axis=0))
+    return materialized(summed_in_place(term(a_by_code[:, :, None], b_by_code[:, None]), axis=0))
 
 
 def at(x: Array, columns: Array) -> Array:

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike, DTypeLike
 from mocsa_jax import checks
 from mocsa_jax.arrays import AnyArray, indices, take, working_dtype
 from mocsa_jax.fusion import materialized
-from mocsa_jax.model.kinds.kind import Kind, as_floats, as_ints, refuse, shape_of
+from mocsa_jax.model.kinds.kind import Kind, as_floats, as_ints, as_traced_floats, refuse, shape_of
 from mocsa_jax.model.kinds.moves import Moves, summed_over_codes
 from mocsa_jax.randomness import RandomStreams, integer_below
 
@@ -86,6 +86,10 @@ class Real(Kind):
         if self.log and (floats <= 0).any():
             refuse(name, "above 0, since it has log=True", floats[floats <= 0])
         return np.log(floats) if self.log else floats
+
+    def encode_traced(self, name: str, values: ArrayLike) -> Array:
+        floats = as_traced_floats(name, values)
+        return jnp.log(floats) if self.log else floats
 
     def check_traceable(self, name: str) -> None:
         limits = np.finfo(working_dtype())

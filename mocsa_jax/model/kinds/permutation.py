@@ -10,7 +10,14 @@ from numpy.typing import ArrayLike
 from mocsa_jax import checks
 from mocsa_jax.arrays import AnyArray, indices, where, working_dtype
 from mocsa_jax.fusion import materialized
-from mocsa_jax.model.kinds.kind import MOST_ENTRIES, Kind, as_floats, as_ints, refuse
+from mocsa_jax.model.kinds.kind import (
+    MOST_ENTRIES,
+    Kind,
+    as_floats,
+    as_ints,
+    as_traced_floats,
+    refuse,
+)
 from mocsa_jax.model.kinds.moves import Moves, at, exchanged
 from mocsa_jax.randomness import RandomStreams, integer_below
 
@@ -59,6 +66,11 @@ class Permutation(Kind):
                 wanted = f"a permutation, with each of 0 to {self.n - 1} once"
                 refuse(name, wanted, rows[wrong, :SHOWN])
         return codes
+
+    def encode_traced(self, name: str, values: ArrayLike) -> Array:
+        floats = as_traced_floats(name, values)
+        ranks = floats.argsort(axis=-1).argsort(axis=-1).astype(floats.dtype)
+        return jnp.where(jnp.isnan(floats), floats, ranks)
 
 
 class Orders(Moves):

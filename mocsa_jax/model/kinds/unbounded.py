@@ -5,6 +5,7 @@ wherever a search draws points or measures steps, and a point may leave it.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 
 import jax
@@ -17,7 +18,7 @@ from numpy.typing import ArrayLike
 from mocsa_jax.arrays import AnyArray, PyTree, take, working_dtype
 from mocsa_jax.model import containers
 from mocsa_jax.model.containers import Json
-from mocsa_jax.model.kinds.kind import Kind, as_floats, names_in_array, refuse
+from mocsa_jax.model.kinds.kind import Kind, as_floats, as_traced_floats, names_in_array, refuse
 from mocsa_jax.model.kinds.moves import Moves
 from mocsa_jax.model.kinds.numeric import Numbers, inward
 from mocsa_jax.randomness import RandomStreams
@@ -149,11 +150,19 @@ class _CheckedUnbounded(Kind):
         return jax.tree.unflatten(self._tree, leaves)
 
     def encode(self, name: str, values: PyTree) -> np.ndarray:
-        """Its arrays are found by their paths, so that the dicts of a loaded result will do."""
+        return np.concatenate(self._parts(name, values, as_floats), axis=1)
+
+    def encode_traced(self, name: str, values: PyTree) -> Array:
+        return jnp.concatenate(self._parts(name, values, as_traced_floats), axis=1)
+
+    def _parts(
+        self, name: str, values: PyTree, convert: Callable[[str, ArrayLike], AnyArray]
+    ) -> list[AnyArray]:
+        """(k, size) each array, found by its path, so that the dicts of a loaded result will do."""
         parts = []
         for leaf in self._leaves:
             where = name + _at(leaf)
-            array = as_floats(where, _part_of(where, values, leaf))
+            array = convert(where, _part_of(where, values, leaf))
             if leaf.shape not in (array.shape, array.shape[1:]):
                 raise ValueError(
                     f"{where} must have the shape {leaf.shape} or be a stack of such, got shape "
@@ -162,7 +171,7 @@ class _CheckedUnbounded(Kind):
             parts.append(array.reshape(-1, math.prod(leaf.shape)))
         if len({len(part) for part in parts}) > 1:
             raise ValueError(f"{name} must hold the same number of points in each of its arrays")
-        return np.concatenate(parts, axis=1)
+        return parts
 
     def to_json(self) -> Json:
         """The form of `start`, without the values of the variables."""

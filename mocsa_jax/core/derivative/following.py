@@ -1,0 +1,83 @@
+"""Moving a solution with its active constraints and bounds.
+
+Let J be the Jacobian of the objectives, A that of the active constraints, and the diagonal W be 0
+for a variable that cannot move. If the constraints change by dg, the least move that undoes that is
+dx = -W A' (A W A')^-1 dg, and the objectives change by J dx. For the weights w of the solution,
+w' J dx is the product of dg with the Lagrange multipliers.
+
+A search never ends exactly on a constraint. So each yields by a *softness*, which grows with its
+distance. It does no harm to hold one that is near but not active, since its multiplier is 0.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from mocsa_jax.arrays import take
+from mocsa_jax.local.dense import product, solve_positive
+
+STEEPNESS = 4  # At a third of the reach a constraint yields 1%, and at three times it holds 1%.
+FARTHEST = 1e3  # In reaches. The softness of that still fits float32, and its square too.
+LEAST_SOFTNESS = 1e-6  # Bounds the move for a constraint whose variables can hardly move.
+
+
+class Surroundings(NamedTuple):
+    """Of one solution, with k rows to follow and c constraints.
+
+    Attributes:
+        slopes: (k, n) of the rows.
+        normals: (c, n) the slopes of the constraints.
+        slack: (c,) how far each is below its limit; infinite for one that is not to be kept.
+        to_bounds: (n,) the distance of each variable from its nearer bound.
+        reach: the distance within which a constraint or a bound counts as active.
+    """
+
+    slopes: Array
+    normals: Array
+    slack: Array
+    to_bounds: Array
+    reach: Array
+
+
+class Following(NamedTuple):
+    """What the constraints do to the k rows.
+
+    Attributes:
+        response: (k, c) the change of each row for a unit change of each constraint.
+        freedom: (k, k) the products of the rows' slopes, along the moves that are still free.
+        unconstrained: (k,) its diagonal if there were only the bounds.
+    """
+
+    response: Array
+    freedom: Array
+    unconstrained: Array
+
+
+def follow(around: Surroundings) -> Following:
+    """The terms of the formula above."""
+    of_bounds = _softness(around.to_bounds / around.reach)
+    mobility = of_bounds / (1 + of_bounds)
+    movable_slopes = around.slopes * mobility[None]
+    freedom = product(movable_slopes, around.slopes.T)
+    count, n = around.normals.shape
+    response = jnp.zeros((len(around.slopes), count), freedom.dtype)
+    if not count:
+        return Following(response, freedom, freedom.diagonal())
+
+    lengths = jnp.linalg.norm(around.normals, axis=1)
+    distances = jnp.where(lengths > 0, around.slack, jnp.inf) / jnp.where(lengths > 0, lengths, 1)
+    nearest = lax.top_k(-distances, min(count, 2 * n))[1]  # Over n are active only by repeating.
+    lengths = take(jnp.where(lengths > 0, lengths, 1), nearest)
+    normals = take(around.normals, nearest) / lengths[:, None]
+    softness = _softness(take(distances, nearest) / around.reach) + LEAST_SOFTNESS
+
+    overlaps = product(normals, movable_slopes.T)
+    matrix = product(normals * mobility[None], normals.T) + jnp.diag(softness)
+    forces = solve_positive(matrix, overlaps)
+    response = response.at[:, nearest].set(-forces.T / lengths[None])
+    return Following(response, freedom - product(overlaps.T, forces), freedom.diagonal())
+
+
+def _softness(reaches: Array) -> Array:
+    return jnp.minimum(reaches, FARTHEST) ** STEEPNESS
