@@ -2,11 +2,10 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from mocsa_jax.arrays import PyTree, select, take, where
+from mocsa_jax.arrays import PyTree, indices, select, take, where
 from mocsa_jax.core.state import State
 from mocsa_jax.model.estimates import CLEARLY, ENOUGH_DRAWS, estimate
 from mocsa_jax.model.evaluation import Model
@@ -21,6 +20,7 @@ class FinalFront(NamedTuple):
         x: (N, n) codes.
         f: (N, m), all to be minimized.
         violation: (N,).
+        key, scales: those of the `State`.
         standard_error: (N, m) of `f` for a noisy problem; otherwise None.
         deviations: (N, r) the same of one draw of each value.
     """
@@ -29,21 +29,45 @@ class FinalFront(NamedTuple):
     f: Array
     violation: Array
     mask: Array
+    key: Array
+    scales: Array
     standard_error: Array | None = None
     deviations: Array | None = None
+
+    @property
+    def ranges(self) -> Array:
+        """(m,) of the front, with 1 in place of 0."""
+        return ranges_of(self.f, self.mask)
+
+    @property
+    def holds_best(self) -> Array:
+        """(N, m) the first row with the best value of each objective."""
+        return indices(len(self.f))[:, None] == self.f.argmin(axis=0).astype(jnp.int32)[None]
 
 
 def final_front(model: Model, args: PyTree, state: State) -> FinalFront:
     """Under noise the values are estimated anew, and no point is then dropped for those."""
     violation = jnp.where(state.mask, state.violation, jnp.inf)
-    candidates = _least_violating(violation)
-    front = FinalFront(state.x, state.f, violation, candidates & undominated(state.f, candidates))
+    mask = undominated(state.f, _least_violating(violation))
+    front = FinalFront(state.x, state.f, violation, mask, state.key, state.scales)
     if model.noisy:
-        front = _with_fresh_values(model, args, state, front)
+        front = _with_fresh_values(model, args, state.generation, front)
+    return _with_other_rows_filled(model, _sorted(model, front))
 
-    first_objective = front.f[:, 0] * model.signs[0]
-    front = take(front, jnp.argsort(jnp.where(front.mask, first_objective, jnp.inf)))
-    return _with_other_rows_filled(model, front)
+
+def undominated(f: Array, candidates: Array) -> Array:
+    """(N,) the `candidates` (N,) among f (N, m) that no other dominates, or equals and precedes."""
+    no_worse = (f[:, None] <= f[None]).all(axis=2)
+    is_earlier = jnp.triu(jnp.ones_like(no_worse), k=1)
+    beats = no_worse & (~no_worse.T | is_earlier)
+    return candidates & ~(candidates[:, None] & beats).any(axis=0)
+
+
+def ranges_of(f: Array, mask: Array) -> Array:
+    """(m,) the extent of the rows `mask` (N,) of f (N, m), with 1 in place of 0."""
+    highest = f.max(axis=0, where=mask[:, None], initial=-jnp.inf)
+    lowest = f.min(axis=0, where=mask[:, None], initial=jnp.inf)
+    return jnp.where(highest > lowest, highest - lowest, 1)
 
 
 def _least_violating(violation: Array) -> Array:
@@ -52,20 +76,13 @@ def _least_violating(violation: Array) -> Array:
     return (violation <= limit) & (violation < jnp.inf)
 
 
-def undominated(f: Array, candidates: Array) -> Array:
-    """(N,) the rows of f (N, m) that none of the `candidates` (N,) dominates or comes before."""
-    no_worse = (f[:, None] <= f[None]).all(axis=2)
-    is_earlier = jnp.triu(jnp.ones_like(no_worse), k=1)
-    beats = no_worse & (~no_worse.T | is_earlier)
-    return ~(candidates[:, None] & beats).any(axis=0)
-
-
-def _with_fresh_values(model: Model, args: PyTree, state: State, front: FinalFront) -> FinalFront:
+def _with_fresh_values(
+    model: Model, args: PyTree, generation: Array, front: FinalFront
+) -> FinalFront:
     """Each point gets a draw for each generation, which adds about a sixth to a trained run."""
-    rng = RandomStreams.of(state.key, state.generation)
     x = where(~front.mask, front.x[front.mask.argmax()][None], front.x)
-    draws = jnp.maximum(state.generation, ENOUGH_DRAWS)
-    found = estimate(model, x, args, rng, draws, common=False)
+    draws = jnp.maximum(generation, ENOUGH_DRAWS)
+    found = estimate(model, x, args, RandomStreams.of(front.key, generation), draws, common=False)
 
     values = model.as_values(found.mean)
     f, inequalities, _ = model.sizes.split(values)
@@ -73,24 +90,42 @@ def _with_fresh_values(model: Model, args: PyTree, state: State, front: FinalFro
     is_broken = inequalities > CLEARLY * errors_of_inequalities
     violation = jnp.maximum(front.violation, jnp.where(is_broken, inequalities, 0).sum(axis=1))
     violation = jnp.where(front.mask & jnp.isfinite(values).all(axis=1), violation, jnp.inf)
-    deviations = jnp.nan_to_num(found.standard_error) * jnp.sqrt(draws.astype(f.dtype))
-    return FinalFront(x, f, violation, _least_violating(violation), errors_of_f, deviations)
+    return front._replace(
+        f=f,
+        violation=violation,
+        mask=_least_violating(violation),
+        standard_error=errors_of_f,
+        deviations=jnp.nan_to_num(found.standard_error) * jnp.sqrt(draws.astype(f.dtype)),
+    )
+
+
+def _sorted(model: Model, front: FinalFront) -> FinalFront:
+    """By the first objective in the user's sign. All other rows become copies of the first."""
+    order = jnp.argsort(jnp.where(front.mask, front.f[:, 0] * model.signs[0], jnp.inf))
+    mask = take(front.mask, order)
+    rows = jnp.where(mask, order, order[0])
+    return front._replace(
+        x=take(front.x, rows),
+        f=take(front.f, rows),
+        violation=take(front.violation, rows),
+        mask=mask,
+        standard_error=take(front.standard_error, rows),
+        deviations=take(front.deviations, rows),
+    )
 
 
 def _with_other_rows_filled(model: Model, front: FinalFront) -> FinalFront:
-    """They stay finite, so that a product with a zero is no NaN, and never tie with a solution.
+    """Their f is finite, so that a product with 0 is no NaN, and never ties with a solution's.
 
-    With no solution at all, the first row is the centre of the box, and violates all that it can.
+    With no solution at all, each row is the centre of the box, with the largest violation there is.
     """
-    mask, first = front.mask, take(front, 0)
-    nothing = jax.tree.map(jnp.zeros_like, first)._replace(
-        x=jnp.asarray(model.space.first_point, front.x.dtype),
-        violation=jnp.array(jnp.finfo(front.f.dtype).max),
+    has_solution, dtype = front.mask[0], front.f.dtype
+    centre = jnp.broadcast_to(model.space.first_point.astype(dtype)[None], front.x.shape)
+    f = jnp.where(has_solution, front.f, 0)
+    worst = f.max(axis=0)
+    beyond = worst + jnp.maximum(ranges_of(f, front.mask), abs(worst))
+    return front._replace(
+        x=select(has_solution, front.x, centre),
+        f=where(~front.mask, beyond[None], f),
+        violation=jnp.where(has_solution, front.violation, jnp.finfo(dtype).max),
     )
-    first = select(mask[0], first, nothing)
-    front = where(~mask, take(first, None), front)
-
-    worst = front.f.max(axis=0)
-    margin = jnp.maximum(worst - front.f.min(axis=0), abs(worst))
-    beyond = worst + jnp.where(margin > 0, margin, 1)
-    return front._replace(f=where(~mask, beyond[None], front.f), mask=mask)

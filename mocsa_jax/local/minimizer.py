@@ -37,7 +37,7 @@ class LocalProblem:
 
     model: Model
     args: PyTree
-    tolerance: float
+    tolerance: float | Array
     scales: Array
 
     @property

@@ -93,7 +93,7 @@ class Model:
             return args
         return Keyed(args, RandomStreams.of(key, jnp.int32(0)).bits("sample", self.draws, 2))
 
-    def excess(self, values: jax.Array, tolerance: float) -> jax.Array:
+    def excess(self, values: jax.Array, tolerance: float | jax.Array) -> jax.Array:
         """(r,) how far each constraint is broken; 0 for the objectives."""
         above = jnp.where(self.is_equality, abs(values) - tolerance, values)
         return jnp.where(self.is_objective, 0, jnp.maximum(above, 0))

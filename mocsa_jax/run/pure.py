@@ -57,7 +57,7 @@ def solve(
     with tracing(mesh), explaining_errors():
         inputs = inputs._replace(key=on_mesh(words, mesh))
         found = whole_run(model, changed(planned, {"generations": 0}), stop, inputs)
-        return _for_user(model, differentiable(model, args, words, found))
+        return _for_user(model, differentiable(model, args, found))
 
 
 @own_work()
@@ -99,7 +99,7 @@ def front_of(problem: Problem, state: State) -> ArrayFront:
     mesh = model.mesh(args)
     with tracing(mesh), explaining_errors():
         found = _final_front(model, *lax.stop_gradient((args, on_mesh(state, mesh))))
-        return _for_user(model, differentiable(model, args, state.key, found))
+        return _for_user(model, differentiable(model, args, found))
 
 
 def _planned(problem: Problem, config: Config) -> Config:

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from mocsa_jax.arrays import join
-from mocsa_jax.core.final_front import undominated
+from mocsa_jax.core.final_front import ranges_of, undominated
 from mocsa_jax.core.solutions import Solutions
 from mocsa_jax.tracking.stop import BASE_OF_TRAINED_GAINS
 
@@ -13,10 +13,8 @@ def relative_gain(earlier: Solutions, bank: Solutions) -> Array:
     """In IGD+, between two banks, which together stand in for the true front."""
     both = join(earlier, bank)
     feasible = both.penalty == 0
-    known = feasible & undominated(both.f, feasible)
-    f = jnp.where(feasible[:, None], both.f, both.f[known.argmax()][None])
-    extents = jnp.ptp(jnp.where(known[:, None], f, f[known.argmax()][None]), axis=0)
-    f /= jnp.where(extents > 0, extents, 1)[None]
+    known = undominated(both.f, feasible)
+    f = jnp.where(feasible[:, None], both.f, 0) / ranges_of(both.f, known)[None]
 
     behind = jnp.linalg.norm(jnp.maximum(f[:, None] - f[None], 0), axis=2)
     behind = jnp.where(feasible[:, None], behind, jnp.inf)

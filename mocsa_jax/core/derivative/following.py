@@ -15,33 +15,17 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from mocsa_jax.arrays import take
+from mocsa_jax.core.derivative.surroundings import Surroundings
 from mocsa_jax.local.dense import product, solve_positive
 
 STEEPNESS = 4  # At a third of the reach a constraint yields 1%, and at three times it holds 1%.
 FARTHEST = 1e3  # In reaches. The softness of that still fits float32, and its square too.
+ON_BOUND = 1e-3  # A variable of less softness is held whole, so that a corner is known for one.
 LEAST_SOFTNESS = 1e-6  # Bounds the move for a constraint whose variables can hardly move.
 
 
-class Surroundings(NamedTuple):
-    """Of one solution, with k rows to follow and c constraints.
-
-    Attributes:
-        slopes: (k, n) of the rows.
-        normals: (c, n) the slopes of the constraints.
-        slack: (c,) how far each is below its limit; infinite for one that is not to be kept.
-        to_bounds: (n,) the distance of each variable from its nearer bound.
-        reach: the distance within which a constraint or a bound counts as active.
-    """
-
-    slopes: Array
-    normals: Array
-    slack: Array
-    to_bounds: Array
-    reach: Array
-
-
 class Following(NamedTuple):
-    """What the constraints do to the k rows.
+    """What the c constraints do to the k rows of `Surroundings.slopes`.
 
     Attributes:
         response: (k, c) the change of each row for a unit change of each constraint.
@@ -57,7 +41,7 @@ class Following(NamedTuple):
 def follow(around: Surroundings) -> Following:
     """The terms of the formula above."""
     of_bounds = _softness(around.to_bounds / around.reach)
-    mobility = of_bounds / (1 + of_bounds)
+    mobility = jnp.where(of_bounds < ON_BOUND, 0, of_bounds / (1 + of_bounds))
     movable_slopes = around.slopes * mobility[None]
     freedom = product(movable_slopes, around.slopes.T)
     count, n = around.normals.shape

@@ -4,7 +4,6 @@ import functools
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
@@ -23,20 +22,16 @@ from mocsa_jax.randomness import RandomStreams
 # A noisy derivative averages the first so many draws, or for a cheap function up to the second.
 FEWEST_DRAWS = 64
 MOST_DRAWS = 1024
-# Each real variable is moved towards the centre by so many roundings, or at 0 by this share of its
-# range. Ends often lie just where a root or a norm has no derivative.
-NUDGE_ROUNDINGS = 4
-LEAST_NUDGE = 1e-12
 
 FIRST_ORDER_ONLY = "a front has only first derivatives; take finite differences of its gradient"
 
 
-def differentiable(model: Model, args: PyTree, key: Array, front: FinalFront) -> FinalFront:
-    """The same front, whose `f` and `violation` follow `args`. `key` (2,) is that of its run."""
+def differentiable(model: Model, args: PyTree, front: FinalFront) -> FinalFront:
+    """The same front, whose `f` and `violation` follow `args`."""
     if not is_traced(args):
         return front
     if model.differentiable:
-        f, violation = _scores(model, args, key, front)
+        f, violation = _scores(model, args, front)
     else:
         refuse = functools.partial(without_derivative, _why_not_differentiable(model))
         f, violation = refuse(front.f, args), refuse(front.violation, args)
@@ -52,12 +47,12 @@ def _why_not_differentiable(model: Model) -> str:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _scores(model: Model, args: PyTree, key: Array, front: FinalFront) -> tuple[Array, Array]:
+def _scores(model: Model, args: PyTree, front: FinalFront) -> tuple[Array, Array]:
     return front.f, front.violation
 
 
 def _scores_and_tangents(model: Model, primals: PyTree, tangents: PyTree) -> PyTree:
-    args, key, front = primals
+    args, front = primals
     of_args = enumerate(jax.tree.leaves(tangents[0]))
     moving = {place: each for place, each in of_args if not isinstance(each, SymbolicZero)}
     with tracing(model.mesh(args)), own_work():
@@ -71,35 +66,24 @@ _scores.defjvp(_scores_and_tangents, symbolic_zeros=True)
 
 @functools.partial(jax.jit, static_argnums=0)
 def _tangents(
-    model: Model, args: PyTree, moving: dict[int, Array], key: Array, front: FinalFront
+    model: Model, args: PyTree, moving: dict[int, Array], front: FinalFront
 ) -> tuple[Array, Array]:
     """The changes of f (N, m) and of the violation (N,), for the tangents `moving`.
 
     Those are by their places among the leaves of `args`. Other data is never differentiated.
     """
-    front = front._replace(x=_nudged(model, front.x))
     if model.noisy:
         draws = min(int(FEWEST_DRAWS * max(CHEAP_WORK / max(model.work, 1), 1)), MOST_DRAWS)
         model = model.with_draws(draws)
         # The keys are the last leaf, so the others keep their places.
-        args = Keyed(args, RandomStreams.of(key, jnp.int32(0)).bits("derivative", draws, 2))
+        args = Keyed(args, RandomStreams.of(front.key, jnp.int32(0)).bits("derivative", draws, 2))
+    motion = call_unchecked(functools.partial(motion_of, model), args, front)
     leaves, tree = jax.tree.flatten(args)
 
     def values_with(moved: dict[int, Array]) -> Array:
         merged = [moved.get(place, leaf) for place, leaf in enumerate(leaves)]
-        return model.evaluate(front.x, jax.tree.unflatten(tree, merged))
+        return model.evaluate(motion.x, jax.tree.unflatten(tree, merged))
 
     start = {place: leaves[place] for place in moving}
     _, value_changes = jax.jvp(values_with, (start,), (moving,))
-    motion = call_unchecked(functools.partial(motion_of, model), args, front)
     return front_changes(front, motion, value_changes)
-
-
-def _nudged(model: Model, x: Array) -> Array:
-    """x (N, n), a few roundings nearer to the centre."""
-    space = model.space
-    lower, upper = space.home()
-    widths = np.where(space.integer, 0, upper - lower)[None]
-    step = jnp.maximum(NUDGE_ROUNDINGS * jnp.finfo(x.dtype).eps * abs(x), LEAST_NUDGE * widths)
-    step = jnp.minimum(step, widths / 2)
-    return jnp.where(x <= (lower / 2 + upper / 2)[None], x + step, x - step)

@@ -34,6 +34,11 @@ class Frames(NamedTuple):
     normals: Array
     tangents: Array
 
+    @property
+    def has_one_normal(self) -> Array:
+        """(N,) it can go every way along the front, and so is at no corner or edge."""
+        return self.tangents.any(axis=1).all(axis=1)
+
 
 class Slide(NamedTuple):
     """The fit for N solutions, each to its j neighbours.
@@ -74,8 +79,7 @@ def fit(f: Array, frames: Frames, may_compare: Array) -> Slide:
     slots, m = f.shape
     distances = jnp.linalg.norm(f[:, None] - f[None], axis=2)
     spacing = _spacing(jnp.where(may_compare, distances, jnp.inf))
-    has_one_normal = frames.tangents.any(axis=1).all(axis=1)
-    distances = jnp.where(may_compare & has_one_normal[None], distances, jnp.inf)
+    distances = jnp.where(may_compare & frames.has_one_normal[None], distances, jnp.inf)
     nearness, neighbors = lax.top_k(-distances, min(NEIGHBORS_PER_DIMENSION * (m - 1), slots))
     weights = jnp.exp(-((nearness / (WIDTH * spacing)) ** 2))
 
