@@ -9,7 +9,7 @@ import os
 
 import jax
 import pytest
-from shared import ROOT, costly_bowls, two_bowls
+from shared import ROOT, costly_bowls, shifted_bowls, two_bowls
 
 import mocsa_jax as mocsa
 from mocsa_jax.devices.compiler_options import CPU_OPTIONS
@@ -50,6 +50,12 @@ def quick_compile(request, monkeypatch):
 @pytest.fixture(scope="session")
 def bowls():
     return mocsa.Problem(two_bowls, [-3] * 4, [3] * 4)
+
+
+@pytest.fixture(scope="session")
+def shifted():
+    """As `bowls`, but the first centre is its `args`."""
+    return mocsa.Problem(shifted_bowls, [-3] * 4, [3] * 4, args=1.0)
 
 
 @pytest.fixture(scope="session")

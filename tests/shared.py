@@ -16,6 +16,10 @@ def two_bowls(x):
     return jnp.stack([((x - 1) ** 2).sum(), ((x + 1) ** 2).sum()])
 
 
+def shifted_bowls(x, centre):
+    return jnp.stack([((x - centre) ** 2).sum(), ((x + 1) ** 2).sum()])
+
+
 def costly_bowls(x):
     """It counts as costly and takes no time, since its solver never has to take a step."""
     field = jnp.full(10_000, lax.stop_gradient(x[0]))

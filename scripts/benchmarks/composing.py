@@ -17,6 +17,7 @@ from mocsa_jax.results import tables
 CONFIG = mocsa.Config()
 DATA_SETS = 32
 REPEATS = 3
+BANK_SIZES = (50, 300)  # The second only for three objectives.
 PARTS = 10  # The weights are all multiples of a tenth.
 SMALLEST_SHARE = 0.1  # A derivative counts as at least so much of the largest along its front.
 
@@ -90,12 +91,14 @@ def weights_for(m: int) -> np.ndarray:
     return np.vstack([np.eye(m), np.array(grid) / PARTS])
 
 
-def derivative_errors(case: moving_fronts.MovingFront, seeds: int) -> np.ndarray:
+def derivative_errors(
+    case: moving_fronts.MovingFront, config: mocsa.Config, seeds: int
+) -> np.ndarray:
     """(seeds, k) the relative errors of the gradients, for each of the `weights_for` it."""
     problem, weights = case.problem, weights_for(case.problem.n_objectives)
 
     def least_sums(args: jax.Array, key: jax.Array) -> jax.Array:
-        return (mocsa.solve(problem.with_args(args), CONFIG, key).f @ weights.T).min(axis=0)
+        return (mocsa.solve(problem.with_args(args), config, key).f @ weights.T).min(axis=0)
 
     args = jnp.asarray(problem.args)
     true = jax.vmap(jax.grad(case.least, 1), (0, None))(weights, args).reshape(len(weights), -1)
@@ -105,19 +108,19 @@ def derivative_errors(case: moving_fronts.MovingFront, seeds: int) -> np.ndarray
     return errors / np.maximum(sizes, SMALLEST_SHARE * sizes.max())
 
 
-def backward_share(problem: mocsa.Problem) -> float:
+def backward_share(problem: mocsa.Problem, config: mocsa.Config) -> float:
     """All that a gradient adds, over a solve. It is timed alone, as noise would drown it."""
     args, key = jnp.asarray(problem.args), jax.random.key(0)
-    state = mocsa.init(problem, CONFIG, key)
-    for _ in range(CONFIG.generations):
-        state, _ = mocsa.step(problem, CONFIG, state)
+    state = mocsa.init(problem, config, key)
+    for _ in range(config.generations):
+        state, _ = mocsa.step(problem, config, state)
     gradient = jax.jit(jax.grad(lambda a, s: mocsa.front_of(problem.with_args(a), s).f.sum()))
 
     def seconds(function: Callable[[], jax.Array]) -> float:
         return min(timed(lambda: function().block_until_ready())[0] for _ in range(1 + REPEATS))
 
     return seconds(lambda: gradient(args, state)) / seconds(
-        lambda: mocsa.solve(problem, CONFIG, key).f
+        lambda: mocsa.solve(problem, config, key).f
     )
 
 
@@ -127,10 +130,14 @@ def compare_derivatives(seeds: int, only: list[str] | None) -> None:
         if only and make.__name__ not in only:
             continue
         case = make()
-        of_ends, of_sums = np.hsplit(derivative_errors(case, seeds), [case.problem.n_objectives])
-        shares = [of_ends.max(), np.median(of_sums), of_sums.max(), backward_share(case.problem)]
-        rows.append([make.__name__, *100 * np.array(shares)])
-    header = ["in %", "ends, worst", "sums, median", "sums, worst", "backward pass"]
+        m = case.problem.n_objectives
+        for size in BANK_SIZES if m > 2 else BANK_SIZES[:1]:
+            config = mocsa.Config(bank_size=size)
+            of_ends, of_sums = np.hsplit(derivative_errors(case, config, seeds), [m])
+            backward = backward_share(case.problem, config)
+            shares = np.array([of_ends.max(), np.median(of_sums), of_sums.max(), backward])
+            rows.append([make.__name__, size, *100 * shares])
+    header = ["in %", "bank", "ends, worst", "sums, median", "sums, worst", "backward pass"]
     print(tables.markdown([header, *rows]))
 
 
