@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
 from typing import TypeVar
 
 import jax
@@ -12,10 +13,13 @@ from mocsa_jax.arrays import PyTree
 
 Returned = TypeVar("Returned")
 
-_TRANSFER_GUARDS = {
-    "jax_transfer_guard_host_to_device": jax.transfer_guard_host_to_device,
-    "jax_transfer_guard_device_to_device": jax.transfer_guard_device_to_device,
-    "jax_transfer_guard_device_to_host": jax.transfer_guard_device_to_host,
+# The checks that our own work would fail: each with its context, and the value that turns it off.
+_CHECKS: dict[str, tuple[Callable[..., AbstractContextManager[None]], str | bool]] = {
+    "jax_transfer_guard_host_to_device": (jax.transfer_guard_host_to_device, "allow"),
+    "jax_transfer_guard_device_to_device": (jax.transfer_guard_device_to_device, "allow"),
+    "jax_transfer_guard_device_to_host": (jax.transfer_guard_device_to_host, "allow"),
+    "jax_debug_nans": (jax.debug_nans, False),
+    "jax_debug_infs": (jax.debug_infs, False),
 }
 
 
@@ -51,7 +55,9 @@ def own_work() -> Iterator[None]:
 
     It moves arrays to and from the host, and marks empty slots with NaN and infinity.
     """
-    with jax.transfer_guard("allow"), jax.debug_nans(False), jax.debug_infs(False):
+    with contextlib.ExitStack() as stack:
+        for context, off in _CHECKS.values():
+            stack.enter_context(context(off))
         yield
 
 
@@ -63,19 +69,16 @@ class UsersModes:
     """
 
     def __init__(self) -> None:
-        mesh, values = jax.sharding.get_mesh(), jax.config.values
+        mesh = jax.sharding.get_mesh()
         self._mesh = None if mesh.empty else mesh
-        self._guards = {guard: values[name] for name, guard in _TRANSFER_GUARDS.items()}
-        self._debugs_infs = values["jax_debug_infs"]
-        self.debugs_nans = values["jax_debug_nans"]
+        self._checks = {name: jax.config.values[name] for name in _CHECKS}
+        self.debugs_nans: bool = self._checks["jax_debug_nans"]
 
     def call(self, function: Callable[..., Returned], *args: object) -> Returned:
         """A callback, under all of them."""
         with contextlib.ExitStack() as stack:
-            for guard, level in self._guards.items():
-                stack.enter_context(guard(level))
-            stack.enter_context(jax.debug_nans(self.debugs_nans))
-            stack.enter_context(jax.debug_infs(self._debugs_infs))
+            for name, (context, _) in _CHECKS.items():
+                stack.enter_context(context(self._checks[name]))
             return self.call_on_mesh(function, *args)
 
     def call_on_mesh(self, function: Callable[..., Returned], *args: object) -> Returned:

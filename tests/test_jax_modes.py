@@ -45,6 +45,10 @@ MODES = {
 }
 
 
+def checks_in_force():
+    return {name: on for name, on in jax.config.values.items() if re.search("debug|guard", name)}
+
+
 @pytest.fixture(scope="module")
 def box():
     return mocsa.Problem.from_numpy(lambda x: [x[0], 1 - x[0] + x[1]], 0, [1, 1])
@@ -64,13 +68,13 @@ def test_a_black_box_runs_in_any_mode(mode, box, small):
 def test_a_finite_function_runs_and_its_callback_has_the_users_mode(mode, shifted, small, tmp_path):
     seen = []
     with MODES[mode](True):
-        settings = dict(jax.config.values)
+        settings = checks_in_force()
         batch = mocsa.minimize_batch(
             shifted,
             small,
             args=[1.0, 2.0],
             checkpoint=tmp_path / "run.npz",
-            callback=lambda _: seen.append(dict(jax.config.values)),
+            callback=lambda _: seen.append(checks_in_force()),
         )
         values = shifted.evaluate(batch[0].x)[0]
     assert seen and all(each == settings for each in seen)

@@ -3,7 +3,6 @@
 from collections.abc import Hashable, Iterable, Mapping
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from mocsa_jax.arrays import PyTree
@@ -87,9 +86,8 @@ def _of_one_type(data_sets: list[PyTree]) -> list[PyTree]:
     columns = []
     for leaves in zip(*map(jax.tree.leaves, data_sets), strict=True):
         if len({jax.typeof(leaf).dtype for leaf in leaves}) > 1:
-            with jax.numpy_dtype_promotion("standard"):
-                common = jnp.result_type(*{leaf.dtype for leaf in leaves})
-            leaves = tuple(leaf.astype(common) for leaf in leaves)
+            common = np.result_type(*{leaf.dtype for leaf in leaves})
+            leaves = tuple(np.asarray(leaf, common) for leaf in leaves)
         columns.append(leaves)
     tree = jax.tree.structure(data_sets[0])
     return [jax.tree.unflatten(tree, [each[i] for each in columns]) for i in range(len(data_sets))]

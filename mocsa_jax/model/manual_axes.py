@@ -17,8 +17,13 @@ def call_unchecked(function: Callable[..., Tree], *inputs: PyTree) -> Tree:
     """`function(*inputs)`, for one that does not communicate between devices."""
     if not _varying_axes(inputs):
         return function(*inputs)
+
+    def on_plain_types(*inputs: PyTree) -> Tree:
+        # With the check off, the result of any operation counts as not varying.
+        return function(*jax.tree.map(lambda array: lax.select(True, array, array), inputs))
+
     whole = PartitionSpec()
-    unchecked = jax.shard_map(function, in_specs=whole, out_specs=whole, check_vma=False)
+    unchecked = jax.shard_map(on_plain_types, in_specs=whole, out_specs=whole, check_vma=False)
     return varying_like(jax.jit(unchecked)(*inputs), inputs)
 
 

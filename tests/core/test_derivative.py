@@ -30,7 +30,7 @@ def front_at(shifted, small):
 def test_both_modes_give_the_known_derivative(front_at):
     _, forward = jax.jvp(lambda centre: least_sum(front_at(centre)), (1.0,), (1.0,))
     backward = jax.grad(lambda centre: least_sum(front_at(centre)))(1.0)
-    assert forward == pytest.approx(SLOPE, rel=0.02) and backward == pytest.approx(forward, 1e-4)
+    assert forward == pytest.approx(SLOPE, rel=0.02) and np.isclose(backward, forward, rtol=1e-4)
 
 
 def test_x_may_be_returned_beside_a_loss_but_has_no_derivative(front_at):
@@ -160,7 +160,7 @@ def test_a_costly_solver_with_only_reverse_mode():
 
     problem = mocsa.Problem(objectives, -3, [3], args=1.0)
     slope = jax.grad(lambda a: least_sum(mocsa.solve(problem.with_args(a), mocsa.Config(), KEY)))
-    assert slope(1.0) == pytest.approx(jax.grad(least)(1.0), rel=0.02)
+    assert slope(1.0) == pytest.approx(float(jax.grad(least)(1.0)), rel=0.02)
 
 
 @pytest.mark.slow

@@ -74,10 +74,11 @@ def test_front_of_a_state_is_what_minimize_would_make_of_it(shifted, small):
 
 
 def test_init_takes_start_points_beyond_one_generation(shifted, small):
-    poor = np.random.default_rng(0).uniform(2, 3, (small.trials, 4))
-    state = mocsa.init(shifted, small, KEY, initial=np.vstack([poor, -np.ones(4)]))
+    points = np.linspace(-1, 1, small.trials + 30)[:, None] * np.ones(4)
+    state = mocsa.init(shifted, small, KEY, initial=points)
     assert state.generation == 1
-    assert mocsa.front_of(shifted, state).f[:, 1].min() == 0
+    is_given = (state.x[:, None] == points[None].astype(np.float32)).all(axis=2)
+    assert is_given[:, : small.trials].any() and is_given[:, small.trials :].any()
 
 
 @pytest.mark.slow

@@ -80,7 +80,7 @@ class _Leaf:
         if isinstance(array, jax.Array):
             return array
         # A module with NumPy's arrays cannot be indexed by a traced value.
-        return jnp.asarray(array) if self.is_jax else array[()]
+        return jax.device_put(array) if self.is_jax else array[()]
 
 
 class _CheckedUnbounded(Kind):
