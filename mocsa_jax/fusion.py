@@ -27,7 +27,7 @@ def summed_in_place(array: Array, axis: int) -> Array:
     thousand floats to a library, whose threads take many times as long as the sum.
     """
     zero = np.zeros((), array.dtype)
-    return lax.reduce(array, zero, lambda total, term: -(-total - term), (axis,))
+    return lax.reduce(array, zero, lambda total, term: total - (-term), (axis,))
 
 
 def sum_of_few(terms: Iterable[Array]) -> Array:

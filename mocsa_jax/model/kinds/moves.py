@@ -116,7 +116,7 @@ class Moves:
 def summed_over_codes(term: Callable[[Array, Array], Array], a: Array, b: Array) -> Array:
     """(j, k) the sums of `term` between the rows of a (j, n) and those of b (k, n)."""
     if a.shape[1] > FEW_VARIABLES:
-        return materialized(summed_in_place(term(a[:, None], b[None]), axis=2))
+        return materialized(term(a[:, None], b[None]).sum(axis=2))
     # Too few variables to vectorize over, so b's rows go last. Only a flat array is sure to be
     # stored in that order.
     a_by_code, b_by_code = (materialized(x.T.ravel()).reshape(x.T.shape) for x in (a, b))
