@@ -94,7 +94,7 @@ def _compile(placement: Placement, compiled: Compiled) -> None:
     is_costly = placement.model.work > CHEAP_WORK
     try:
         # XLA compiles one program while Python traces the next.
-        with _without_collecting_garbage(), ThreadPoolExecutor() as pool:
+        with without_collecting_garbage(), ThreadPoolExecutor() as pool:
             jobs = {
                 stage: pool.submit(compile_for, placement.platform, program.lower(), is_costly)
                 for stage, program in trace_programs(placement)
@@ -111,7 +111,7 @@ def _compile(placement: Placement, compiled: Compiled) -> None:
 
 
 @contextlib.contextmanager
-def _without_collecting_garbage() -> Iterator[None]:
+def without_collecting_garbage() -> Iterator[None]:
     """Tracing makes many objects that live on, and Python would search them for cycles in vain."""
     collecting = gc.isenabled()
     gc.disable()

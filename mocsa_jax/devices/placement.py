@@ -154,7 +154,7 @@ def needed_mesh(problem: Problem) -> Mesh | None:
                     traced.trace(function, traced_args(problem))
         except Exception:  # It was traced with the mesh, so the mesh is what it lacks.
             return current
-    return mesh
+    return mesh if isinstance(mesh, Mesh) else None
 
 
 @jax.jit

@@ -15,9 +15,11 @@ from mocsa_jax.core.generation import mocsa
 from mocsa_jax.core.solutions import Solutions
 from mocsa_jax.core.state import Info, State, blank_state
 from mocsa_jax.devices.compiler_options import Options, options_for
+from mocsa_jax.devices.compiling import without_collecting_garbage
 from mocsa_jax.jax_modes import is_in_users_program
 from mocsa_jax.model.evaluation import Model
 from mocsa_jax.model.manual_axes import call_unchecked
+from mocsa_jax.model.tracing import on_mesh, tracing
 from mocsa_jax.model.work import CHEAP_WORK
 from mocsa_jax.tracking import plans, settling
 from mocsa_jax.tracking.stop import Stop
@@ -50,7 +52,10 @@ def whole_run(model: Model, config: Config, stop: Stop, inputs: Inputs) -> Final
     options: Options = ()
     if not is_in_users_program():  # JAX takes options only for the outermost program.
         options = tuple(options_for(jax.default_backend(), model.work > CHEAP_WORK).items())
-    return _compiled_with(options)(model, config, stop, inputs)
+    mesh = model.mesh(inputs.args)
+    with tracing(mesh), without_collecting_garbage():
+        inputs = inputs._replace(key=on_mesh(inputs.key, mesh))
+        return _compiled_with(options)(model, config, stop, inputs)
 
 
 @functools.cache

@@ -7,7 +7,6 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh
 
 from mocsa_jax import checks
 from mocsa_jax.arrays import AnyArray, PyTree, Tree, take, working_dtype
@@ -17,7 +16,7 @@ from mocsa_jax.model.outputs import Extras, Sizes
 from mocsa_jax.model.parcel import Parcel
 from mocsa_jax.model.space import Space
 from mocsa_jax.model.traced import TracedFunction
-from mocsa_jax.model.tracing import explicit_mesh
+from mocsa_jax.model.tracing import AnyMesh, explicit_mesh
 from mocsa_jax.randomness import RandomStreams
 
 WORK_AT_ONCE = 3e8  # Enough to keep a device busy, and its arrays fill a gigabyte at worst.
@@ -98,7 +97,7 @@ class Model:
         above = jnp.where(self.is_equality, abs(values) - tolerance, values)
         return jnp.where(self.is_objective, 0, jnp.maximum(above, 0))
 
-    def mesh(self, args: PyTree) -> Mesh | None:
+    def mesh(self, args: PyTree) -> AnyMesh | None:
         """The user's own mesh, if the functions work on explicitly sharded arrays."""
         for function in self.functions:
             if function.mesh is not None:

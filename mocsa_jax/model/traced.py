@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 import jax
 import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import PartitionSpec
 
 from mocsa_jax import checks
 from mocsa_jax.arrays import PyTree, working_dtype
@@ -17,7 +17,7 @@ from mocsa_jax.model.nan_watch import NanWatch
 from mocsa_jax.model.noise import Keyed
 from mocsa_jax.model.outputs import Layout, Output
 from mocsa_jax.model.space import Space
-from mocsa_jax.model.tracing import constants, explicit_mesh, tracing
+from mocsa_jax.model.tracing import AnyMesh, constants, explicit_mesh, tracing
 from mocsa_jax.model.work import calls_lapack, work_of
 
 _NOT_TRACEABLE = (
@@ -43,7 +43,7 @@ class TracedFunction:
     noisy: bool = False  # It takes a key, and so its `args` come as `Keyed`.
     layout: Layout = dataclasses.field(default_factory=Layout)
     modes: tuple[str, ...] = ()  # The autodiff modes that work, the cheaper first.
-    mesh: Mesh | None = None  # That of the explicitly sharded arrays that it closes over.
+    mesh: AnyMesh | None = None  # That of the explicitly sharded arrays that it closes over.
     closes_over_tracers: bool = False
     uses_lapack: bool = False
     work: float = 0  # Of one call, with the `args` that it was stated with.

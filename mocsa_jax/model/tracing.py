@@ -10,9 +10,11 @@ from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionS
 
 from mocsa_jax.arrays import PyTree, Tree
 
+AnyMesh = Mesh | AbstractMesh
+
 
 @contextlib.contextmanager
-def tracing(mesh: Mesh | AbstractMesh | None = None) -> Iterator[None]:
+def tracing(mesh: AnyMesh | None = None) -> Iterator[None]:
     """Products keep all their digits, and `mesh` is in force, unless the user has chosen otherwise.
 
     `vmap` turns `A @ x` into a product of matrices, which a GPU would round to 10 bits.
@@ -43,19 +45,25 @@ def explaining_errors() -> Iterator[None]:
         ) from error
 
 
-def explicit_mesh(tree: PyTree) -> Mesh | None:
-    """The mesh of an array whose sharding is part of its type, and so cannot be left behind."""
+def explicit_mesh(tree: PyTree) -> AnyMesh | None:
+    """The mesh of an array whose sharding is part of its type, and so cannot be left behind.
+
+    Of a traced array only the abstract mesh is known.
+    """
     for leaf in jax.tree.leaves(tree):
-        if isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer):
-            mesh = getattr(leaf.sharding, "mesh", None)
+        if isinstance(leaf, jax.Array):
+            typed = jax.typeof(leaf) if isinstance(leaf, jax.core.Tracer) else leaf
+            mesh = getattr(typed.sharding, "mesh", None)
             if mesh is not None and AxisType.Explicit in mesh.axis_types:
                 return mesh
     return None
 
 
-def on_mesh(tree: Tree, mesh: Mesh | None) -> Tree:
+def on_mesh(tree: Tree, mesh: AnyMesh | None) -> Tree:
     """The arrays, whole on each device of the mesh, which is how `jit` learns of them."""
-    return tree if mesh is None else jax.device_put(tree, NamedSharding(mesh, PartitionSpec()))
+    if not isinstance(mesh, Mesh):
+        return tree
+    return jax.device_put(tree, NamedSharding(mesh, PartitionSpec()))
 
 
 def constants(jaxpr: ClosedJaxpr | Jaxpr) -> Iterator[object]:

@@ -53,11 +53,9 @@ def solve(
     given = start_points.by_generation(model.space, initial, planned.trials)
     inputs = Inputs(lax.stop_gradient(args), words, given, jnp.int32(config.generations))
     stop = plans.with_end_of_training(model, config, planned, Stop())
-    mesh = model.mesh(args)
-    with tracing(mesh), explaining_errors():
-        inputs = inputs._replace(key=on_mesh(words, mesh))
+    with explaining_errors():
         found = whole_run(model, changed(planned, {"generations": 0}), stop, inputs)
-        return _for_user(model, differentiable(model, args, found))
+    return _for_user(model, differentiable(model, args, found))
 
 
 @own_work()
@@ -90,16 +88,20 @@ def step(problem: Problem, config: Config, state: State) -> tuple[State, Info]:
 
 @own_work()
 def front_of(problem: Problem, state: State) -> ArrayFront:
-    """The front in a state of this problem, as `solve` returns it, and with the same derivative."""
+    """The front in a state of this problem, as `solve` returns it, and with the same derivative.
+
+    The state counts as a constant, so give the loop that makes it `jax.lax.stop_gradient(problem)`.
+    """
     checks.instance("problem", problem, Problem)
     _check_type(state)
     model, args = _model_and_args(problem)
     if (state.x.shape[1:], state.scales.shape) != ((model.space.size,), (model.sizes.total,)):
         _refuse_shapes(state)
-    mesh = model.mesh(args)
+    fixed_args, state = lax.stop_gradient((args, state))
+    mesh = model.mesh(fixed_args)
     with tracing(mesh), explaining_errors():
-        found = _final_front(model, *lax.stop_gradient((args, on_mesh(state, mesh))))
-        return _for_user(model, differentiable(model, args, found))
+        found = _final_front(model, fixed_args, on_mesh(state, mesh))
+    return _for_user(model, differentiable(model, args, found))
 
 
 def _planned(problem: Problem, config: Config) -> Config:

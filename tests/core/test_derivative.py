@@ -82,6 +82,18 @@ def test_masked_slots_give_zeros(shifted, small):
     assert not change.f[~front.mask].any() and not change.violation.any()
 
 
+def test_the_front_of_ones_own_loop_has_the_derivative(shifted, small):
+    def loss(centre):
+        problem = shifted.with_args(centre)
+        fixed = jax.lax.stop_gradient(problem)
+        state = mocsa.init(fixed, small, KEY)
+        for _ in range(20):
+            state, _ = mocsa.step(fixed, small, state)
+        return least_sum(mocsa.front_of(problem, state))
+
+    assert jax.grad(loss)(1.0) == pytest.approx(SLOPE, rel=0.02)
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_following_agrees_with_the_pseudoinverse(seed):
     slopes, normals = np.random.default_rng(seed).normal(size=(2, 4, 7)).astype(np.float32)

@@ -43,6 +43,11 @@ batch = mocsa.minimize_batch(
 for place, result in enumerate(batch):
     result.save(f"{{folder}}/rank{{rank}}-{{place}}.npz")
 assert jax.device_count() == 4
+if pause == "-1":
+    offset = mocsa.Problem(lambda x, a: x + a, 0, [1], args=0.0)
+    brief = mocsa.Config(generations=1, minimizer=None)
+    for data, result in enumerate(mocsa.minimize_batch(offset, brief, args=[0.0, 1, 2, 3, 4])):
+        assert 0 <= result.f - data < 0.01
 if not address:
     args, brief = (jax.random.key(1), 2.0), mocsa.Config(generations=1, minimizer=None)
     shifted = mocsa.Problem(lambda x, a: x + a[1] * jax.random.uniform(a[0]), 0, [1], args=args)

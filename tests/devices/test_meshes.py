@@ -29,6 +29,13 @@ closing = state(jax.jit(lambda x: sharded @ x))
 for result in mocsa.minimize_batch(closing, config, seeds=[0, 1]):
     check(result)
 check(mocsa.minimize(state(lambda x, a: a @ x, args=sharded), config, checkpoint="run"))
+given = state(lambda x, a: a @ x, args=sharded)
+check(mocsa.minimize_batch(given, config, args=[sharded / 2, data])[1])
+least = lambda a: mocsa.solve(given.with_args(a), config, jax.random.key(0)).f[:, 1].min()
+assert least(3 * sharded) > 0.5
+with jax.set_mesh(mesh):
+    slopes = np.asarray(jax.jit(jax.grad(least))(3 * sharded))
+assert abs(slopes[:3]).max() < 1e-3 and slopes[3].max() > 0.1
 found = mocsa.step(closing, config, mocsa.init(closing, config, jax.random.key(0)))[0]
 np.testing.assert_allclose(found.f, closing.evaluate(np.asarray(found.x))[0], atol=1e-5)
 

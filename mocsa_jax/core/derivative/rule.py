@@ -55,8 +55,9 @@ def _scores_and_tangents(model: Model, primals: PyTree, tangents: PyTree) -> PyT
     args, front = primals
     of_args = enumerate(jax.tree.leaves(tangents[0]))
     moving = {place: each for place, each in of_args if not isinstance(each, SymbolicZero)}
-    with tracing(model.mesh(args)), own_work():
-        changes = _tangents(model, lax.stop_gradient(args), moving, front)
+    with own_work():
+        with tracing(model.mesh(args)):
+            changes = _tangents(model, lax.stop_gradient(args), moving, front)
         one = without_derivative(FIRST_ORDER_ONLY, jnp.ones((), front.f.dtype), args)
         return _scores(model, *primals), tuple(one * change for change in changes)
 
