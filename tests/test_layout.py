@@ -1,6 +1,7 @@
 """The rules of docs/layout.md."""
 
 import ast
+import re
 from pathlib import Path
 
 import pytest
@@ -44,6 +45,13 @@ def test_no_module_reads_anothers_private_attributes(trees):
         own |= {node.id for node in names if isinstance(node.ctx, ast.Store)}
         private = {node.attr for node in attributes if node.attr[0] == "_" != node.attr[1]}
         assert private <= own | of_python, path
+
+
+def test_loops_and_branches_go_through_control_flow(trees):
+    exempt = {"control_flow.py", "devices/programs.py"}  # The second is never in a user's program.
+    for path, tree in trees.items():
+        direct = re.search(r"lax\.(fori_loop|while_loop|scan|cond|switch)\(", ast.unparse(tree))
+        assert not direct or path.as_posix() in exempt, path
 
 
 def test_every_folder_has_its_place_and_its_tests():

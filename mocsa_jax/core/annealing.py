@@ -5,8 +5,9 @@ In generation g, D_cut = D_ave * max(cutoff_start * cutoff_decay ** (g - 1), cut
 
 import jax.numpy as jnp
 import optax
-from jax import Array, lax
+from jax import Array
 
+from mocsa_jax import control_flow
 from mocsa_jax.config import Config
 from mocsa_jax.core.solutions import Solutions
 from mocsa_jax.model.space import Space
@@ -30,7 +31,7 @@ def average_distance(
         pairs = bank.present[:, None] & bank.present[None]
         return jnp.where(pairs, lengths, 0).sum() / jnp.maximum(size * (size - 1), 1)
 
-    return lax.cond(is_first_bank, between_members, lambda: known)
+    return control_flow.cond(is_first_bank, between_members, lambda: known)
 
 
 def cutoff(average: Array, generation: Array, config: Config) -> Array:

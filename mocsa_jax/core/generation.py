@@ -7,8 +7,9 @@ serves the whole run, and the user's functions and the minimizer are compiled on
 import functools
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from mocsa_jax import control_flow
 from mocsa_jax.arrays import PyTree, filled, indices, join, select, take
 from mocsa_jax.config import Config, TrainedConfig, keeps_schedule
 from mocsa_jax.core import annealing, gaps, variation
@@ -57,11 +58,10 @@ def breed(
 ) -> tuple[State, Info]:
     """All of a generation but the scouts' outing. `given` is as in `propose`."""
     if state.pace is not None:
-        return lax.cond(
+        return control_flow.cond(
             is_idle(model, config, state, given),
-            functools.partial(idle, model, config),
-            functools.partial(_breed_in_blocks, model, args, config, given),
-            state,
+            functools.partial(idle, model, config, state),
+            functools.partial(_breed_in_blocks, model, args, config, given, state),
         )
     state, trials = propose(model, config, state, given)
     trials = evaluate(model, args, trials)
@@ -80,11 +80,11 @@ def _breed_in_blocks(
     state, trials = propose(model, config, state, given)
     assert trials.queue is not None
     count = trials.queue.blocks
-    trials = lax.fori_loop(0, count, functools.partial(blocks.evaluate, pacing, args), trials)
+    trials = control_flow.fori_loop(count, functools.partial(blocks.evaluate, pacing, args), trials)
     state = calibrate(model, state, trials)
     if pacing.effort.repairs_trials:
         repair = functools.partial(blocks.repair, pacing, args, state)
-        trials = lax.fori_loop(0, count, repair, trials)
+        trials = control_flow.fori_loop(count, repair, trials)
     return absorb(model, config, state, trials)
 
 
@@ -176,7 +176,7 @@ def evaluate(model: Model, args: PyTree, trials: Trials) -> Trials:
 
 def calibrate(model: Model, state: State, trials: Trials) -> State:
     """Learn the sizes of the values from the first random points."""
-    scales = lax.cond(
+    scales = control_flow.cond(
         state.starting, lambda: typical_sizes(model, trials.values), lambda: state.scales
     )
     return state._replace(scales=scales)

@@ -6,9 +6,10 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
+from mocsa_jax import control_flow
 from mocsa_jax.arrays import PyTree, Tree, indices, take
 from mocsa_jax.config import Config
 from mocsa_jax.core.effort import Effort
@@ -126,4 +127,4 @@ def run_if(condition: Array | np.bool_, work: Callable[[Tree], Tree], carry: Tre
     It is a loop of one pass or none, which unlike a branch is also skipped under a user's `vmap`.
     """
     start: tuple[ArrayLike, Tree] = (condition, carry)
-    return lax.while_loop(lambda now: now[0], lambda now: (False, work(now[1])), start)[1]
+    return control_flow.while_loop(lambda now: now[0], lambda now: (False, work(now[1])), start)[1]

@@ -3,8 +3,9 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from mocsa_jax import control_flow
 from mocsa_jax.arrays import indices, take, where
 from mocsa_jax.config import Config
 from mocsa_jax.core import reserve as reserves
@@ -66,7 +67,8 @@ def update(
 
     zero = jnp.zeros((), jnp.int32)
     unchanged = Outcome(bank, reserve, jnp.zeros(len(bank.x), bool), zero)
-    return lax.while_loop(lambda carry: carry[0] < count, next_window, (zero, unchanged))[1]
+    start = zero, unchanged
+    return control_flow.while_loop(lambda carry: carry[0] < count, next_window, start)[1]
 
 
 def select(

@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from mocsa_jax import control_flow
 from mocsa_jax.arrays import PyTree, select
 from mocsa_jax.config import Config
 from mocsa_jax.core.final_front import FinalFront, final_front
@@ -18,7 +19,6 @@ from mocsa_jax.devices.compiler_options import Options, options_for
 from mocsa_jax.devices.compiling import without_collecting_garbage
 from mocsa_jax.jax_modes import is_in_users_program
 from mocsa_jax.model.evaluation import Model
-from mocsa_jax.model.manual_axes import call_unchecked
 from mocsa_jax.model.tracing import on_mesh, tracing
 from mocsa_jax.model.work import CHEAP_WORK
 from mocsa_jax.tracking import plans, settling
@@ -60,10 +60,7 @@ def whole_run(model: Model, config: Config, stop: Stop, inputs: Inputs) -> Final
 
 @functools.cache
 def _compiled_with(options: Options) -> Callable[[Model, Config, Stop, Inputs], FinalFront]:
-    def run(model: Model, config: Config, stop: Stop, inputs: Inputs) -> FinalFront:
-        return call_unchecked(functools.partial(_run, model, config, stop), inputs)
-
-    return jax.jit(run, static_argnums=(0, 1, 2), compiler_options=dict(options))
+    return jax.jit(_run, static_argnums=(0, 1, 2), compiler_options=dict(options))
 
 
 def _run(model: Model, config: Config, stop: Stop, inputs: Inputs) -> FinalFront:
@@ -79,10 +76,11 @@ def _run(model: Model, config: Config, stop: Stop, inputs: Inputs) -> FinalFront
         return state.generation < inputs.last_generation
 
     blank = blank_state(searched, config)._replace(key=inputs.key)
+    blank = control_flow.varying_like(blank, inputs)
     if stop.tolerance is None:
-        state = lax.while_loop(goes_on, lambda state: advance(state)[0], blank)
+        state = control_flow.while_loop(goes_on, lambda state: advance(state)[0], blank)
     else:
-        state = lax.while_loop(
+        state = control_flow.while_loop(
             lambda now: goes_on(now.state) & ~now.has_converged,
             lambda now: _checked(stop, now, *advance(now.state)),
             _Settling(blank, blank.bank.members, jnp.array(False)),

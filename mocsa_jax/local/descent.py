@@ -9,8 +9,9 @@ point that does not is kept.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from mocsa_jax import control_flow
 from mocsa_jax.arrays import select
 from mocsa_jax.local import approach, interior, newton, trust_region
 from mocsa_jax.local.curvature import Curvature
@@ -100,7 +101,7 @@ class Descent:
             return memory, point, problem.better_of(goal, best, x, values)
 
         start = memory, limits.blank(memory.x.dtype), best
-        memory, _, best = lax.fori_loop(0, iterations, iterate, start)
+        memory, _, best = control_flow.fori_loop(iterations, iterate, start)
         return memory, best
 
 

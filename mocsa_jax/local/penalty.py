@@ -11,8 +11,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
-from jax import Array, lax
+from jax import Array
 
+from mocsa_jax import control_flow
 from mocsa_jax.local.goal import STIFFNESS, Goal
 from mocsa_jax.local.minimizer import Best, LocalProblem
 
@@ -64,7 +65,7 @@ class Penalized:
             )
             return Memory(_moved(problem, x, step), state), problem.better_of(goal, best, x, values)
 
-        return lax.fori_loop(0, iterations, iterate, (memory, best))
+        return control_flow.fori_loop(iterations, iterate, (memory, best))
 
 
 def _loss(problem: LocalProblem, goal: Goal) -> Loss:

@@ -11,8 +11,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from mocsa_jax import control_flow
 from mocsa_jax.fusion import materialized
 from mocsa_jax.local.goal import Goal
 from mocsa_jax.local.minimizer import Best, LocalProblem
@@ -84,7 +85,7 @@ class Projected:
             late = index >= iterations - restoring_steps
             return _iteration(problem, weights, search, may_nudge=index > 0, late=late)
 
-        end = lax.fori_loop(0, iterations, iterate, _first(problem, best, rate=memory))
+        end = control_flow.fori_loop(iterations, iterate, _first(problem, best, rate=memory))
         return memory, problem.rated(goal, end.best_x, end.best_values)
 
 

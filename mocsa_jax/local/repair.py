@@ -11,8 +11,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from mocsa_jax import control_flow
 from mocsa_jax.local.dense import invert_positive, product
 from mocsa_jax.local.minimizer import LocalProblem
 
@@ -51,7 +52,7 @@ def repair(problem: LocalProblem, base: Array, x: Array, values: Array) -> tuple
             penalty=jnp.where(better, penalty, now.penalty),
         )
 
-    end = lax.fori_loop(0, STEPS, step, Repaired(x, values, penalties(values)))
+    end = control_flow.fori_loop(STEPS, step, Repaired(x, values, penalties(values)))
     return end.x, end.values
 
 

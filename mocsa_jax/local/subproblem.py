@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from mocsa_jax import control_flow
 from mocsa_jax.fusion import materialized
 
 SWEEPS = 2  # Few, since they start from the last step's multipliers. Equalities get twice as many.
@@ -72,7 +73,8 @@ def _sweep(
         return unclipped - (new - old) * row, multipliers
 
     sweeps = 2 * SWEEPS if equalities else SWEEPS
-    unclipped, multipliers = lax.fori_loop(0, sweeps * count, correct, (unclipped, multipliers))
+    start = unclipped, multipliers
+    unclipped, multipliers = control_flow.fori_loop(sweeps * count, correct, start)
     return jnp.clip(unclipped, *box), multipliers
 
 
@@ -103,7 +105,7 @@ def _orthonormal(rows: Array, limits: Array) -> tuple[Array, Array, Array]:
         return jnp.where(place == index, pivot[None], reduced)
 
     table = jnp.column_stack([rows, limits, jnp.eye(count, dtype=rows.dtype)])
-    table = lax.fori_loop(0, count, eliminate, table)
+    table = control_flow.fori_loop(count, eliminate, table)
     return table[:, :n], table[:, n], table[:, n + 1 :]
 
 

@@ -5,11 +5,11 @@ from typing import Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from mocsa_jax import control_flow
 from mocsa_jax.arrays import AnyArray, PyTree
 from mocsa_jax.model.evaluation import Model
-from mocsa_jax.model.manual_axes import varying_like
 from mocsa_jax.model.noise import Keyed
 from mocsa_jax.randomness import RandomStreams
 
@@ -54,8 +54,8 @@ def estimate(
         return after, jnp.where(number == 0, 0, squares)
 
     zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(draw, jnp.int32(0)))
-    zeros = varying_like(zeros, (x, args, rng))
-    (mean, extras), squares = lax.fori_loop(0, draws, add_draw, (zeros, zeros[0]))
+    zeros = control_flow.varying_like(zeros, (x, args, rng))
+    (mean, extras), squares = control_flow.fori_loop(draws, add_draw, (zeros, zeros[0]))
     count = jnp.asarray(draws).astype(x.dtype)
     return Estimate(mean, jnp.sqrt(squares / (count * (count - 1))), extras)
 

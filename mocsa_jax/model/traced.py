@@ -10,9 +10,9 @@ from jax.sharding import PartitionSpec
 
 from mocsa_jax import checks
 from mocsa_jax.arrays import PyTree, working_dtype
+from mocsa_jax.control_flow import varying_like
 from mocsa_jax.jax_modes import is_traced
 from mocsa_jax.model import data, noise, outputs
-from mocsa_jax.model.manual_axes import varying_like
 from mocsa_jax.model.nan_watch import NanWatch
 from mocsa_jax.model.noise import Keyed
 from mocsa_jax.model.outputs import Layout, Output

@@ -11,6 +11,7 @@ from jax import lax
 from mocsa_jax import checks
 from mocsa_jax.arrays import PyTree
 from mocsa_jax.config import Config, changed
+from mocsa_jax.control_flow import varying_like
 from mocsa_jax.core.derivative.rule import differentiable
 from mocsa_jax.core.final_front import FinalFront, final_front
 from mocsa_jax.core.generation import mocsa
@@ -22,7 +23,6 @@ from mocsa_jax.model import start_points
 from mocsa_jax.model.definition import Problem, model_of, take_apart
 from mocsa_jax.model.evaluation import Model
 from mocsa_jax.model.hoisting import without_closures
-from mocsa_jax.model.manual_axes import call_unchecked
 from mocsa_jax.model.tracing import explaining_errors, on_mesh, tracing
 from mocsa_jax.model.work import CHEAP_WORK
 from mocsa_jax.results.array_front import ArrayFront, as_bits
@@ -172,15 +172,12 @@ def _advance(
 def _generation(
     model: Model, config: Config, args: PyTree, state: State, given: jax.Array | None
 ) -> tuple[State, Info]:
-    def advance(args: PyTree, state: State, given: jax.Array | None) -> tuple[State, Info]:
-        return mocsa(model, args, config, state, given)
-
-    return call_unchecked(advance, args, state, given)
+    return mocsa(model, args, config, varying_like(state, (args, state, given)), given)
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def _final_front(model: Model, args: PyTree, state: State) -> FinalFront:
-    return call_unchecked(functools.partial(final_front, model), args, state)
+    return final_front(model, args, varying_like(state, (args, state)))
 
 
 def _for_user(model: Model, front: FinalFront) -> ArrayFront:

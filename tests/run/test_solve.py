@@ -212,7 +212,7 @@ def test_solve_and_its_gradient_lower_for_cuda_with_no_callback(small):
 SHARDED = """
 import jax
 jax.config.update("jax_num_cpu_devices", 2)
-import jax.numpy as jnp, numpy as np
+import jax.numpy as jnp, numpy as np, optax
 from jax.sharding import NamedSharding, PartitionSpec as P
 import mocsa_jax as mocsa
 
@@ -243,6 +243,31 @@ values, slopes = jax.jit(sharded(jax.value_and_grad(least)))(*inputs)
 np.testing.assert_allclose(values, -radii**2, rtol=0.01)
 np.testing.assert_allclose(slopes, -2 * radii, rtol=0.01)
 np.testing.assert_allclose(sharded(stepped)(*inputs), -radii**2, rtol=0.1)
+
+# The other kinds of search, with only the keys sharded, and over one of two axes.
+kinds = {"x": mocsa.Real(0, 1, shape=2), "on": mocsa.Binary(3), "order": mocsa.Permutation(3)}
+mixed = mocsa.Problem(
+    lambda v, a: v["x"] * a + v["on"].sum() + v["order"][0],
+    variables=kinds, equalities=lambda v, a: v["x"] - 0.5, args=1.0,
+)
+noisy = mocsa.Problem(
+    lambda x, a, key: x * (a + jax.random.normal(key, (2,))), 0, [1, 1],
+    inequalities=lambda x, a, key: a - x.sum(), args=1.0, noisy=True,
+)
+costly = mocsa.Problem(lambda x, a: jnp.outer(x, a * jnp.ones(20_000)).sum(1), 0, [1, 1], args=1.0)
+network = mocsa.Problem(lambda x, a: x[:2] * a, variables=mocsa.Unbounded(np.ones(100)), args=1.0)
+grid = jax.make_mesh((2, 1), ("runs", "other"))
+for problem, config in [
+    (mixed, mocsa.Config()), (mixed, mocsa.Config.paper()), (noisy, mocsa.Config()),
+    (costly, mocsa.Config(minimizer=optax.adam(0.1))), (network, mocsa.Config()),
+]:
+    def least(a, keys):
+        return jax.vmap(lambda key: mocsa.solve(problem.with_args(a), config, key).f[0])(keys)
+
+    specs = {"in_specs": (P(), P("runs")), "out_specs": P("runs")}
+    loss = lambda a, keys: jax.shard_map(least, mesh=grid, **specs)(a, keys).sum()
+    with jax.set_mesh(grid):
+        assert jax.eval_shape(jax.grad(loss), 1.0, jax.device_put(keys, P("runs"))).shape == ()
 """
 
 

@@ -12,7 +12,6 @@ from mocsa_jax.core.derivative.motion import front_changes, motion_of
 from mocsa_jax.core.final_front import FinalFront
 from mocsa_jax.jax_modes import is_traced, own_work
 from mocsa_jax.model.evaluation import Model
-from mocsa_jax.model.manual_axes import call_unchecked
 from mocsa_jax.model.noise import Keyed
 from mocsa_jax.model.tracing import tracing
 from mocsa_jax.model.work import CHEAP_WORK
@@ -78,7 +77,7 @@ def _tangents(
         model = model.with_draws(draws)
         # The keys are the last leaf, so the others keep their places.
         args = Keyed(args, RandomStreams.of(front.key, jnp.int32(0)).bits("derivative", draws, 2))
-    motion = call_unchecked(functools.partial(motion_of, model), args, front)
+    motion = motion_of(model, args, front)
     leaves, tree = jax.tree.flatten(args)
 
     def values_with(moved: dict[int, Array]) -> Array:

@@ -13,8 +13,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from mocsa_jax import control_flow
 from mocsa_jax.arrays import indices, join, take
 from mocsa_jax.core.effort import Effort
 from mocsa_jax.core.scouts.state import Scouts, best_rows
@@ -56,7 +57,7 @@ def climb(effort: Effort, problem: LocalProblem, scouts: Scouts, rng: RandomStre
         found = join(pairs, join(neighbors, here))  # Of equals the first is taken.
         return take(found, (best_rows(scouts.goal, score(found))[None], each_scout[None]))
 
-    end = lax.fori_loop(0, effort.climbing_steps, step, evaluated(scouts.best.x[None]))
+    end = control_flow.fori_loop(effort.climbing_steps, step, evaluated(scouts.best.x[None]))
     return scouts._replace(best=take(score(end), 0))
 
 

@@ -6,8 +6,9 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from mocsa_jax import control_flow
 from mocsa_jax.arrays import PyTree, take
 from mocsa_jax.core.training import constraints, goals, means
 from mocsa_jax.core.training.state import Setup, Training
@@ -36,7 +37,7 @@ def train(setup: Setup, args: PyTree, rng: RandomStreams, training: Training) ->
         key = rng.fold_in(number).bits("training", 2)
         return _step(setup, Keyed(args, key) if setup.model.noisy else args, training)
 
-    return lax.fori_loop(0, setup.config.steps, step, training)
+    return control_flow.fori_loop(setup.config.steps, step, training)
 
 
 def on_curve(setup: Setup, basis: Array | np.ndarray, knots: Array) -> Array:

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from numpy.typing import ArrayLike
 
-from mocsa_jax import checks
+from mocsa_jax import checks, control_flow
 from mocsa_jax.arrays import AnyArray, indices, where, working_dtype
 from mocsa_jax.fusion import materialized
 from mocsa_jax.model.kinds.kind import (
@@ -109,7 +109,7 @@ class Orders(Moves):
             is_made = turn <= integer_below(how_many, MOST_CROSSOVER_MOVES)
             return self._moved(child, here, jnp.where(is_made, target, here), move, 1)
 
-        return lax.fori_loop(0, MOST_CROSSOVER_MOVES, one_move, parent)
+        return control_flow.fori_loop(MOST_CROSSOVER_MOVES, one_move, parent)
 
     def mutation(self, x: Array, rng: RandomStreams) -> Array:
         """2-opt, a swap, or the insertion of up to three things elsewhere."""
