@@ -20,7 +20,7 @@ def materialized(arrays: Tree) -> Tree:
     return lax.optimization_barrier(arrays)
 
 
-def summed_in_place(array: Array, axis: int) -> Array:
+def fused_sum(array: Array, axis: int) -> Array:
     """`array.sum(axis)`, in a form that XLA compiles itself. It has no cheap derivative.
 
     With a CPU's default options, as under a user's own `jit`, XLA hands a plain sum of some
@@ -35,6 +35,6 @@ def sum_of_few(terms: Iterable[Array]) -> Array:
     return functools.reduce(operator.add, terms)
 
 
-def over_objectives(array: Array) -> Array:
+def sum_over_objectives(array: Array) -> Array:
     """The `sum_of_few` along the last axis."""
     return sum_of_few(jnp.unstack(array, axis=-1))

@@ -145,6 +145,14 @@ def test_the_script_for_networks_and_noise(script):
 
 
 @pytest.mark.slow
+def test_the_script_for_composing(script):
+    output = script("benchmarks/composing.py solve --seeds 1 --only tnk")
+    assert re.search(r"tnk +\| [\d.]+", output)
+    output = script("benchmarks/composing.py derivatives --seeds 1 --only ellipse")
+    assert re.search(r"ellipse +\| 50 ", output)
+
+
+@pytest.mark.slow
 def test_the_script_for_discrete_problems(script):
     output = script("benchmarks/discrete.py --seeds 1 --generations 3 --only assignment")
     assert re.search(r"assignment +\| [\d.]+", output)

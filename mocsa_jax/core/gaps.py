@@ -16,7 +16,7 @@ from mocsa_jax.core.dominance import locate, non_dominated, normalization_of
 from mocsa_jax.core.reductions import count, least, row_of_least
 from mocsa_jax.core.solutions import Solutions
 from mocsa_jax.core.state import State
-from mocsa_jax.fusion import materialized, over_objectives
+from mocsa_jax.fusion import materialized, sum_over_objectives
 from mocsa_jax.randomness import RandomStreams, integer_below
 
 # Lengths are in spreads of the front.
@@ -79,11 +79,12 @@ def most_promising(state: State, size: int, rng: RandomStreams) -> Gaps:
     neighbor, width = _beside_each_member(outline, rng)
     offsets, on_front = _offsets(outline), outline.on_front
     extents = abs(take(state.f, neighbor) - state.f) / outline.spread[None]
-    heights = over_objectives(offsets * normals(extents)[None])
+    heights = sum_over_objectives(offsets * normals(extents)[None])
     depth = jnp.clip(-least(jnp.where(on_front[:, None], heights, jnp.inf)), 0, DEEPEST_DENT)
     need = jnp.where(width > 0, (width + WIDTH_PER_DEPTH * depth) * _luck(len(width), rng), 0)
 
-    to_worse = least(jnp.where(need[:, None] > need[None], over_objectives(abs(offsets)), jnp.inf))
+    distances = sum_over_objectives(abs(offsets))
+    to_worse = least(jnp.where(need[:, None] > need[None], distances, jnp.inf))
     return _first(outline, neighbor, need * jnp.minimum(to_worse / REACH, 1), size, rng)
 
 
@@ -127,7 +128,7 @@ def _beside_each_member(outline: Outline, rng: RandomStreams) -> tuple[Array, Ar
     slots, m = outline.members.f.shape
     is_drawn = indices(m) == integer_below(rng.uniform("gap objective", 1), m)
     is_better = (is_drawn[None, None] & (offsets < 0)).any(axis=2)
-    distances = jnp.where(on_front[:, None] & is_better, over_objectives(abs(offsets)), jnp.inf)
+    distances = jnp.where(on_front[:, None] & is_better, sum_over_objectives(abs(offsets)), jnp.inf)
     width = least(distances)
     has_gap = on_front & (width < jnp.inf)
     return jnp.where(has_gap, row_of_least(distances), indices(slots)), jnp.where(has_gap, width, 0)

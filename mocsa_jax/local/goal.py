@@ -13,7 +13,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from mocsa_jax.fusion import over_objectives
+from mocsa_jax.fusion import sum_over_objectives
 
 STIFFNESS = 100.0  # Enough to hold a point on a concave front, and too little to slow a minimizer.
 
@@ -35,4 +35,4 @@ class Goal(NamedTuple):
         """The cost of the objectives f (m,) of one point."""
         above = (f - self.reference) / self.unit
         charge = jnp.where(above > 0, self.stiffness / 2 * above**2, 0)
-        return over_objectives(self.weights * above + charge)
+        return sum_over_objectives(self.weights * above + charge)

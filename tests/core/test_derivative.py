@@ -198,6 +198,26 @@ def test_the_memory_of_a_gradient_does_not_grow_with_the_generations(shifted, sm
 
 
 @pytest.mark.slow
+def test_a_large_function_is_differentiated_a_few_solutions_at_a_time(small, monkeypatch):
+    def objectives(x, centre):
+        blur = jnp.tanh(jnp.sin(centre * x[0] + jnp.arange(50_000.0))).mean()
+        return shifted_bowls(x, centre) + blur
+
+    def compiled():
+        problem = mocsa.Problem(objectives, -3, [3] * 4, args=1.0, gradients="reverse")
+        gradient = jax.grad(lambda a, state: mocsa.front_of(problem.with_args(a), state).f.sum())
+        return jax.jit(gradient).lower(1.0, state).compile()
+
+    state = mocsa.init(mocsa.Problem(shifted_bowls, -3, [3] * 4, args=1.0), small, KEY)
+    at_once = compiled()
+    monkeypatch.setattr("mocsa_jax.model.evaluation.WORK_AT_ONCE", 1)
+    in_turn = compiled()
+    np.testing.assert_allclose(in_turn(1.0, state), at_once(1.0, state), rtol=1e-3)
+    needs = [each.memory_analysis().temp_size_in_bytes for each in (in_turn, at_once)]
+    assert needs[0] < needs[1] / 3
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("x64", [False, True])
 def test_no_silent_promotion(x64, small, strict):
     with jax.enable_x64(x64):

@@ -50,9 +50,11 @@ def follow(around: Surroundings) -> Following:
         return Following(response, freedom, freedom.diagonal())
 
     lengths = jnp.linalg.norm(around.normals, axis=1)
-    distances = jnp.where(lengths > 0, around.slack, jnp.inf) / jnp.where(lengths > 0, lengths, 1)
+    has_slope = lengths > 0
+    lengths = jnp.where(has_slope, lengths, 1)
+    distances = jnp.where(has_slope, around.slack / lengths, jnp.inf)
     nearest = lax.top_k(-distances, min(count, 2 * n))[1]  # Over n are active only by repeating.
-    lengths = take(jnp.where(lengths > 0, lengths, 1), nearest)
+    lengths = take(lengths, nearest)
     normals = take(around.normals, nearest) / lengths[:, None]
     softness = _softness(take(distances, nearest) / around.reach) + LEAST_SOFTNESS
 

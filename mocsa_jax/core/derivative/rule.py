@@ -73,7 +73,8 @@ def _tangents(
     Those are by their places among the leaves of `args`. Other data is never differentiated.
     """
     if model.noisy:
-        draws = min(int(FEWEST_DRAWS * max(CHEAP_WORK / max(model.work, 1), 1)), MOST_DRAWS)
+        affordable = int(FEWEST_DRAWS * CHEAP_WORK / max(model.work, 1))
+        draws = min(max(affordable, FEWEST_DRAWS), MOST_DRAWS)
         model = model.with_draws(draws)
         # The keys are the last leaf, so the others keep their places.
         args = Keyed(args, RandomStreams.of(front.key, jnp.int32(0)).bits("derivative", draws, 2))
@@ -82,8 +83,15 @@ def _tangents(
 
     def values_with(moved: dict[int, Array]) -> Array:
         merged = [moved.get(place, leaf) for place, leaf in enumerate(leaves)]
-        return model.evaluate(motion.x, jax.tree.unflatten(tree, merged))
+        return _values(model, motion.x, jax.tree.unflatten(tree, merged))
 
     start = {place: leaves[place] for place in moving}
     _, value_changes = jax.jvp(values_with, (start,), (moving,))
     return front_changes(front, motion, value_changes)
+
+
+def _values(model: Model, x: Array, args: PyTree) -> Array:
+    """(N, r). Where not all lanes fit at once, reverse mode must not keep the arrays of all."""
+    if len(x) <= model.lanes_at_once:
+        return model.evaluate(x, args)
+    return model.over_lanes(jax.checkpoint(lambda row: model.evaluate(row[None], args)[0]), x)

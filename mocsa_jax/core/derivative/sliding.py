@@ -18,9 +18,9 @@ from mocsa_jax.local.dense import invert_positive, product
 NEIGHBORS_PER_DIMENSION = 6  # Of the front. They surround a solution in two rings, or nearly.
 WIDTH = 1.5  # In spacings of the front. A neighbour so far away counts for 1 / e.
 FLAT = 0.2  # A front whose normal turns by less, in radians over a range, counts as flat.
-# The squares of slopes. A direction is along the front if a solution can go there ...
-LEAST_SLOPE = 1e-3  # ... at this share of its slopes with no constraint,
-CLEAR_OF_NORMAL = 30  # ... and so much more easily than across it, where a converged one cannot.
+# A direction is a tangent if the square of a solution's slope along it passes both of these.
+LEAST_SLOPE = 1e-3  # Of that with no constraint. Less may be what a held constraint yields.
+CLEAR_OF_NORMAL = 30  # Times that across the front, which is 0 only once it has converged.
 
 
 class Frames(NamedTuple):

@@ -11,7 +11,7 @@ from mocsa_jax.core.dominance import Normalization
 from mocsa_jax.core.pacing.sizes import Source
 from mocsa_jax.core.reductions import least
 from mocsa_jax.core.solutions import Solutions
-from mocsa_jax.fusion import over_objectives
+from mocsa_jax.fusion import sum_over_objectives
 
 LONGEST_LEAD = 1.0  # In spreads of the front, so that no outlier drowns all else.
 SHARE_OF_AN_END = 0.3  # Ends must be exact: a better one counts as if so many members came as far.
@@ -51,7 +51,7 @@ def _leads(ours: Solutions, theirs: Solutions, normalization: Normalization) -> 
     Against a violation, that is the share of it that has been overcome.
     """
     behind = (theirs.f[:, None] - ours.f[None]) / normalization.spread[None, None]
-    in_objectives = over_objectives(jnp.maximum(behind, 0))
+    in_objectives = sum_over_objectives(jnp.maximum(behind, 0))
     our_penalty, their_penalty = ours.penalty[None], theirs.penalty[:, None]
     overcome = jnp.where(our_penalty < their_penalty, 1 - our_penalty / their_penalty, 0)
     shortfalls = jnp.where((our_penalty == 0) & (their_penalty == 0), in_objectives, overcome)

@@ -14,7 +14,7 @@ from mocsa_jax.core.effort import Effort
 from mocsa_jax.core.scouts.state import Action, Scouts, costs
 from mocsa_jax.core.solutions import Solutions
 from mocsa_jax.core.state import State
-from mocsa_jax.fusion import over_objectives
+from mocsa_jax.fusion import sum_over_objectives
 from mocsa_jax.local.descent import Descent
 
 PROGRESS = 1e-4  # The least fall in cost that counts: far below the members' spacing.
@@ -106,21 +106,20 @@ def _strictness(scouts: Scouts) -> Array:
 def _is_behind(members: Solutions, best: Solutions, leads: Array) -> Array:
     """(S,) whether a member clearly dominates the scout, which `leads` (N, S, m) it by so much."""
     theirs, ours = members.penalty[:, None], best.penalty[None]
-    beaten = (
-        (theirs == ours) & (leads <= PROGRESS).all(axis=2) & (over_objectives(leads) < -CLEAR_LEAD)
-    )
+    lags = (leads <= PROGRESS).all(axis=2) & (sum_over_objectives(leads) < -CLEAR_LEAD)
+    beaten = (theirs == ours) & lags
     return (members.present[:, None] & ((theirs < ours) | beaten)).any(axis=0)
 
 
 def _adds_to_bank(config: Config, members: Solutions, best: Solutions, leads: Array) -> Array:
     """(S,) whether the scout clearly dominates a member, sets a record, or lies in a wide gap."""
     present = members.present[:, None]
-    dominates = (leads >= -PROGRESS).all(axis=2) & (over_objectives(leads) > CLEAR_LEAD)
+    dominates = (leads >= -PROGRESS).all(axis=2) & (sum_over_objectives(leads) > CLEAR_LEAD)
     dominates |= members.penalty[:, None] > best.penalty[None]
 
     feasible = (members.penalty == 0)[:, None, None]
     sets_record = (~feasible | (leads > PROGRESS)).all(axis=0).any(axis=1)
 
-    room = jnp.where(present, over_objectives(abs(leads)), jnp.inf).min(axis=0)
+    room = jnp.where(present, sum_over_objectives(abs(leads)), jnp.inf).min(axis=0)
     in_wide_gap = room > WIDE_GAP * even_spacing(leads.shape[2], config)
     return (present & dominates).any(axis=0) | sets_record | in_wide_gap

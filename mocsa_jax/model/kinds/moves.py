@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from mocsa_jax.arrays import indices, take, working_dtype
-from mocsa_jax.fusion import materialized, summed_in_place
+from mocsa_jax.fusion import fused_sum, materialized
 from mocsa_jax.randomness import RandomStreams, integer_below
 
 FEW_VARIABLES = 40  # Up to here a CPU vectorizes better over points than over variables.
@@ -120,7 +120,7 @@ def summed_over_codes(term: Callable[[Array, Array], Array], a: Array, b: Array)
     # Too few variables to vectorize over, so b's rows go last. Only a flat array is sure to be
     # stored in that order.
     a_by_code, b_by_code = (materialized(x.T.ravel()).reshape(x.T.shape) for x in (a, b))
-    return materialized(summed_in_place(term(a_by_code[:, :, None], b_by_code[:, None]), axis=0))
+    return materialized(fused_sum(term(a_by_code[:, :, None], b_by_code[:, None]), axis=0))
 
 
 def at(x: Array, columns: Array) -> Array:
