@@ -56,7 +56,8 @@ def test_links_lead_somewhere():
             path = (page.parent / target).resolve() if target else page
             assert path.exists(), (page.name, target)
             if heading:
-                assert f"# {heading.replace('-', ' ')}" in path.read_text("utf-8").lower()
+                words = re.sub("[-`]", " ", path.read_text("utf-8").lower()).split()
+                assert f"# {heading.replace('-', ' ')}" in " ".join(words), (page.name, heading)
 
 
 def test_the_files_that_the_pages_name_exist():
