@@ -1,5 +1,6 @@
 """Checks of single arguments, shared by everything that takes input from users."""
 
+import contextlib
 import difflib
 import inspect
 import math
@@ -123,8 +124,9 @@ def suggestion(typed: str, known: Iterable[str]) -> str:
 
 def warn(message: str) -> None:
     """Warn from the user's own line, however deep in the package the call is."""
-    package = os.path.dirname(__file__) + os.sep
+    # Some entry points are decorated by a context manager.
+    ours = (os.path.dirname(__file__) + os.sep, contextlib.__file__)
     frame, level = sys._getframe(), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(ours):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, UserWarning, stacklevel=level)

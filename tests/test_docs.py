@@ -20,6 +20,7 @@ from mocsa_jax.config import REFINEMENTS
 PAGES = {
     path: path.read_text("utf-8") for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 }
+MARKS = {"composing.md": pytest.mark.slow}
 
 
 @pytest.fixture(autouse=True)
@@ -41,7 +42,12 @@ def script(monkeypatch, capsys):
 
 
 @pytest.mark.parametrize(
-    "page", [p for p in PAGES if "```python" in PAGES[p]], ids=lambda p: p.name
+    "page",
+    [
+        pytest.param(page, id=page.name, marks=MARKS.get(page.name, ()))
+        for page in PAGES
+        if "```python" in PAGES[page]
+    ],
 )
 def test_the_examples_of_a_page_run(page):
     names = {}

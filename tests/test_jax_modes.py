@@ -104,6 +104,7 @@ def test_a_network_under_a_transfer_guard():
         assert problem.evaluate(result.pick().x)[0].shape == (1, 2)
 
 
+@pytest.mark.slow
 def test_debug_nans_shows_the_first_point(small):
     def objectives(x):
         return [jnp.sqrt(x["a"]), x["b"] - x["a"]]

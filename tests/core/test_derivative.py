@@ -65,6 +65,7 @@ def test_refusals_hold_under_jit(front_at):
     forward(lambda centre: (least_sum(front := front_at(centre)), front.x)[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cause", ["a black box", "gradients='none'"])
 def test_a_problem_with_no_gradients_refuses(cause, small):
     problem = mocsa.Problem(lambda x, a: x * a, 0, [1, 1], args=1.0, gradients="none")
@@ -75,6 +76,7 @@ def test_a_problem_with_no_gradients_refuses(cause, small):
         jax.eval_shape(gradient, 1.0)
 
 
+@pytest.mark.slow
 def test_masked_slots_give_zeros(shifted, small):
     state = mocsa.init(shifted, small, KEY)
     front, change = jax.jvp(lambda a: mocsa.front_of(shifted.with_args(a), state), (1.0,), (1.0,))
@@ -82,6 +84,7 @@ def test_masked_slots_give_zeros(shifted, small):
     assert not change.f[~front.mask].any() and not change.violation.any()
 
 
+@pytest.mark.slow
 def test_the_front_of_ones_own_loop_has_the_derivative(shifted, small):
     def loss(centre):
         problem = shifted.with_args(centre)

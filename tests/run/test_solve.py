@@ -48,6 +48,7 @@ def test_solve_gives_the_front_of_minimize(shifted, small):
     assert shortfall(front) < 1.2 * shortfall(mocsa.minimize(shifted, small))
 
 
+@pytest.mark.slow
 def test_solve_under_jit_scan_and_vmap_with_a_warm_start(shifted, small):
     def track(shifts, key):
         def again(x, shift):
@@ -63,6 +64,7 @@ def test_solve_under_jit_scan_and_vmap_with_a_warm_start(shifted, small):
     np.testing.assert_allclose(fronts.f[:, :, -1, 0], 4 * (shifts + 1) ** 2, rtol=0.02)
 
 
+@pytest.mark.slow
 def test_front_of_a_state_is_what_minimize_would_make_of_it(shifted, small):
     first = dataclasses.replace(small, generations=0)
     front = mocsa.front_of(shifted, mocsa.init(shifted, first, KEY))
@@ -73,6 +75,7 @@ def test_front_of_a_state_is_what_minimize_would_make_of_it(shifted, small):
     assert (front.f[count:] > front.f[:count].max(axis=0)).all() and np.isfinite(front.f).all()
 
 
+@pytest.mark.slow
 def test_init_takes_start_points_beyond_one_generation(shifted, small):
     points = np.linspace(-1, 1, small.trials + 30)[:, None] * np.ones(4)
     state = mocsa.init(shifted, small, KEY, initial=points)
