@@ -4,7 +4,7 @@ import contextlib
 import functools
 import operator
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
@@ -101,13 +101,7 @@ class Engine:
                 return work
             return work._replace(state=self.processes.collect(work.state, self._by_seed))
 
-        threads, parts = self._threads(len(groups)), self._parts(indices)
-        if threads == 1:
-            done = list(map(advance_group, groups, parts))
-        else:
-            with ThreadPoolExecutor(threads) as pool:
-                done = list(pool.map(advance_group, groups, parts))
-
+        done = self._for_each_group(advance_group, groups, indices)
         rows, paces = self.fetch([(work.rows, work.state.pace) for work in done], len(indices))
         first = row_of(demands[0].generation)
         rows = jax.tree.map(lambda array: array[:, first : first + len(demands)], rows)
@@ -118,6 +112,19 @@ class Engine:
         """Queue one program for one group."""
         work = work.for_stage(stage)
         return with_changes(work, self.compiled.programs[stage](shared, work))
+
+    def _for_each_group(
+        self,
+        advance: Callable[[State, np.ndarray], Work],
+        groups: Sequence[State],
+        indices: np.ndarray,
+    ) -> list[Work]:
+        """`advance` gets a group and the indices of its seeds. Several may run at once."""
+        threads, parts = self._threads(len(groups)), self._parts(indices)
+        if threads == 1:
+            return list(map(advance, groups, parts))
+        with ThreadPoolExecutor(threads) as pool:
+            return list(pool.map(advance, groups, parts))
 
     @contextlib.contextmanager
     def _as_in_the_calling_thread(self) -> Iterator[None]:

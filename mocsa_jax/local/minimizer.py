@@ -43,8 +43,7 @@ class LocalProblem:
     @property
     def widths(self) -> np.ndarray:
         """(n,) the width of the box; 0 for the discrete variables, which no minimizer moves."""
-        lower, upper = self.model.space.home()
-        return np.where(self.model.space.integer, 0, upper - lower)
+        return self.model.space.real_widths()
 
     @property
     def inverse_widths(self) -> np.ndarray:

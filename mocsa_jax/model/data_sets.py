@@ -1,6 +1,6 @@
 """The list of data sets of a batch, one for each run."""
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 
 import jax
 import numpy as np
@@ -83,11 +83,15 @@ def _difference(ours: PyTree, like: PyTree) -> str | None:
 
 def _of_one_type(data_sets: list[PyTree]) -> list[PyTree]:
     """So that a list such as [1, 1.5, 2] holds floats alone."""
-    columns = []
-    for leaves in zip(*map(jax.tree.leaves, data_sets), strict=True):
-        if len({jax.typeof(leaf).dtype for leaf in leaves}) > 1:
-            common = np.result_type(*{leaf.dtype for leaf in leaves})
-            leaves = tuple(np.asarray(leaf, common) for leaf in leaves)
-        columns.append(leaves)
     tree = jax.tree.structure(data_sets[0])
-    return [jax.tree.unflatten(tree, [each[i] for each in columns]) for i in range(len(data_sets))]
+    by_leaf = zip(*map(jax.tree.leaves, data_sets), strict=True)
+    promoted = [_promoted(leaves) for leaves in by_leaf]
+    return [jax.tree.unflatten(tree, [each[i] for each in promoted]) for i in range(len(data_sets))]
+
+
+def _promoted(leaves: Sequence[jax.Array | np.ndarray]) -> Sequence[jax.Array | np.ndarray]:
+    """The same leaf of each data set, in a type that holds them all."""
+    if len({jax.typeof(leaf).dtype for leaf in leaves}) == 1:
+        return leaves
+    common = np.result_type(*{leaf.dtype for leaf in leaves})
+    return [np.asarray(leaf, common) for leaf in leaves]

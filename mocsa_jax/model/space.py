@@ -3,7 +3,7 @@
 import functools
 import itertools
 import math
-from collections.abc import Callable, Iterable, Sequence, Sized
+from collections.abc import Callable, Iterable
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from mocsa_jax import checks
 from mocsa_jax.arrays import AnyArray, PyTree, working_dtype
 from mocsa_jax.jax_modes import is_traced
 from mocsa_jax.model import bounds, containers, labels
-from mocsa_jax.model.kinds.kind import as_floats, as_traced_floats
+from mocsa_jax.model.kinds.kind import as_floats, as_traced_floats, check_counts
 from mocsa_jax.model.kinds.moves import Moves
 from mocsa_jax.model.kinds.numeric import HEADROOM, Numbers, inverse_widths, inward
 from mocsa_jax.model.kinds.unbounded import limits_around
@@ -133,7 +133,7 @@ class Space:
         else:
             arrays = bounds.leaves(name, self.packing.tree, points)
             parts = [self._codes(name, place, array) for place, array in enumerate(arrays)]
-        _check_counts(name, parts)
+        check_counts(name, parts)
         return np.concatenate(parts, axis=1)
 
     def traced_rows(self, name: str, points: PyTree) -> jax.Array:
@@ -144,7 +144,7 @@ class Space:
         for place, values in enumerate(bounds.leaves(name, self.packing.tree, points)):
             encode = kinds[place].encode_traced if kinds else as_traced_floats
             parts.append(self._encoded(name, place, values, encode))
-        _check_counts(name, parts)
+        check_counts(name, parts)
         return jnp.concatenate(parts, axis=1)
 
     def box(self, dtype: DTypeLike | None = None) -> tuple[np.ndarray, np.ndarray]:
@@ -159,6 +159,11 @@ class Space:
     def home(self) -> tuple[np.ndarray, np.ndarray]:
         """The (n,) `lower` and `upper` in the working dtype. Scaled to 1, it is the *unit box*."""
         return inward(self.lower, self.upper, working_dtype())
+
+    def real_widths(self) -> np.ndarray:
+        """(n,) those of the `home`; 0 for the discrete variables, which no gradient moves."""
+        lower, upper = self.home()
+        return np.where(self.integer, 0, upper - lower)
 
     def inverse_widths(self) -> np.ndarray:
         """(n,) 1 / width for a number that is not fixed, and otherwise 0."""
@@ -272,8 +277,3 @@ class Space:
                 f"lower and upper hold no whole number: integer {variable(low > high)}"
             )
         return low, high
-
-
-def _check_counts(name: str, parts: Sequence[Sized]) -> None:
-    if len({len(part) for part in parts}) > 1:
-        raise ValueError(f"{name} must hold the same number of points in each of its arrays")

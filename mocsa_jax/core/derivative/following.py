@@ -38,31 +38,53 @@ class Following(NamedTuple):
     unconstrained: Array
 
 
+class _Held(NamedTuple):
+    """The j constraints that are nearest to a solution.
+
+    Attributes:
+        rows: (j,) their places among all constraints.
+        normals: (j, n) their slopes, divided by their `lengths` (j,).
+    """
+
+    rows: Array
+    normals: Array
+    lengths: Array
+    softness: Array
+
+
 def follow(around: Surroundings) -> Following:
     """The terms of the formula above."""
     of_bounds = _softness(around.to_bounds / around.reach)
     mobility = jnp.where(of_bounds < ON_BOUND, 0, of_bounds / (1 + of_bounds))
     movable_slopes = around.slopes * mobility[None]
     freedom = product(movable_slopes, around.slopes.T)
-    count, n = around.normals.shape
-    response = jnp.zeros((len(around.slopes), count), freedom.dtype)
-    if not count:
+    response = jnp.zeros((len(around.slopes), len(around.normals)), freedom.dtype)
+    if not len(around.normals):
         return Following(response, freedom, freedom.diagonal())
 
+    held = _nearest_constraints(around)
+    overlaps = product(held.normals, movable_slopes.T)
+    matrix = product(held.normals * mobility[None], held.normals.T) + jnp.diag(held.softness)
+    forces = solve_positive(matrix, overlaps)
+    response = response.at[:, held.rows].set(-forces.T / held.lengths[None])
+    return Following(response, freedom - product(overlaps.T, forces), freedom.diagonal())
+
+
+def _nearest_constraints(around: Surroundings) -> _Held:
+    """At most two for each variable, since over n can be active only by repeating each other."""
+    count, n = around.normals.shape
     lengths = jnp.linalg.norm(around.normals, axis=1)
     has_slope = lengths > 0
     lengths = jnp.where(has_slope, lengths, 1)
     distances = jnp.where(has_slope, around.slack / lengths, jnp.inf)
-    nearest = lax.top_k(-distances, min(count, 2 * n))[1]  # Over n are active only by repeating.
-    lengths = take(lengths, nearest)
-    normals = take(around.normals, nearest) / lengths[:, None]
-    softness = _softness(take(distances, nearest) / around.reach) + LEAST_SOFTNESS
-
-    overlaps = product(normals, movable_slopes.T)
-    matrix = product(normals * mobility[None], normals.T) + jnp.diag(softness)
-    forces = solve_positive(matrix, overlaps)
-    response = response.at[:, nearest].set(-forces.T / lengths[None])
-    return Following(response, freedom - product(overlaps.T, forces), freedom.diagonal())
+    rows = lax.top_k(-distances, min(count, 2 * n))[1]
+    lengths = take(lengths, rows)
+    return _Held(
+        rows=rows,
+        normals=take(around.normals, rows) / lengths[:, None],
+        lengths=lengths,
+        softness=_softness(take(distances, rows) / around.reach) + LEAST_SOFTNESS,
+    )
 
 
 def _softness(reaches: Array) -> Array:

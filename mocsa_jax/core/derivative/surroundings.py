@@ -72,22 +72,16 @@ def reaches(model: Model, front: FinalFront) -> Array:
 
 def nudged(model: Model, x: Array) -> Array:
     """x (N, n), a few roundings nearer to the centre."""
-    widths, centre = _widths(model)[None], model.space.centre.astype(x.dtype)[None]
+    widths, centre = model.space.real_widths()[None], model.space.centre.astype(x.dtype)[None]
     step = jnp.maximum(NUDGE_ROUNDINGS * jnp.finfo(x.dtype).eps * abs(x), LEAST_NUDGE * widths)
     step = jnp.minimum(step, widths / 2)
     return jnp.where(x <= centre, x + step, x - step)
 
 
-def _widths(model: Model) -> np.ndarray:
-    """(n,) of the box; 0 for the discrete variables, which are held fixed."""
-    lower, upper = model.space.home()
-    return np.where(model.space.integer, 0, upper - lower)
-
-
 def _linearized(model: Model, args: PyTree, x: Array) -> tuple[Array, Array]:
     """The values (N, r) and Jacobians (N, r, n). A variable with no finite slope cannot move."""
     values, jacobians = model.over_lanes(lambda row: model.linearize(row, args), x)
-    jacobians *= _widths(model)[None, None]
+    jacobians *= model.space.real_widths()[None, None]
     return values, jnp.where((abs(jacobians) < STEEPEST).all(axis=1, keepdims=True), jacobians, 0)
 
 

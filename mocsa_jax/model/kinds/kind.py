@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Sequence, Sized
 from typing import Any, ClassVar, NoReturn
 
 import jax
@@ -133,6 +134,12 @@ def as_traced_floats(name: str, leaf: ArrayLike) -> jax.Array:
 def as_ints(codes: AnyArray) -> AnyArray:
     """Whole codes as the widest ints at hand."""
     return codes.astype(int if isinstance(codes, jax.Array) else np.int64)
+
+
+def check_counts(name: str, parts: Sequence[Sized]) -> None:
+    """Refuse arrays of one stack of points that differ in their number of rows."""
+    if len({len(part) for part in parts}) > 1:
+        raise ValueError(f"{name} must hold the same number of points in each of its arrays")
 
 
 def refuse(name: str, wanted: str, wrong: np.ndarray) -> NoReturn:

@@ -18,7 +18,14 @@ from numpy.typing import ArrayLike
 from mocsa_jax.arrays import AnyArray, PyTree, take, working_dtype
 from mocsa_jax.model import containers
 from mocsa_jax.model.containers import Json
-from mocsa_jax.model.kinds.kind import Kind, as_floats, as_traced_floats, names_in_array, refuse
+from mocsa_jax.model.kinds.kind import (
+    Kind,
+    as_floats,
+    as_traced_floats,
+    check_counts,
+    names_in_array,
+    refuse,
+)
 from mocsa_jax.model.kinds.moves import Moves
 from mocsa_jax.model.kinds.numeric import Numbers, inward
 from mocsa_jax.randomness import RandomStreams
@@ -169,8 +176,7 @@ class _CheckedUnbounded(Kind):
                     f"{array.shape}"
                 )
             parts.append(array.reshape(-1, math.prod(leaf.shape)))
-        if len({len(part) for part in parts}) > 1:
-            raise ValueError(f"{name} must hold the same number of points in each of its arrays")
+        check_counts(name, parts)
         return parts
 
     def to_json(self) -> Json:
