@@ -99,20 +99,26 @@ def mask(name: str, value: object, shape: tuple[int, ...]) -> np.ndarray:
     return np.broadcast_to(array, shape)
 
 
-def names(name: str, value: object, defaults: Sequence[str]) -> tuple[str, ...]:
-    """As many distinct strings as there are `defaults`, which stand in for None."""
+def strings(name: str, value: object) -> tuple[str, ...] | None:
+    """Distinct strings, or None."""
     if value is None:
-        return tuple(defaults)
+        return None
     given = None
     if isinstance(value, Iterable) and not isinstance(value, str | set):
         given = tuple(value)
     if given is None or not all(isinstance(item, str) for item in given):
         raise TypeError(f"{name} must be a list of strings, got {value!r}")
-    if len(given) != len(defaults):
-        raise ValueError(f"{name} must have {len(defaults)} entries, got {len(given)}")
     if len(set(given)) != len(given):
         raise ValueError(f"{name} must not repeat a name, got {given!r}")
     return tuple(map(str, given))
+
+
+def names(name: str, value: object, defaults: Sequence[str]) -> tuple[str, ...]:
+    """As many distinct strings as there are `defaults`, which stand in for None."""
+    given = strings(name, value)
+    if given is not None and len(given) != len(defaults):
+        raise ValueError(f"{name} must have {len(defaults)} entries, got {len(given)}")
+    return tuple(defaults) if given is None else given
 
 
 def suggestion(typed: str, known: Iterable[str]) -> str:

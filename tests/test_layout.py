@@ -11,7 +11,7 @@ import mocsa_jax
 
 PACKAGE = Path(mocsa_jax.__file__).parent
 FOLDERS = ["cli", "run", "simulators", "devices", "tracking", "core"]
-FOLDERS += ["results", "problems", "local", "model"]
+FOLDERS += ["results", "problems", "local", "model", "workers"]
 MODULES = [path for path in PACKAGE.rglob("*.py") if path.parent != PACKAGE or path.name[0] != "_"]
 
 

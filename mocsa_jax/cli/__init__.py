@@ -17,6 +17,7 @@ from mocsa_jax.cli import benchmark, run, status
 from mocsa_jax.config import Config
 from mocsa_jax.results import tables
 from mocsa_jax.version import __version__
+from mocsa_jax.workers.pool import WorkerTraceback
 
 
 class Parser(argparse.ArgumentParser):
@@ -54,6 +55,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _is_ours(error: Exception) -> bool:
     """Whether it was raised in this package, or by a path that this package used."""
+    if isinstance(error.__cause__, WorkerTraceback):
+        return False
     frames = [frame for frame, _ in traceback.walk_tb(error.__traceback__)]
     return frames[-1].f_globals.get("__name__", "").startswith(("mocsa_jax", "pathlib"))
 
@@ -81,6 +84,8 @@ def _parser() -> Parser:
     solve.add_argument("--checkpoint", metavar="FILE", help="save progress here; resume from it")
     solve.add_argument("--evaluations", type=int, metavar="N", help="the budget of each seed")
     solve.add_argument("--workers", type=int, metavar="N", help="processes for a black box")
+    solve.add_argument("--timeout", type=float, metavar="SECONDS", help="for one evaluation")
+    solve.add_argument("--evaluated", metavar="FILE", help="earlier evaluations: a result or a CSV")
 
     table = commands.add_parser(
         "benchmark",

@@ -18,16 +18,17 @@ class Folder:
     """Checked before the work starts. `pattern` matches the names of the command's own files."""
 
     def __init__(self, path: Path, pattern: str, force: bool) -> None:
-        self.path = path.expanduser()
+        self.name = path.expanduser()  # As the user knows it.
+        self.path = self.name.absolute()
         self.pattern = re.compile(pattern)
         self.force = force
         self.written: list[Path] = []
-        nearest = next(each for each in (self.path, *self.path.absolute().parents) if each.exists())
+        nearest = next(each for each in (self.path, *self.path.parents) if each.exists())
         if not nearest.is_dir() or not os.access(nearest, os.W_OK):
             raise ValueError(f"--out needs a folder to write in, and {nearest} is not one")
         if not force and (held := self._results()):
             raise ValueError(
-                f"--out {self.path} already holds results ({held[0].name}); choose another "
+                f"--out {self.name} already holds results ({held[0].name}); choose another "
                 "folder, or add --force to replace them"
             )
 
@@ -52,7 +53,7 @@ class Folder:
                 stale.unlink()
         names = [path.name for path in self.written]
         more = f" and {len(names) - MOST_NAMED} more" if len(names) > MOST_NAMED else ""
-        print(f"Wrote {', '.join(names[:MOST_NAMED])}{more} in {self.path}")
+        print(f"Wrote {', '.join(names[:MOST_NAMED])}{more} in {self.name}")
 
     def _results(self) -> list[Path]:
         return sorted(path for path in self.path.glob("*") if self.pattern.fullmatch(path.name))

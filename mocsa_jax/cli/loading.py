@@ -8,13 +8,28 @@ from pathlib import Path
 import cloudpickle
 
 from mocsa_jax import checks, problems
-from mocsa_jax.model.definition import Problem
+from mocsa_jax.model import black_box
+from mocsa_jax.model.definition import Problem, model_of
 
 
 def load_problem(
-    target: str, variables: int | None = None, objectives: int | None = None
+    target: str, variables: int | None, objectives: int | None, timeout: float | None
 ) -> Problem:
     """`target` is a built-in name, FILE.py:VARIABLE, or a FILE.py that holds one problem."""
+    if timeout is None:
+        return _load(target, variables, objectives)
+    # The file calls its functions as it states the problem, and they may hang there already.
+    with black_box.overriding_timeout(black_box.checked_timeout("--timeout", timeout)):
+        problem = _load(target, variables, objectives)
+    if not model_of(problem).is_black_box:
+        raise ValueError(
+            f"--timeout is for Problem.from_numpy and from_pymoo, and {target} has JAX functions; "
+            "leave it out"
+        )
+    return problem
+
+
+def _load(target: str, variables: int | None, objectives: int | None) -> Problem:
     file, variable = target, ""
     if not target.lower().endswith(".py"):
         file, _, variable = target.rpartition(":")

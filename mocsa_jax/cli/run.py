@@ -27,10 +27,12 @@ def execute(options: argparse.Namespace, config: Config) -> int:
     """Solve the problem, write its files, and return the exit status."""
     count = checks.whole_number("--seeds", options.seeds, 1, MOST_SEEDS)
     first = checks.whole_number("--seed", options.seed, 0, LARGEST_SEED - count + 1)
-    problem = load_problem(options.problem, options.variables, options.objectives)
+    # The paths are fixed first, since the user's code may change the working folder.
     folder = Folder(options.out, _FILES, options.force)
-    if options.checkpoint is not None and folder.owns(Path(options.checkpoint)):
+    checkpoint, evaluated = map(_absolute, (options.checkpoint, options.evaluated))
+    if checkpoint is not None and folder.owns(checkpoint):
         raise ValueError(f"--checkpoint {options.checkpoint} is the name of a result; use another")
+    problem = load_problem(options.problem, options.variables, options.objectives, options.timeout)
 
     start = time.perf_counter()
     batch = minimize_batch(
@@ -38,8 +40,9 @@ def execute(options: argparse.Namespace, config: Config) -> int:
         config,
         seeds=range(first, first + count),
         stop=Stop(evaluations=options.evaluations),
-        checkpoint=options.checkpoint,
+        checkpoint=checkpoint,
         workers=options.workers,
+        evaluated=evaluated,
     )
     print(f"{options.problem}: done in {time.perf_counter() - start:.1f} s, compiling included")
 
@@ -52,6 +55,10 @@ def execute(options: argparse.Namespace, config: Config) -> int:
     folder.finish()
     interrupted = any(result.stop_reason == "interrupted" for result in batch)
     return status.INTERRUPTED if interrupted else status.DONE
+
+
+def _absolute(path: str | None) -> Path | None:
+    return None if path is None else Path(path).expanduser().absolute()
 
 
 def _write_tables(folder: Folder, batch: Batch, front: Front) -> None:

@@ -28,7 +28,13 @@ from mocsa_jax.core.solutions import Solutions, without_duplicates
 from mocsa_jax.core.state import Info, State, report
 from mocsa_jax.core.training.generation import trained_generation
 from mocsa_jax.core.training.state import Setup
-from mocsa_jax.core.trials import Trials, holds_start_point, scored, typical_sizes
+from mocsa_jax.core.trials import (
+    Trials,
+    holds_start_point,
+    scored,
+    scored_with_guides,
+    typical_sizes,
+)
 from mocsa_jax.core.update import Outcome, Rules, update
 from mocsa_jax.fusion import materialized
 from mocsa_jax.model.evaluation import Model
@@ -190,12 +196,14 @@ def absorb(
     D_cut goes by the generation, unless a black box's budget gives another `annealing_age`.
     """
     effort, before = Effort(model, config), state.bank.members
-    solutions = lanes = scored(model, config, trials.x, trials.values, state.scales)
+    score = scored_with_guides if model.sizes.constraints else scored
+    solutions = score(model, config, trials.x, trials.values, state.scales)
+    lanes = _with_values(model, solutions)
     cost = trials.cost
     if state.scouts is not None:
         cost += state.scouts.uncounted_cost
         scouts = _scouts_after(effort, state.scouts, lanes, state.starting)
-        solutions = join(new_to_the_bank(scouts, before), lanes)
+        solutions = join(new_to_the_bank(scouts, before), solutions)
         state = state._replace(scouts=scouts)
     if model.sizes.constraints:
         state = state._replace(feasible_box=_widened(state.feasible_box, solutions))
@@ -212,6 +220,11 @@ def absorb(
         gained = _gains(effort, before, state, lanes)
         state = state._replace(pace=pace.after_generation(state.pace, gained, cost[0]))
     return state, report(model, config, state, cutoff, outcome.accepted, cost)
+
+
+def _with_values(model: Model, solutions: Solutions) -> Solutions:
+    """Without those that only guide the search, which there are only under constraints."""
+    return solutions.only(solutions.has_values) if model.sizes.constraints else solutions
 
 
 def _gains(effort: Effort, before: Solutions, state: State, lanes: Solutions) -> Array:
@@ -255,7 +268,7 @@ def _fill(
     average = annealing.average_distance(
         state.average_distance, state.starting, bank.members, model.space, config
     )
-    normalization = normalization_of(bank.members, bank.non_dominated)
+    normalization = normalization_of(_with_values(model, bank.members), bank.non_dominated)
     state = state._replace(bank=bank, normalization=normalization, average_distance=average)
     return state, solutions
 

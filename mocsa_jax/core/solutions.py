@@ -9,6 +9,10 @@ from jax import Array, lax
 from mocsa_jax.arrays import filled, indices, join
 from mocsa_jax.randomness import digests
 
+# A penalty from here on marks a point that breaks a constraint and has no objectives. It ranks
+# behind all that have them, and leads the search towards where they are defined.
+WITHOUT_VALUES = 1e19
+
 
 class Solutions(NamedTuple):
     """k slots, each empty or holding a solution.
@@ -41,6 +45,11 @@ class Solutions(NamedTuple):
     def present(self) -> Array:
         """(k,) the mask of the slots in use."""
         return self.penalty < np.inf
+
+    @property
+    def has_values(self) -> Array:
+        """(k,) the slots in use whose objectives are real. The others of them hold zeros."""
+        return self.penalty < WITHOUT_VALUES
 
     def only(self, keep: Array) -> "Solutions":
         """Empty the slots where keep (k,) is false."""

@@ -62,13 +62,13 @@ class State(NamedTuple):
 
     @property
     def mask(self) -> Array:
-        """(N,) the slots in use."""
-        return self.bank.members.present
+        """(N,) the slots that hold a solution."""
+        return self.bank.members.has_values
 
     @property
     def starting(self) -> Array:
         """Whether the first bank is still to be made."""
-        return ~self.mask.any()
+        return ~self.bank.members.present.any()
 
 
 class Info(NamedTuple):
@@ -107,7 +107,7 @@ def report(
     return Info(
         cutoff=cutoff,
         accepted=accepted,
-        bank_size=count(members.present),
+        bank_size=count(members.has_values),
         non_dominated=count(non_dominated),
         feasible=count(feasible),
         evaluations=cost[0],

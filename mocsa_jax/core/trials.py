@@ -8,8 +8,10 @@ from jax import Array
 
 from mocsa_jax.config import Config
 from mocsa_jax.core.effort import Cost
-from mocsa_jax.core.solutions import Solutions
+from mocsa_jax.core.solutions import WITHOUT_VALUES, Solutions
 from mocsa_jax.model.evaluation import Model
+
+PENALTY_RANGE = 1e9  # A point without objectives has its penalty counted from one in so many to it.
 
 
 class Queue(NamedTuple):
@@ -62,11 +64,32 @@ def typical_sizes(model: Model, values: Array) -> Array:
 
 def scored(model: Model, config: Config, x: Array, values: Array, scales: Array) -> Solutions:
     """From x (k, n) and values (k, r). A point with a value that is not finite is an empty slot."""
+    return _scored_anyway(model, config, x, values, scales).only(jnp.isfinite(values).all(axis=1))
+
+
+def scored_with_guides(
+    model: Model, config: Config, x: Array, values: Array, scales: Array
+) -> Solutions:
+    """As `scored`, but a point without objectives stays if it is known to break a constraint."""
+    m, found = model.sizes.objectives, _scored_anyway(model, config, x, values, scales)
+    is_finite = jnp.isfinite(values)
+    has_objectives = is_finite[:, :m].all(axis=1)
+    behind = (
+        WITHOUT_VALUES * PENALTY_RANGE * jnp.clip(found.penalty, 2 / PENALTY_RANGE, PENALTY_RANGE)
+    )
+    as_guide = jnp.column_stack([jnp.zeros_like(found.f), found.violation, behind])
+    scores = jnp.where(has_objectives[:, None], found.scores, as_guide)
+    stays = is_finite[:, m:].all(axis=1) & (has_objectives | (found.violation > 0))
+    return Solutions(x, scores).only(stays)
+
+
+def _scored_anyway(
+    model: Model, config: Config, x: Array, values: Array, scales: Array
+) -> Solutions:
     excess = jax.vmap(lambda row: model.excess(row, config.equality_tolerance))(values)
     violation = excess.sum(axis=1)
     penalty = (excess / scales[None]).sum(axis=1)
-    # Scaling must not make a violation look feasible, nor like an empty slot.
-    floats = jnp.finfo(values.dtype)
-    penalty = jnp.where(violation > 0, jnp.clip(penalty, floats.tiny, floats.max), 0)
-    scores = jnp.column_stack([values[:, : model.sizes.objectives], violation, penalty])
-    return Solutions(x, scores).only(jnp.isfinite(values).all(axis=1))
+    # Scaling must not make a violation look feasible, nor like a point without values.
+    least, most = jnp.finfo(values.dtype).tiny, WITHOUT_VALUES / 2
+    penalty = jnp.where(violation > 0, jnp.clip(penalty, least, most), 0)
+    return Solutions(x, jnp.column_stack([values[:, : model.sizes.objectives], violation, penalty]))

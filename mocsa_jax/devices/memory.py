@@ -11,6 +11,7 @@ import numpy as np
 from mocsa_jax.arrays import working_dtype
 from mocsa_jax.config import Config, uses_optax
 from mocsa_jax.core.effort import Effort
+from mocsa_jax.devices import cgroups
 from mocsa_jax.local.curvature import PAIRS
 from mocsa_jax.model.evaluation import Model
 
@@ -32,10 +33,12 @@ def device_memory(devices: Sequence[jax.Device]) -> float:
 
 
 def _host_memory() -> float:
+    """The machine's, or the less that a container or a job may use."""
     try:
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+        physical: float = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     except (AttributeError, ValueError, OSError):
-        return math.inf
+        physical = math.inf
+    return min(physical, cgroups.memory_limit())
 
 
 def working_memory(model: Model, config: Config) -> dict[str, int]:
@@ -94,8 +97,8 @@ def _check_fit(needs: dict[str, int], available: float) -> None:
     if total > available:
         advice = max(needs, key=lambda advice: needs[advice])
         raise ValueError(
-            f"this run needs about {total / GB:,.0f} GB and there are "
-            f"{available / GB:,.0f} GB: {advice}"
+            f"this run needs about {total / GB:,.1f} GB and there are "
+            f"{available / GB:,.1f} GB: {advice}"
         )
 
 

@@ -161,8 +161,12 @@ class DeviceRun:
     def save(self) -> None:
         has_advanced = (self.record.generation > self._saved_generation).any()
         if self.checkpoint is not None and has_advanced and self.has_fronts:
-            self.checkpoint.save(stored_form.to_arrays(self.record))
-            self._saved_generation = self.record.generation
+            with self.checkpoint.surviving_failure():
+                self.checkpoint.save(stored_form.to_arrays(self.record))
+                self._saved_generation = self.record.generation
+
+    def wind_down(self, waits: bool) -> None:
+        """Nothing runs between chunks."""
 
     def results(self, reason_if_unfinished: str) -> list[Result]:
         results = []

@@ -1,7 +1,7 @@
 """The two ways to state a space: bounds, or `variables`. Both end as a packing and flat bounds."""
 
 import contextlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 import jax
@@ -33,8 +33,8 @@ def of_arrays(lower: PyTree, upper: PyTree, names: Iterable[str] | None) -> Boun
     if any(isinstance(leaf, Kind) for leaf in jax.tree.leaves([lower, upper])):
         raise TypeError("lower and upper must hold numbers; pass kinds of variable as variables=")
     labelled = labels.of(lower) or labels.of(upper)
-    if isinstance(names, list) and labelled and set(labelled) == set(names):
-        labelled = names
+    if isinstance(names, list | Mapping) and labelled and set(labelled) == set(names):
+        labelled = list(names)
     lower, upper = (labels.aligned(part, labelled) for part in (lower, upper))
     lower, upper = (containers.with_none_as(np.nan, part) for part in (lower, upper))
     trees: list[PyTreeDef] = [

@@ -69,7 +69,14 @@ def extras_at(model: Model, args: PyTree, x: np.ndarray) -> dict[str, np.ndarray
     mesh = model.mesh(args)
     with tracing(mesh):
         found = _extras(model, on_mesh(np.resize(x, (rows, x.shape[1])), mesh), args)
-    return {name: np.array(array)[: len(x)] for name, array in found.items()}
+    return {name: _floats_if_exact(np.array(array)[: len(x)]) for name, array in found.items()}
+
+
+def _floats_if_exact(extra: np.ndarray) -> np.ndarray:
+    """In the working dtype, unless these are integers that it might round."""
+    floats = extra.astype(working_dtype())
+    may_round = (abs(floats) >= 2.0 ** (np.finfo(floats.dtype).nmant + 1)).any()
+    return extra if extra.dtype.kind in "iu" and may_round else floats
 
 
 @functools.partial(jax.jit, static_argnums=0)

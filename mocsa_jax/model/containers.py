@@ -43,6 +43,28 @@ def with_none_as(marker: object, value: PyTree) -> PyTree:
     )
 
 
+def with_ordered_keys(value: PyTree) -> PyTree:
+    """The pytree with an OrderedDict for each dict whose keys JAX cannot sort, such as Enums."""
+
+    def is_unsortable(node: PyTree) -> bool:
+        if type(node) not in (dict, collections.defaultdict):
+            return False
+        try:
+            sorted(node)
+        except TypeError:
+            return True
+        return False
+
+    def ordered(node: PyTree) -> PyTree:
+        if not is_unsortable(node):
+            return node
+        return collections.OrderedDict((key, with_ordered_keys(part)) for key, part in node.items())
+
+    if not any(map(is_unsortable, jax.tree.leaves(value, is_leaf=is_unsortable))):
+        return value
+    return jax.tree.map(ordered, value, is_leaf=is_unsortable)
+
+
 def part_at(value: PyTree, path: KeyPath) -> PyTree:
     """What `value` holds at a path of a like pytree. Raises KeyError if it has no such part."""
     for entry in path:

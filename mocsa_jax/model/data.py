@@ -10,12 +10,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mocsa_jax import checks
+from mocsa_jax import checks, closures
 from mocsa_jax.arrays import PyTree
-from mocsa_jax.model import closures, containers
+from mocsa_jax.model import containers
 
 FAINTEST = 1e-4  # The share of an array's range that rounding may cost with no warning.
 EXACT_INTEGERS = 2**24  # float32 holds every whole number up to here.
+DEEPEST_ARRAY = 4  # Steps from a function: to a helper, say, then its dict, and an array in that.
 DIGEST_LENGTH = 16  # Hexadecimal digits.
 
 USE_X64 = "call jax.config.update('jax_enable_x64', True) first"
@@ -116,8 +117,8 @@ def check_closure(name: str, function: Callable[..., object], constants: list[ob
     The constants alone cannot tell, and the closure alone cannot either: NumPy may have shifted
     the integers first.
     """
-    for variable, wide in closures.arrays_of(function):
-        if not _narrows(wide) or wide.dtype.kind == "f":
+    for variable, wide in closures.values_of(function, DEEPEST_ARRAY):
+        if not isinstance(wide, np.ndarray) or not _narrows(wide) or wide.dtype.kind == "f":
             continue
         lost = wide[narrowed(wide) != wide]
         if len(lost) and any(_is_made_of(constant, wide, lost) for constant in constants):
@@ -154,9 +155,20 @@ def narrowed(array: np.ndarray) -> np.ndarray:
 def digest(tree: PyTree) -> str:
     """A hash of the arrays. Checkpoints hold it, so it never changes."""
     hasher = hashlib.sha256()
-    for leaf in jax.tree.leaves(tree):
-        is_key = isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-        array = np.asarray(jax.random.key_data(leaf) if is_key else leaf)
-        if array.dtype != object:  # Other objects show only through the values they lead to.
+    for leaf in jax.tree.leaves(containers.with_ordered_keys(tree)):
+        for array in _plain_arrays(leaf):
             hasher.update(str(array.shape).encode() + array.tobytes())
     return "#" + hasher.hexdigest()[:DIGEST_LENGTH]
+
+
+def _plain_arrays(leaf: object) -> list[np.ndarray]:
+    """Those that hold no addresses. Other objects show only through the values they lead to."""
+    if isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+        return [np.asarray(jax.random.key_data(leaf))]
+    try:
+        array = np.asarray(leaf)
+    except (TypeError, ValueError):  # Such as a deque of arrays that differ in length.
+        return []
+    if not array.dtype.hasobject:
+        return [array]
+    return [part for field in array.dtype.names or () for part in _plain_arrays(array[field])]

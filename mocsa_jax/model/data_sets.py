@@ -7,7 +7,7 @@ import numpy as np
 
 from mocsa_jax.arrays import PyTree
 from mocsa_jax.jax_modes import own_work
-from mocsa_jax.model import data
+from mocsa_jax.model import containers, data
 from mocsa_jax.model.definition import Problem, model_of, traced_args
 
 
@@ -48,10 +48,11 @@ def first_equals(data_sets: list[PyTree]) -> list[int]:
 
 def _content(data_set: PyTree) -> Hashable:
     """Arrays and text count by their values, and any other object by its identity."""
-    leaves, tree = jax.tree.flatten(data_set)
+    leaves, tree = jax.tree.flatten(containers.with_ordered_keys(data_set))
     parts: list[Hashable] = []
     for leaf in leaves:
-        is_plain = np.isscalar(leaf) or isinstance(leaf, np.ndarray | jax.Array)
+        is_array = isinstance(leaf, np.ndarray) and not leaf.dtype.hasobject
+        is_plain = is_array or np.isscalar(leaf) or isinstance(leaf, jax.Array)
         parts.append(data.digest(leaf) if is_plain else id(leaf))
     return tree, tuple(parts)
 

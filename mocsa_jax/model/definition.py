@@ -42,7 +42,8 @@ class Problem:
         args: a pytree of arrays; every function is then called as `fn(x, args)`.
         gradients: "auto", "forward", "reverse" or "none".
         noisy: every function also gets a JAX key, as `key=`, and its expected value counts.
-        objective_names, variable_names: labels for tables and plots.
+        objective_names, variable_names: labels for tables and plots: lists, or for variables in a
+            dict also a like dict.
 
     A problem is a pytree whose leaves are its `args`, so it can pass through `jit` and `vmap`.
     """
@@ -98,6 +99,7 @@ class Problem:
         args: PyTree = None,
         vectorized: bool = False,
         on_error: str = "raise",
+        timeout: float | None = None,
         objective_names: Iterable[str] | None = None,
         variable_names: Iterable[str] | None = None,
     ) -> "Problem":
@@ -107,21 +109,39 @@ class Problem:
         for which they return (k, m). None or a single NaN is a failed point, and with
         `on_error="skip"` so is an exception. They are called now to count their outputs, at the
         centre of the box or further points if that fails; the first run uses those values.
+
+        With a `timeout` they always run in another process. An evaluation that takes more seconds
+        than that is ended, and is a failed point.
         """
         space = Space(lower, upper, integer, variable_names, variables)
         functions = _stated(objectives, inequalities, equalities)
         vectorized = checks.flag("vectorized", vectorized)
         skips = checks.choice("on_error", on_error, ("raise", "skip")) == "skip"
-        box = NumpyFunctions(functions, space, args, vectorized, skips)
-        return of_black_box(box, args, maximize, objective_names)
+        names = checks.strings("objective_names", objective_names)
+        box = NumpyFunctions(
+            functions,
+            space,
+            args,
+            names=names or (),
+            vectorized=vectorized,
+            skips=skips,
+            timeout=timeout,
+        )
+        return of_black_box(box, args, maximize, names)
 
     @staticmethod
-    def from_pymoo(problem: pymoo_problems.PymooProblem, *, variables: PyTree = None) -> "Problem":
+    def from_pymoo(
+        problem: pymoo_problems.PymooProblem,
+        *,
+        variables: PyTree = None,
+        timeout: float | None = None,
+    ) -> "Problem":
         """A pymoo problem with its variables and constraints, solved without gradients.
 
         `variables` states a kind that pymoo leaves to its operators, such as `Permutation(n)`.
+        `timeout` is as in `from_numpy`.
         """
-        return of_black_box(pymoo_problems.PymooFunctions(problem, variables))
+        return of_black_box(pymoo_problems.PymooFunctions(problem, variables, timeout))
 
     @jax_modes.own_work()
     def with_args(self, args: PyTree) -> "Problem":
@@ -245,7 +265,7 @@ def _model(
     m = layout.sizes.objectives
     if m == 0:
         raise ValueError("objectives must return at least one value, got none")
-    defaults = layout.names or [f"f{index + 1}" for index in range(m)]
+    defaults = layout.names or labels.default_objective_names(m)
     names = checks.names("objective_names", names, defaults)
     renamed = {name for name, default in zip(names, defaults, strict=True) if name != default}
     if renamed.intersection(layout.names):
@@ -253,6 +273,7 @@ def _model(
             f"objective_names is {list(names)}, but objectives returns a dict in the order "
             f"{list(defaults)}; leave objective_names out, or follow that order"
         )
+    space.share_tables_with(names)
     flipped = checks.mask("maximize", labels.aligned(maximize, names), (m,))
     return Model(space, layout.sizes, tuple(flipped.tolist()), names, extras=layout.extras)
 

@@ -36,7 +36,8 @@ def estimate(
     def at_point(row: Array, key: Array) -> tuple[Array, dict[str, Array]]:
         keyed = Keyed(args, key)
         extras = model.functions[0].parts(row, keyed)[1] if model.extras else {}
-        return model.call_functions(row[None], keyed)[0], extras
+        floats = {name: extra.astype(row.dtype) for name, extra in extras.items()}
+        return model.call_functions(row[None], keyed)[0], floats
 
     def draw(number: Array) -> tuple[Array, dict[str, Array]]:
         keys = rng.fold_in(number).bits("estimate", len(x), 2)

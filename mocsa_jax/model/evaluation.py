@@ -11,6 +11,7 @@ import numpy as np
 from mocsa_jax import checks
 from mocsa_jax.arrays import AnyArray, PyTree, Tree, take, working_dtype
 from mocsa_jax.model.black_box import BlackBox
+from mocsa_jax.model.evaluator import readings_now
 from mocsa_jax.model.noise import Keyed
 from mocsa_jax.model.outputs import Extras, Sizes
 from mocsa_jax.model.parcel import Parcel
@@ -131,7 +132,7 @@ class Model:
     def call_black_box(self, x: np.ndarray, args: PyTree) -> np.ndarray:
         """(k, r) what the black box returns for x (k, n), in the user's own signs."""
         assert self.black_box is not None
-        return self.black_box.readings(x, args)[:, : self.sizes.total]
+        return readings_now(self.black_box, x, args)[:, : self.sizes.total]
 
     def evaluate(self, x: jax.Array, args: PyTree) -> jax.Array:
         """Values (k, r) of x (k, n)."""

@@ -1,46 +1,63 @@
 """Ordinary Python functions as a black box."""
 
+import contextlib
 import copy
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
 from mocsa_jax import checks
 from mocsa_jax.arrays import PyTree, distinct_rows
-from mocsa_jax.model import outputs
-from mocsa_jax.model.black_box import BlackBox, Task
-from mocsa_jax.model.outputs import KINDS, Layout, Output, Sizes
+from mocsa_jax.model.black_box import BlackBox
+from mocsa_jax.model.evaluator import LONGEST_WAIT
+from mocsa_jax.model.outputs import Layout, Output
+from mocsa_jax.model.reader import Reader, is_failure
+from mocsa_jax.model.readings import Failure, Readings
 from mocsa_jax.model.space import Space
+from mocsa_jax.workers.choosing import open_pool
+from mocsa_jax.workers.pool import Crashed, Outcome, Pool, Task
 
 ATTEMPTS = 20  # At a first point that does not fail. Each may be a costly simulation.
 
 
 class NumpyFunctions(BlackBox):
-    """Evaluates points from the centre of the box on, until one shows the layout."""
+    """Evaluates points from the centre of the box on, until one shows the layout.
+
+    Args:
+        names: of the objectives, if the user has given them.
+    """
 
     def __init__(
         self,
         functions: Mapping[str, Callable[..., Output]],
         space: Space,
         args: PyTree,
+        *,
+        names: Sequence[str],
         vectorized: bool,
         skips: bool,
+        timeout: float | None,
     ) -> None:
-        super().__init__(space, Layout())
+        super().__init__(space, Layout(), timeout)
         for name, function in functions.items():
             checks.function(name, function)
             checks.arity(name, function, args is not None)
         self.functions = dict(functions)
         self.vectorized = vectorized
         self.skips = skips
-        self.by_column: dict[str, bool] = {}  # How each function lists a stack's values.
-        self.first_error: str | None = None
-        self.warned = False
-        self.sampled_args = args
-        self.samples, readings = self._sample()
-        self.unclaimed = dict(zip(map(bytes, self.samples), readings[:, None], strict=True))
+        self._reader = Reader(tuple(functions), names, vectorized)
+        self._first_trouble: str | None = None
+        self._has_warned = False
+        self._sampled_args = args
 
-    def task(self, args: PyTree) -> Task:
+        points = _first_points(space)
+        outcomes = self._sample(points)
+        self.layout = self._learn_layout(outcomes)
+        self.samples = points[: len(outcomes)]
+        readings = map(self._of_sample, outcomes)
+        self._unclaimed = dict(zip(map(bytes, self.samples), readings, strict=True))
+
+    def task(self, args: PyTree, on_workers: bool) -> Task:
         functions = self.functions
         data = () if args is None else (args,)
 
@@ -49,113 +66,91 @@ class NumpyFunctions(BlackBox):
             return copy.deepcopy(value) if len(functions) > 1 else value
 
         def call(point: PyTree) -> dict[str, Output]:
-            found = {}
+            found, has_failed = {}, False
             for name, function in functions.items():
-                found[name] = output = isolated(function(isolated(point), *data))
-                is_nan = isinstance(output, float) and output != output
-                if output is None or is_nan:
+                try:
+                    found[name] = output = isolated(function(isolated(point), *data))
+                except Exception:
+                    if not has_failed:
+                        raise
+                    break  # After a NaN the constraints only advise, and need not be defined.
+                if output is None:
                     break
+                has_failed |= isinstance(output, float) and output != output
             return found
 
         return call
 
-    def read(self, output: Output, count: int) -> np.ndarray:
-        if any(map(_is_failure, output.values())):
-            return self.failures(count)
-        layout, readings = self._parsed(output, count)
-        if layout != self.layout:
-            _refuse_change(self.layout, layout)
-        return readings
+    def read(self, output: Output, count: int) -> Readings:
+        return self._reader.read(output, count)
 
-    def claim(self, row: np.ndarray, args: PyTree) -> np.ndarray | None:
-        if args is not self.sampled_args or bytes(row) not in self.unclaimed:
+    def claim(self, row: np.ndarray, args: PyTree) -> Readings | None:
+        if args is not self._sampled_args or bytes(row) not in self._unclaimed:
             return None
         self._warn_once()
-        return self.unclaimed.pop(bytes(row))
+        return self._unclaimed.pop(bytes(row))
 
-    def failures(self, count: int, error: Exception | None = None) -> np.ndarray:
-        if error is not None:
-            self._note(error)
-            self._warn_once()
-        return super().failures(count)
-
-    def _note(self, error: Exception) -> None:
-        self.first_error = self.first_error or f"{type(error).__name__}: {error}"
+    def hear_of(self, error: BaseException) -> None:
+        self._first_trouble = self._first_trouble or _in_words(error)
+        self._warn_once()
 
     def _warn_once(self) -> None:
-        if self.first_error and not self.warned:
-            self.warned = True
-            checks.warn(f"points that raise are skipped. The first raised {self.first_error}")
+        if self._first_trouble and not self._has_warned:
+            self._has_warned = True
+            checks.warn(f"points that raise or crash are skipped. The first {self._first_trouble}")
 
-    def _parsed(self, output: Mapping[str, Output], count: int) -> tuple[Layout, np.ndarray]:
-        """The layout and the readings (count, width) of what each function returned."""
-        found: dict[str, Output] = {}
-        for name, part in output.items():
-            found |= outputs.by_kind(name, part, self.functions)
-        names, found["objectives"] = outputs.unnamed(
-            found["objectives"], self.layout.names, scalar_axes=int(self.vectorized)
-        )
-        values = [self._values(name, found.get(name), count) for name in KINDS]
-        extras = self._extras(found, count)
-        layout = Layout(
-            sizes=Sizes(*(part.shape[1] for part in values)),
-            extras=tuple((name, array.shape[1:]) for name, array in extras.items()),
-            names=names,
-        )
-        return layout, np.hstack(values + [array.reshape(count, -1) for array in extras.values()])
+    def _sample(self, points: np.ndarray) -> list[Outcome]:
+        """Of the first of the points (k, n), up to one that does not fail."""
+        outcomes = []
+        task = self.task(self._sampled_args, on_workers=False)
+        with contextlib.closing(open_pool([task], None, self.timeout)) as pool:
+            for ticket, rows in enumerate(points[:, None]):
+                pool.submit(self.job(ticket, 0, rows))
+                outcomes.append(outcome := _awaited(pool))
+                if outcome.error is None:
+                    if not is_failure(outcome.output):
+                        break
+                elif (failure := self.failure_of(outcome.error)) is None:
+                    raise self.for_the_user(outcome.error, rows)
+                elif failure is not Failure.TIMEOUT:
+                    self._first_trouble = self._first_trouble or _in_words(outcome.error)
+        return outcomes
 
-    def _values(self, name: str, output: Output, count: int) -> np.ndarray:
-        """(count, size) the values of one of KINDS."""
-        if output is None:
-            return np.zeros((count, 0))
-        if not self.vectorized:
-            return outputs.vector(name, output)[None]
-        values, by_column = outputs.matrix(name, output, count, self.by_column.get(name))
-        self.by_column.setdefault(name, by_column)
-        return values
-
-    def _extras(self, found: Mapping[str, Output], count: int) -> dict[str, np.ndarray]:
-        """The extras by name, each with a first axis of `count`."""
-        extras = outputs.extras_of(found)
-        if not self.vectorized:
-            return {name: array[None] for name, array in extras.items()}
-        for name, array in extras.items():
-            if array.shape[:1] != (count,):
-                raise ValueError(
-                    f"extras[{name!r}] must have one row for each of the {count} points when "
-                    f"vectorized=True, got shape {array.shape}"
-                )
-        return extras
-
-    def _sample(self) -> tuple[np.ndarray, np.ndarray]:
-        """Learn the layout. Returns the points (k, n) that this took, and their readings."""
-        x, task = _first_points(self.space), self.task(self.sampled_args)
-        output: dict[str, Output] = {}
-        raised: Exception | None = None
-        for failed, row in enumerate(x):
-            try:
-                output = task(self.argument(row[None]))
-            except Exception as error:
-                if not self.skips:
-                    raise
-                raised = raised or error
-                self._note(error)
-                continue
-            if not any(map(_is_failure, output.values())):
-                self.layout, readings = self._parsed(output, 1)
-                return x[: failed + 1], np.vstack([self.failures(failed), readings])
-
-        uncountable = any(part is None or isinstance(part, Mapping) for part in output.values())
-        if output and not uncountable:
-            # It may be a single value that is defined in a small part of the box.
-            not_reached = {name: np.full(1, np.nan) for name in self.functions}
-            self.layout = self._parsed(not_reached | output, 1)[0]
-            return x, self.failures(len(x))
-        cause = f"; the first raised {self.first_error}" if raised else " by returning None"
+    def _learn_layout(self, outcomes: list[Outcome]) -> Layout:
+        returned = [outcome.output for outcome in outcomes if outcome.error is None]
+        if returned and self._reader.learn(returned[-1]):
+            return self._reader.layout
+        errors = [outcome.error for outcome in outcomes if outcome.error is not None]
+        cause = " by returning None"
+        if self._first_trouble:
+            cause = f"; the first {self._first_trouble}"
+        elif errors:
+            cause = f"; {len(errors)} took longer than timeout={self.timeout:g}"
         raise ValueError(
-            f"objectives always failed, at each of {len(x)} points across the box{cause}. Mend it, "
-            "narrow the bounds, or return a NaN for each value so that they can be counted."
-        ) from raised
+            f"objectives always failed, at each of {len(outcomes)} points across the box{cause}. "
+            "Mend it, narrow the bounds, or return a NaN for each value, so that the values can "
+            "be counted."
+        ) from (errors[0] if errors else None)
+
+    def _of_sample(self, outcome: Outcome) -> Readings:
+        if outcome.error is None:
+            return self.read(outcome.output, 1)
+        failure = self.failure_of(outcome.error)
+        assert failure is not None
+        return self.failed(failure)
+
+
+def _awaited(pool: Pool) -> Outcome:
+    """The outcome of the one job that it has."""
+    while not (outcomes := pool.outcomes(LONGEST_WAIT)):
+        pass
+    return outcomes[0]
+
+
+def _in_words(error: BaseException) -> str:
+    if isinstance(error, Crashed):
+        return f"crashed its worker: {error}"
+    return f"raised {type(error).__name__}: {error}"
 
 
 def _first_points(space: Space) -> np.ndarray:
@@ -163,29 +158,3 @@ def _first_points(space: Space) -> np.ndarray:
     x = np.random.default_rng(0).uniform(space.lower, space.upper, (ATTEMPTS, space.size))
     x[0] = space.first_point
     return distinct_rows(space.moves.nearest(x) + 0.0)  # Adding 0.0 turns -0.0 into it.
-
-
-def _refuse_change(first: Layout, now: Layout) -> None:
-    before, after = (
-        layout.sizes._asdict() | {"extras": dict(layout.extras), "named objectives": layout.names}
-        for layout in (first, now)
-    )
-    name = next(name for name in before if before[name] != after[name])
-    raise ValueError(
-        f"{name} must return as many values at every point: {before[name]} at first, "
-        f"now {after[name]}"
-    )
-
-
-def _is_failure(output: Output) -> bool:
-    """None or a single NaN, also in a dict, where None may stand for no constraints."""
-    if isinstance(output, Mapping):
-        objectives = output.get("objectives", output)
-        if isinstance(objectives, Mapping) and any(part is None for part in objectives.values()):
-            return True
-        constraints = [output[name] for name in KINDS[1:] if output.get(name) is not None]
-        return any(map(_is_failure, [output.get("objectives", 0), *constraints]))
-    if isinstance(output, list | tuple):
-        return len(output) == 1 and _is_failure(output[0])
-    is_single = isinstance(output, float) or getattr(output, "size", 0) == 1
-    return output is None or (is_single and bool(output != output))

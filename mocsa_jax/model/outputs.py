@@ -14,6 +14,7 @@ import numpy as np
 
 from mocsa_jax import checks
 from mocsa_jax.arrays import AnyArray, working_dtype
+from mocsa_jax.model import labels
 
 KINDS = ("objectives", "inequalities", "equalities")
 RESERVED = (*KINDS, "extras")  # The keys of a dict that holds all outputs.
@@ -51,8 +52,8 @@ class Sizes(NamedTuple):
 
     def split(self, values: AnyArray) -> list[AnyArray]:
         """The objectives (k, m), inequalities (k, p) and equalities (k, q) of values (k, r)."""
-        m, first_equality = self.objectives, self.equality_rows.start
-        return [values[:, :m], values[:, m:first_equality], values[:, first_equality:]]
+        m, equalities = self.objectives, self.equality_rows
+        return [values[:, :m], values[:, m : equalities.start], values[:, equalities]]
 
 
 class Layout(NamedTuple):
@@ -131,14 +132,27 @@ def unnamed(
     return order, [objectives[key] for key in order]
 
 
-def extras_of(found: Mapping[str, Output], xp: ModuleType = np) -> dict[str, Output]:
-    """The extras as floats, sorted by name. Unlike in a constraint, True may stand for 1."""
+def by_labels(name: str, output: Output, order: labels.Order) -> Output:
+    """A series or table with names as an array in their `order`, also in a list of rows."""
+    if isinstance(output, list | tuple):
+        is_rows = all(map(labels.of, output))
+        return [by_labels(name, row, order) for row in output] if is_rows and output else output
+    found = labels.of(output)
+    if found is None:
+        return output
+    columns = labels.columns(name, output, order.of(found))
+    return np.stack([numbers(name, column) for column in columns], axis=-1)
+
+
+def traced_extras(found: Mapping[str, Output]) -> dict[str, Output]:
+    """A JAX function's extras, sorted by name: floats, or integers that a float might round."""
     extras = {}
     for name, value in sorted(found.get("extras", {}).items()):
-        array = xp.asarray(value)
-        if array.dtype == bool:
+        array = jnp.asarray(value)
+        if array.dtype == bool:  # Unlike in a constraint, True may stand for 1.
             array = array.astype(int)
-        extras[name] = numbers(f"extras[{name!r}]", array, xp)
+        is_whole = jnp.issubdtype(array.dtype, jnp.integer)
+        extras[name] = array if is_whole else numbers(f"extras[{name!r}]", array, jnp)
     return extras
 
 
@@ -159,7 +173,12 @@ def numbers(name: str, output: Output, xp: ModuleType = np) -> Any:
         hint = "; for a <= b return a - b" if array.dtype == bool else ""
         raise TypeError(f"{name} must return real numbers, got dtype {array.dtype}{hint}")
     array = array.astype(working_dtype() if xp is jnp else float)
-    return xp.where(np.ma.getmask(output), np.nan, array) if np.ma.is_masked(output) else array
+    return xp.where(np.ma.getmask(output), np.nan, array) if _is_masked(output) else array
+
+
+def _is_masked(output: Output) -> bool:
+    """NumPy's own test takes a method of a pandas table for a mask."""
+    return isinstance(output, np.ma.MaskedArray) and np.ma.is_masked(output)
 
 
 def vector(name: str, output: Output, xp: ModuleType = np) -> Any:
@@ -191,7 +210,7 @@ def matrix(
     """
     listed = isinstance(output, list | tuple)
     refuse_comparisons(name, output)
-    if listed and any(map(np.ma.is_masked, output)):
+    if listed and any(map(_is_masked, output)):
         output = np.ma.stack(output)
     array = numbers(name, output)
     could_be_columns = listed and array.shape[1:] == (count,)

@@ -76,14 +76,20 @@ class Packing(NamedTuple):
         """The columns of each array in a table."""
         return [math.prod(a + b) for a, b in zip(self.shapes, self.entry_shapes, strict=True)]
 
-    def columns(self, x: np.ndarray) -> list[np.ndarray]:
-        """(k,) each, in the user's own terms, from x (k, n)."""
+    def columns(self, x: np.ndarray, *, with_objects: bool = False) -> list[np.ndarray]:
+        """(k,) each, as a table has them, from x (k, n). Options stay objects `with_objects`."""
         arrays = self._codes(x)
         for place, kind in enumerate(self.kinds):
-            if not kind.is_pytree:
-                arrays[place] = kind.decode(arrays[place])
+            as_values = with_objects and not kind.is_pytree
+            arrays[place] = kind.decode(arrays[place]) if as_values else kind.cells(arrays[place])
         pairs = zip(arrays, self.widths, strict=True)
         return [column for leaf, width in pairs for column in leaf.reshape(len(x), width).T]
+
+    @property
+    def text_columns(self) -> list[bool]:
+        """For each column of a table, whether its cells may be text."""
+        by_array = [kind.takes_text for kind in self.kinds] or [False] * len(self.shapes)
+        return np.repeat(by_array, self.widths).tolist()
 
     def to_json(self) -> Json:
         """Plain data. A container other than a dict, list or tuple becomes a dict of its parts."""

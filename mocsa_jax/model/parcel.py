@@ -8,6 +8,7 @@ import numpy as np
 from jax.tree_util import PyTreeDef
 
 from mocsa_jax.arrays import PyTree
+from mocsa_jax.model.containers import with_ordered_keys
 from mocsa_jax.model.data import narrowed
 
 
@@ -57,7 +58,7 @@ class Parcel:
         """Pack `args`, unless they are a parcel already."""
         if isinstance(args, Parcel):
             return args
-        leaves, tree = jax.tree.flatten(args)
+        leaves, tree = jax.tree.flatten(with_ordered_keys(args))
         packed = [_pack(leaf) for leaf in leaves]
         return cls([arrays for arrays, _ in packed], tree, tuple(origin for _, origin in packed))
 

@@ -1,15 +1,18 @@
 """Reading a pymoo problem, with no import of pymoo."""
 
+import copy
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from mocsa_jax.arrays import PyTree
 from mocsa_jax.model import kinds, outputs
-from mocsa_jax.model.black_box import BlackBox, Task
+from mocsa_jax.model.black_box import BlackBox
 from mocsa_jax.model.kinds.kind import Kind
 from mocsa_jax.model.outputs import Layout, Output, Sizes
+from mocsa_jax.model.readings import Readings
 from mocsa_jax.model.space import Space
+from mocsa_jax.workers.pool import Task
 
 # pymoo is no dependency, so its objects are known by their attributes.
 PymooProblem: TypeAlias = Any
@@ -59,15 +62,17 @@ def _kind_of(name: str, variable: PymooVariable) -> Kind:
 class PymooFunctions(BlackBox):
     """A pymoo problem as a black box."""
 
-    def __init__(self, problem: PymooProblem, variables: PyTree) -> None:
+    def __init__(self, problem: PymooProblem, variables: PyTree, timeout: float | None) -> None:
         space = _space_of(problem, variables)
         sizes = Sizes(problem.n_obj, problem.n_ieq_constr, problem.n_eq_constr)
-        super().__init__(space, Layout(sizes))
+        super().__init__(space, Layout(sizes), timeout)
         self.problem = problem
         self.checked = False  # For constraints that are comparisons.
         # A problem with a runner of its own spreads a stack over its own pool.
         looped = type(getattr(problem, "elementwise_runner", None)).__name__.startswith("Looped")
-        self.vectorized = not (getattr(problem, "elementwise", False) and looped)
+        self._has_runner = not looped
+        is_elementwise = getattr(problem, "elementwise", False)
+        self.vectorized = not is_elementwise or (self._has_runner and self.timeout is None)
 
     def argument(self, rows: np.ndarray) -> np.ndarray:
         packing, named = self.space.packing, getattr(self.problem, "vars", None)
@@ -75,7 +80,7 @@ class PymooFunctions(BlackBox):
             points = (packing.unflatten(row.copy()) for row in rows)
             return np.array([{name: point[name] for name in named} for point in points])
         if packing.kinds:
-            columns = packing.columns(rows)
+            columns = packing.columns(rows, with_objects=True)
             mixes_text = len({column.dtype.kind == "U" for column in columns}) > 1
             return np.array(columns, object if mixes_text else None).T
         if _is_whole(self.problem) and (rows % 1).any():
@@ -85,8 +90,12 @@ class PymooFunctions(BlackBox):
             )
         return rows.astype(self.problem.vtype or float)
 
-    def task(self, args: PyTree) -> Task:
+    def task(self, args: PyTree, on_workers: bool) -> Task:
         problem, keys = self.problem, list(_KEYS)
+        if self._has_runner and (on_workers or self.timeout is not None):
+            # Its pool cannot be sent, and the workers take that pool's place.
+            problem = copy.copy(problem)
+            problem.elementwise_runner = lambda function, points: list(map(function, points))
 
         def call(points: np.ndarray) -> Output:
             # pymoo's wrappers want to be asked for all three, and then drop some.
@@ -96,16 +105,17 @@ class PymooFunctions(BlackBox):
 
         return call
 
-    def read(self, output: Output, count: int) -> np.ndarray:
+    def read(self, output: Output, count: int) -> Readings:
         points, found = output
         constraints = [found[key] for key in _KEYS[1:] if key in found]
         if not self.checked and any(map(_has_a_column_of_bits, constraints)):
             _refuse_comparisons(self.problem, points)
         self.checked = True
         parts = zip(outputs.KINDS, _KEYS, self.layout.sizes, strict=True)
-        return np.hstack(
-            [outputs.numbers(name, found[key]).reshape(count, n) for name, key, n in parts if n]
-        )
+        values = [
+            outputs.numbers(name, found[key]).reshape(count, n) for name, key, n in parts if n
+        ]
+        return Readings(np.hstack(values))
 
 
 def _has_a_column_of_bits(values: np.ndarray) -> bool:

@@ -3,7 +3,7 @@
 import functools
 import itertools
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike, DTypeLike
 from mocsa_jax import checks
 from mocsa_jax.arrays import AnyArray, PyTree, working_dtype
 from mocsa_jax.jax_modes import is_traced
-from mocsa_jax.model import bounds, containers, labels
+from mocsa_jax.model import bounds, containers, labels, variable_names
 from mocsa_jax.model.kinds.kind import as_floats, as_traced_floats, check_counts
 from mocsa_jax.model.kinds.moves import Moves
 from mocsa_jax.model.kinds.numeric import HEADROOM, Numbers, inverse_widths, inward
@@ -22,6 +22,7 @@ from mocsa_jax.model.mixture import Block, Mixture, blocks_of
 
 LARGEST_LOG_COUNT = 40  # A space of over e**40 points, about 2e17, can never be used up.
 FEWEST_WEIGHTS = 100  # Among so many, a search for other basins no longer pays.
+MOST_SHOWN = 100  # Entries of one array in a message.
 
 
 class Space:
@@ -50,7 +51,7 @@ class Space:
         names: Iterable[str] | None = None,
         variables: PyTree = None,
     ) -> None:
-        if names is not None and np.iterable(names) and not isinstance(names, str | set):
+        if names is not None and np.iterable(names) and not isinstance(names, str | set | Mapping):
             names = list(names)  # It is read twice. Anything else is refused below.
         if variables is None:
             stated = bounds.of_arrays(lower, upper, names)
@@ -58,7 +59,7 @@ class Space:
             stated = bounds.of_variables(variables, lower=lower, upper=upper, integer=integer)
         self.packing = stated.packing
         self.size = len(stated.lower)
-        self.names = checks.names("variable_names", names, self.packing.default_names())
+        self.names = variable_names.checked(names, self.packing, [variables, lower, upper])
         self._names_are_given = names is not None
         # A table may have its columns under either.
         self._spellings = [self.packing.column_names(self.names), stated.labels or []]
@@ -126,15 +127,43 @@ class Space:
         for kind, name in zip(self.packing.kinds, self.array_names, strict=False):
             kind.check_traceable(f"variable {name}")
 
+    def share_tables_with(self, objective_names: Sequence[str]) -> None:
+        """Learn the columns that variables get in our own tables if an objective has their name."""
+        columns = labels.distinct([*objective_names, *self.packing.column_names(self.names)])
+        self._spellings.insert(0, columns[len(objective_names) :])
+
+    def in_words(self, x: np.ndarray) -> str:
+        """The codes x (n,) as the user's own values, with all their digits."""
+
+        def shown(leaf: object) -> object:
+            return leaf.tolist() if isinstance(leaf, np.generic) else leaf
+
+        with np.printoptions(threshold=MOST_SHOWN, floatmode="unique"):
+            return str(jax.tree.map(shown, self.packing.unflatten(x)))
+
     def rows(self, name: str, points: PyTree) -> np.ndarray:
         """One point or a stack of points in the user's terms, or a table, as codes (k, n)."""
         if self._is_read_by_name(points):
-            parts = self._codes_of_table(name, points)
-        else:
-            arrays = bounds.leaves(name, self.packing.tree, points)
-            parts = [self._codes(name, place, array) for place, array in enumerate(arrays)]
+            found = set(labels.of(points) or ())
+            spelling = max(self._spellings, key=lambda names: len(found.intersection(names)))
+            return self.rows_of_columns(name, labels.columns(name, points, spelling))
+        arrays = bounds.leaves(name, self.packing.tree, points)
+        parts = [self._codes(name, place, array) for place, array in enumerate(arrays)]
         check_counts(name, parts)
         return np.concatenate(parts, axis=1)
+
+    def rows_of_columns(self, name: str, columns: Sequence[labels.Table]) -> np.ndarray:
+        """Codes (k, n) from the variables' columns of a table, or their entries of a series."""
+        packing, parts, remaining = self.packing, [], iter(columns)
+        for place, width in enumerate(packing.widths):
+            own = list(itertools.islice(remaining, width))
+            if not packing.kinds or packing.kinds[place].is_pytree:  # The table holds its codes.
+                parts += [as_floats(name, column) for column in own]
+                continue
+            cells = np.column_stack([labels.objects(column) for column in own])
+            shape = (len(cells), *packing.shapes[place], *packing.entry_shapes[place])
+            parts.append(self._codes(name, place, cells.reshape(shape)))
+        return np.column_stack(parts)
 
     def traced_rows(self, name: str, points: PyTree) -> jax.Array:
         """`rows` for points that may be traced, of which only the shapes can be checked."""
@@ -215,25 +244,6 @@ class Space:
         shares_a_name = any(found.intersection(spelling) for spelling in self._spellings)
         is_pytree = self.packing.tree.num_nodes > 1 or self.unbounded.any()
         return bool(found) and (shares_a_name or self._names_are_given or is_pytree)
-
-    def _codes_of_table(self, name: str, table: labels.Table) -> list[np.ndarray]:
-        """(k, entries) for each of the pytree's arrays, from the columns of a table."""
-        found = set(labels.of(table) or ())
-        spelling = max(self._spellings, key=lambda names: len(found.intersection(names)))
-        columns = iter(labels.columns(name, table, spelling))
-        packing, parts = self.packing, []
-        for place, width in enumerate(packing.widths):
-            holds_codes = not packing.kinds or packing.kinds[place].is_pytree
-            own = [
-                as_floats(name, column) if holds_codes else np.asarray(column, object)
-                for column in itertools.islice(columns, width)
-            ]
-            part = np.column_stack(own) if own else np.zeros((len(np.atleast_2d(table)), 0))
-            if not holds_codes:
-                shape = (len(part), *packing.shapes[place], *packing.entry_shapes[place])
-                part = self._codes(name, place, part.reshape(shape))
-            parts.append(part)
-        return parts
 
     def _whole_codes(self, integer: PyTree) -> np.ndarray:
         """(n,) from the kinds of variable, or else from the user's `integer`."""

@@ -69,7 +69,7 @@ class TracedFunction:
         # In a dict, None stands for no constraints. As the function's own value it is refused.
         given = {key: part for key, part in found.items() if part is not None or key == self.name}
         values = [outputs.vector(kind, given.get(kind, ()), jnp) for kind in outputs.KINDS]
-        return names, values, outputs.extras_of(found, jnp)
+        return names, values, outputs.traced_extras(found)
 
     def _call(self, x: jax.Array, args: PyTree) -> Output:
         keywords = {}

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from mocsa_jax import checks, pareto, plots
 from mocsa_jax.arrays import PyTree
+from mocsa_jax.model.extras import joined, narrowed
 from mocsa_jax.results import picking, subsets
 from mocsa_jax.results.picking import PerObjective
 from mocsa_jax.results.rows import Rows
@@ -100,14 +101,14 @@ class Front(Rows):
 def part_of(points: Rows, rows: np.ndarray) -> Front:
     """Some `rows` of the points, which must make a front."""
     arrays = (array[rows] for array in (points.flat_x, points.f, points.violation))
-    extras = {name: array[rows] for name, array in points.extras.items()}
+    extras = {name: narrowed(array[rows]) for name, array in points.extras.items()}
     errors = None if points.standard_error is None else points.standard_error[rows]
     return Front(points.schema, *arrays, extras=extras, standard_error=errors)
 
 
 def least_violating(points: Rows) -> np.ndarray:
-    """The rows that are feasible, or else violate least."""
-    violation = points.violation
+    """Of the rows with finite objectives, those that are feasible, or else violate least."""
+    violation = np.where(np.isfinite(points.f).all(axis=1), points.violation, np.nan)
     least = np.fmin.reduce(violation, initial=np.inf)
     return np.flatnonzero(violation <= least * (1 + ROUNDINGS * np.finfo(violation.dtype).eps))
 
@@ -142,7 +143,7 @@ def _not_clearly_dominated(f: np.ndarray, errors: np.ndarray) -> np.ndarray:
 def merged(sets: Sequence[Rows]) -> Front:
     """The front of several sets of points together."""
     parts = zip(*((each.flat_x, each.f, each.violation) for each in sets), strict=True)
-    extras = {name: np.concatenate([each.extras[name] for each in sets]) for name in sets[0].extras}
+    extras = {name: joined([each.extras[name] for each in sets]) for name in sets[0].extras}
     known = [each.standard_error for each in sets if each.standard_error is not None]
     errors = np.concatenate(known) if known else None
     return best_of(

@@ -4,7 +4,7 @@ import collections
 import dataclasses
 import functools
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, TypeVar, overload
+from typing import TYPE_CHECKING, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,14 +12,13 @@ from numpy.typing import ArrayLike
 from mocsa_jax import indicators, plots
 from mocsa_jax.model.containers import Json
 from mocsa_jax.model.packing import Packing
-from mocsa_jax.results import storage, tables
+from mocsa_jax.results import storage, stored_rows, tables
 from mocsa_jax.results.front import Front, count_in_words, merged, ranges_in_words
-from mocsa_jax.results.rows import Evaluated, Rows, Schema
+from mocsa_jax.results.rows import Evaluated, Rows, Schema, failures_in_words
+from mocsa_jax.results.stored_rows import AnyRows
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-AnyRows = TypeVar("AnyRows", bound=Rows)
 
 _FACTS = ("seed", "generations", "evaluations", "gradient_evaluations", "stop_reason")
 _LABELS = ("variable_names", "objective_names", "maximize")
@@ -62,29 +61,16 @@ class Result(Front):
         header["layout"] = self.schema.packing.to_json()
         arrays = {f"history.{name}": array for name, array in self.history.items()}
         header["extras"] = list(self.extras)
-        sets: dict[str, Rows | None] = {
-            "": self,
-            "reserve.": self.reserve,
-            "evaluated.": self.evaluated,
-        }
+        sets: dict[str, Rows] = {"": self, "reserve.": self.reserve}
+        if self.evaluated is not None:
+            sets["evaluated."] = self.evaluated
+            header["extras"] += [name for name in self.evaluated.extras if name not in self.extras]
         for prefix, rows in sets.items():
-            if rows is None:
-                continue
-            parts = {"x": rows.flat_x, "f": rows.f, "violation": rows.violation}
-            parts |= {f"extras.{i}": rows.extras[name] for i, name in enumerate(self.extras)}
-            if rows.standard_error is not None:
-                parts["standard_error"] = rows.standard_error
+            parts = stored_rows.to_arrays(rows, header["extras"])
             arrays |= {prefix + name: array for name, array in parts.items()}
-        path = storage.as_path("path", path)
-        storage.write(path, "result", header, arrays, overwrite, self._format_version)
-
-    @property
-    def _format_version(self) -> int:
-        """The oldest that will do, so that earlier releases can still read the file."""
-        kinds = self.schema.packing.kinds
-        if self.standard_error is not None or any(kind.is_pytree for kind in kinds):
-            return 3
-        return 2 if kinds else 1
+        # The oldest format that will do, so that earlier releases can still read the file.
+        version = max(stored_rows.oldest_format(rows, header["extras"]) for rows in sets.values())
+        storage.write(storage.as_path("path", path), "result", header, arrays, overwrite, version)
 
     @classmethod
     def load(cls, path: storage.PathLike) -> "Result":
@@ -101,9 +87,7 @@ class Result(Front):
 
         def rows(kind: type[AnyRows], prefix: str) -> AnyRows:
             own = storage.under(prefix, arrays)
-            extras = {name: own[f"extras.{i}"] for i, name in enumerate(header.get("extras", ()))}
-            parts = own["x"], own["f"], own["violation"]
-            return kind(schema, *parts, extras=extras, standard_error=own.get("standard_error"))
+            return stored_rows.from_arrays(kind, schema, own, header.get("extras", ()))
 
         return cls(
             **vars(rows(Front, "")),
@@ -116,7 +100,7 @@ class Result(Front):
     def __repr__(self) -> str:
         account = f"{self.gradient_evaluations:,} with gradients"
         if self.evaluated is not None:
-            account = f"{self.evaluated.failed.sum():,} failed"
+            account = failures_in_words(self.evaluated)
         return (
             f"Result: {count_in_words(self)} after {self.generations} generations "
             f"(seed {self.seed}, stop reason: {self.stop_reason})\n  "

@@ -1,13 +1,16 @@
 """Points with their objectives, as users read and export them."""
 
+import collections
 import dataclasses
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from mocsa_jax.arrays import PyTree
+from mocsa_jax.model import labels
 from mocsa_jax.model.kinds.kind import subscripts
 from mocsa_jax.model.packing import Packing
+from mocsa_jax.model.readings import Failure
 from mocsa_jax.results import storage, tables
 
 if TYPE_CHECKING:
@@ -56,7 +59,7 @@ class Rows:
     def to_csv(self, path: storage.PathLike, *, overwrite: bool = False) -> None:
         """A row for each point: objectives, any standard errors, variables, extras, and the
         violation if it matters."""
-        tables.write_csv(storage.as_path("path", path), tables.rows(self._columns()), overwrite)
+        tables.write_csv(storage.as_path("path", path), tables.rows(columns_of(self)), overwrite)
 
     def to_dataframe(self) -> "DataFrame":
         """The columns of `to_csv`, in a DataFrame."""
@@ -66,43 +69,64 @@ class Rows:
             raise ImportError(
                 "to_dataframe needs pandas: pip install pandas, or use to_csv"
             ) from error
-        return pandas.DataFrame(self._columns())
-
-    def _columns(self) -> dict[str, np.ndarray]:
-        packing = self.schema.packing
-        objectives = self.schema.objective_names
-        pairs = list(zip(objectives, self.f.T, strict=True))
-        if self.standard_error is not None:
-            names = [f"{name} standard error" for name in objectives]
-            pairs += zip(names, self.standard_error.T, strict=True)
-        variables = packing.column_names(self.schema.variable_names)
-        pairs += zip(variables, packing.columns(self.flat_x), strict=True)
-        for name, array in self.extras.items():
-            indices = subscripts(array.shape[1:])
-            entries = array.reshape(len(array), len(indices)).T
-            pairs += zip((name + index for index in indices), entries, strict=True)
-        columns: dict[str, np.ndarray] = {}
-        for name, column in pairs + self._status_columns():
-            while name in columns:  # One must not hide another.
-                name += "_"
-            columns[name] = column
-        return columns
-
-    def _status_columns(self) -> list[tuple[str, np.ndarray]]:
-        return [("violation", self.violation)] if self.violation.any() else []
+        return pandas.DataFrame(columns_of(self))
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Evaluated(Rows):
-    """Every evaluation of a black box, in order."""
+    """Every evaluation of a black box, in order. The last two attributes are the package's own.
+
+    Attributes:
+        violation: NaN for a failed point, unless it is known to break a constraint.
+        constraints: (k, p + q) the inequalities and equalities; None from an early file.
+        causes: (k,) the place in `Failure` of the reason, for a point that failed.
+    """
+
+    constraints: np.ndarray | None = dataclasses.field(default=None, kw_only=True)
+    causes: np.ndarray | None = dataclasses.field(default=None, kw_only=True)
 
     @property
     def failed(self) -> np.ndarray:
-        """(k,) no value came, or one that is not finite. The violation is then NaN."""
-        return np.isnan(self.violation)
+        """(k,) no value came, or one that is not finite."""
+        return np.isnan(self.violation) | ~np.isfinite(self.f).all(axis=1)
 
-    def _status_columns(self) -> list[tuple[str, np.ndarray]]:
-        return [("violation", self.violation), ("failed", self.failed)]
+    @property
+    def failure(self) -> np.ndarray:
+        """(k,) why: "no value", "exception", "crash" or "timeout"; "" for a point with values."""
+        reasons = np.array([failure.value for failure in Failure])
+        return np.where(self.failed, reasons[0 if self.causes is None else self.causes], "")
 
     def __repr__(self) -> str:
-        return f"Evaluated: {len(self):,} points, {self.failed.sum():,} failed"
+        return f"Evaluated: {len(self):,} points, {failures_in_words(self)}"
+
+
+def failures_in_words(log: Evaluated) -> str:
+    """Such as '3 failed (timeout: 2, crash: 1)'."""
+    counts = collections.Counter(log.failure[log.failed].tolist())
+    reasons = ", ".join(f"{reason}: {count:,}" for reason, count in counts.most_common())
+    return f"{counts.total():,} failed" + (f" ({reasons})" if counts else "")
+
+
+def columns_of(rows: Rows) -> dict[str, np.ndarray]:
+    """The columns (k,) of its table, by name."""
+    packing, objectives = rows.schema.packing, rows.schema.objective_names
+    pairs = list(zip(objectives, rows.f.T, strict=True))
+    if rows.standard_error is not None:
+        names = [f"{name} standard error" for name in objectives]
+        pairs += zip(names, rows.standard_error.T, strict=True)
+    variables = packing.column_names(rows.schema.variable_names)
+    pairs += zip(variables, packing.columns(rows.flat_x), strict=True)
+    for name, array in rows.extras.items():
+        indices = subscripts(array.shape[1:])
+        entries = array.reshape(len(array), len(indices)).T
+        pairs += zip((name + index for index in indices), entries, strict=True)
+    pairs += _status_columns(rows)
+    names = labels.distinct(name for name, _ in pairs)
+    return dict(zip(names, (column for _, column in pairs), strict=True))
+
+
+def _status_columns(rows: Rows) -> list[tuple[str, np.ndarray]]:
+    if not isinstance(rows, Evaluated):
+        return [("violation", rows.violation)] if rows.violation.any() else []
+    reasons = [("failure", rows.failure)] if rows.failed.any() else []
+    return [("violation", rows.violation), ("failed", rows.failed), *reasons]

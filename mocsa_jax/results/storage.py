@@ -18,7 +18,7 @@ from mocsa_jax.model.containers import Json
 from mocsa_jax.version import __version__
 
 PathLike = str | os.PathLike[str]
-FORMAT_VERSIONS = {"result": 3, "checkpoint": 3}  # The newest.
+FORMAT_VERSIONS = {"result": 4, "checkpoint": 3}  # The newest.
 
 NAME_IN_DRAFT = 50  # Characters of a file's name that its draft shares. Names have a limit.
 ZIP_END = b"PK\x05\x06"  # Begins the last record of a ZIP file.
@@ -75,8 +75,19 @@ def _draft_of(path: Path, old: os.stat_result | None) -> Iterator[IO[bytes]]:
             file.flush()
             os.fsync(file.fileno())
         draft.replace(path)
+        _sync_folder(path.parent)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def _sync_folder(folder: Path) -> None:
+    """A new name outlasts a power cut only once its folder is on the disk. Not all systems can."""
+    with contextlib.suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
 
 
 def _is_stream(status: os.stat_result) -> bool:

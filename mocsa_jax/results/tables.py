@@ -15,6 +15,8 @@ _MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
 _NOT_TEXT = re.compile(
     rf"(?=.*\d)([\d\s.,/:%$()e+-]|{_MONTHS})+|\s*(true|false)\s*|'.*", re.IGNORECASE | re.DOTALL
 )
+# What pandas and R would read as a missing value.
+_MISSING = re.compile(r"\s*(#?n/?a|#n/a n/a|<na>|nan|null|none|1\.#ind|1\.#qnan)\s*", re.IGNORECASE)
 
 
 def _is_formula(text: str) -> bool:
@@ -25,7 +27,7 @@ def _escaped(cell: object, is_name: bool) -> object:
     """A leading apostrophe stops a spreadsheet from running text, or converting a label."""
     if not isinstance(cell, str):
         return cell
-    would_convert = not is_name and _NOT_TEXT.fullmatch(cell)
+    would_convert = not is_name and (_NOT_TEXT.fullmatch(cell) or _MISSING.fullmatch(cell))
     return f"'{cell}" if _is_formula(cell) or would_convert else cell
 
 

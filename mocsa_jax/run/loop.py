@@ -33,7 +33,7 @@ class Run(Protocol):
 
     @property
     def has_fronts(self) -> bool:
-        """Whether each seed has a first bank."""
+        """Whether each seed has a solution to show."""
 
     @property
     def extent(self) -> Extent:
@@ -44,6 +44,9 @@ class Run(Protocol):
 
     def advance(self, seconds_left: float) -> None:
         """Run one chunk: at least a generation, and if it can be helped no longer than is left."""
+
+    def wind_down(self, waits: bool) -> None:
+        """Take in the evaluations that have ended, and if it `waits` those that are running."""
 
     def fetch(self) -> None:
         """Bring the newest states to the host, as `save` and `results` need them."""
@@ -89,12 +92,14 @@ def run_to_end(run: Run, oversight: Oversight) -> list[Result]:
     """The results of the run. Its checkpoint is saved however this ends."""
     try:
         halt = Halt.RUNNING if run.is_finished else _advance_until_halt(run, oversight)
+        run.wind_down(waits=True)
     except KeyboardInterrupt:
         # Other processes cannot be told of it in the middle of a chunk.
         if run.processes.several or not run.has_fronts:
             raise
         halt = Halt.INTERRUPTED
     finally:
+        run.wind_down(waits=False)
         if run.checkpoint is not None and run.processes.in_step:
             _save_and_report(run, saves=run.processes.is_first, callback=None)
 

@@ -25,6 +25,7 @@ from mocsa_jax.simulators.run import simulator_run
 from mocsa_jax.tracking import diagnosis, resolution
 from mocsa_jax.tracking.call import LARGEST_SEED, MOST_SEEDS, Call
 from mocsa_jax.tracking.stop import Stop
+from mocsa_jax.workers.choosing import Workers
 
 Shown = TypeVar("Shown", Result, Batch)
 
@@ -40,6 +41,8 @@ def minimize(
     callback: Callable[[Result], object] | None = None,
     progress: bool | None = None,
     workers: int | Executor | None = None,
+    evaluated: object = None,
+    asynchronous: bool = False,
 ) -> Result:
     """Find an evenly spread Pareto front. Ctrl-C returns the front found so far.
 
@@ -55,12 +58,24 @@ def minimize(
             ends the run.
         progress: whether to show a bar; by default for long runs in a terminal or notebook.
         workers: for a black box, a number of processes or an `Executor` to evaluate it.
+        evaluated: for a black box, earlier evaluations, which cost nothing of the budget: a
+            `result.evaluated`, a table with the columns of its `to_dataframe`, or the path of a
+            saved result or a CSV file.
+        asynchronous: a free worker gets a new point at once. The result then depends on timing.
     """
     _check_modes("minimize", problem)
     seeds = [checks.whole_number("seed", seed, 0, LARGEST_SEED)]
-    call = Call.checked(problem, config, stop, seeds=seeds, initial=initial, checkpoint=checkpoint)
+    call = Call.checked(
+        problem,
+        config,
+        stop,
+        seeds=seeds,
+        initial=initial,
+        checkpoint=checkpoint,
+        evaluated=evaluated,
+    )
     oversight = _oversight(call.stop, callback, progress, show=lambda results: results[0])
-    return _run(call, oversight, workers, batch=False)[0]
+    return _run(call, oversight, workers, asynchronous, batch=False)[0]
 
 
 def minimize_batch(
@@ -75,6 +90,8 @@ def minimize_batch(
     callback: Callable[[Batch], object] | None = None,
     progress: bool | None = None,
     workers: int | Executor | None = None,
+    evaluated: object = None,
+    asynchronous: bool = False,
 ) -> Batch:
     """`minimize` for each of several seeds or data sets, on all cores, devices and hosts.
 
@@ -87,13 +104,26 @@ def minimize_batch(
     _check_modes("minimize_batch", problem)
     own_data = None if args is None else data_sets.checked(problem, args)
     listed = _seeds_of_batch(seeds, own_data)
-    call = Call.checked(problem, config, stop, seeds=listed, initial=initial, checkpoint=checkpoint)
+    call = Call.checked(
+        problem,
+        config,
+        stop,
+        seeds=listed,
+        initial=initial,
+        checkpoint=checkpoint,
+        evaluated=evaluated,
+    )
     show: Callable[[list[Result]], Batch] = Batch
     if own_data is not None:
+        if evaluated is not None:
+            raise ValueError(
+                "evaluated holds values for one data set, but args gives each run its own; call "
+                "minimize for each, with problem.with_args"
+            )
         call = call.with_data_sets(own_data)
         show = functools.partial(Batch, _data_sets=data_sets.first_equals(own_data))
     oversight = _oversight(call.stop, callback, progress, show)
-    return show(_run(call, oversight, workers, batch=True))
+    return show(_run(call, oversight, workers, asynchronous, batch=True))
 
 
 def _check_modes(name: str, problem: Problem) -> None:
@@ -109,20 +139,31 @@ def _check_modes(name: str, problem: Problem) -> None:
 
 
 def _run(
-    call: Call, oversight: Oversight, workers: int | Executor | None, batch: bool
+    call: Call, oversight: Oversight, workers: Workers, asynchronous: bool, batch: bool
 ) -> list[Result]:
+    checks.flag("asynchronous", asynchronous)
     if call.model.is_black_box:
-        with simulator_run(call, workers) as run:
+        with simulator_run(call, workers, asynchronous) as run:
             results = run_to_end(run, oversight)
-    elif workers is None:
-        results = _run_on_devices(call, oversight, batch)
     else:
-        raise ValueError(
-            f"workers={workers!r} is for Problem.from_numpy and from_pymoo. JAX functions run on "
-            "all devices already: leave it out"
-        )
+        _refuse_arguments_of_black_boxes(call, workers, asynchronous)
+        results = _run_on_devices(call, oversight, batch)
     diagnosis.warn_if_endless(call.model.space, results)
     return results
+
+
+def _refuse_arguments_of_black_boxes(call: Call, workers: Workers, asynchronous: bool) -> None:
+    if workers is not None or asynchronous:
+        given = "asynchronous=True" if workers is None else f"workers={workers!r}"
+        raise ValueError(
+            f"{given} is for Problem.from_numpy and from_pymoo. JAX functions run on all devices "
+            "already: leave it out"
+        )
+    if call.evaluated is not None:
+        raise ValueError(
+            "evaluated is for Problem.from_numpy and from_pymoo. For JAX functions, pass the best "
+            "of those points as initial"
+        )
 
 
 def _run_on_devices(call: Call, oversight: Oversight, batch: bool) -> list[Result]:

@@ -1,7 +1,8 @@
 """`Search`: ask and tell, for evaluations that happen elsewhere."""
 
+import contextlib
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import NoReturn
 
 import numpy as np
@@ -10,20 +11,23 @@ from numpy.typing import ArrayLike
 from mocsa_jax import checks
 from mocsa_jax.arrays import PyTree
 from mocsa_jax.config import Config
-from mocsa_jax.model import outputs
+from mocsa_jax.model import labels, outputs
 from mocsa_jax.model.black_box import BlackBox
 from mocsa_jax.model.definition import of_black_box
+from mocsa_jax.model.labels import Order
 from mocsa_jax.model.outputs import Layout, Output, Sizes
 from mocsa_jax.model.space import Space
 from mocsa_jax.results.result import Result
 from mocsa_jax.results.storage import PathLike
-from mocsa_jax.simulators.ask_tell import AskTell
 from mocsa_jax.simulators.results import result_of
-from mocsa_jax.simulators.workers import MOST_WORKERS
+from mocsa_jax.simulators.seed_search import SeedSearch
+from mocsa_jax.simulators.sharing import SharedSearch
 from mocsa_jax.tracking.call import LARGEST_SEED, Call
 from mocsa_jax.tracking.stop import Stop
+from mocsa_jax.workers.choosing import MOST_WORKERS
 
 NEAR = 1e-12  # Of a variable's size. A point that has been through text may lose its last digit.
+MOST_ASKED = 1_000_000  # In one call: as many as a generation may have.
 SHOWN = 60  # The most characters of a wrong value in an error.
 
 
@@ -33,7 +37,8 @@ class Search:
     Args:
         n_objectives, n_inequalities, n_equalities: the values that `tell` takes for each point.
         evaluations: the budget.
-        checkpoint: a file that holds all that is asked and told. The same call reopens it.
+        checkpoint: a file that holds all that is asked and told. The same call reopens it,
+            also in many processes at once.
         workers: how many points you evaluate at once; generations are multiples of it.
 
     The other arguments are those of `Problem` and `minimize`.
@@ -53,6 +58,7 @@ class Search:
         seed: int = 0,
         checkpoint: PathLike | None = None,
         initial: PyTree = None,
+        evaluated: object = None,
         workers: int = 1,
         integer: PyTree = None,
         maximize: ArrayLike | None = None,
@@ -73,46 +79,53 @@ class Search:
             seeds=[checks.whole_number("seed", seed, 0, LARGEST_SEED)],
             initial=initial,
             checkpoint=checkpoint,
+            evaluated=evaluated,
         )
-        self._ask_tell = AskTell(call, checks.whole_number("workers", workers, 1, MOST_WORKERS))
-        self._ask_tell.replay_journal()
-        (self._search,) = self._ask_tell.searches
+        self._names = call.model.objective_names
+        self._orders = {"f": Order(self._names), "inequalities": Order(), "equalities": Order()}
+        self._shared = SharedSearch(call, checks.whole_number("workers", workers, 1, MOST_WORKERS))
 
-    def ask(self) -> PyTree:
-        """A stack of the points that wait for their values; empty when the run is over.
+    @property
+    def done(self) -> bool:
+        """Whether all is told and the run is over."""
+        with self._shared.turn() as search:
+            return bool(search.stop_reason)
 
-        New points come once all of these are told.
+    def ask(self, n: int | None = None) -> PyTree:
+        """A stack of points to evaluate.
+
+        Without `n`, all that wait for their values; new ones come once all of these are told. With
+        `n`, up to so many that were not given out before, whatever still waits. Then none may come
+        although the search is not `done`.
         """
-        opens_generation = not len(self._search.pending)
-        x = self._ask_tell.ask(0)
-        if opens_generation:
-            self._ask_tell.save()
-        return self._space.packing.unflatten(x)
+        count = None if n is None else checks.whole_number("n", n, 1, MOST_ASKED)
+        with self._shared.turn():
+            return self._space.packing.unflatten(self._shared.ask(count))
 
     def tell(
         self, x: PyTree, f: Output, *, inequalities: Output = None, equalities: Output = None
     ) -> None:
         """The values of any asked points: x is one or a stack of k, and f is (m,) or (k, m).
 
-        NaN, or None in place of a row or of `f`, marks a failed point.
+        NaN, or None in place of a row or of `f`, marks a failed point. A table or a dict is read
+        by the objectives' names. If this raises, nothing was taken, and it can be called again.
         """
-        rows, sizes = self._space.rows("x", x), self._sizes
-        if _is_failure(f):
-            readings = np.full((len(rows), sizes.total), np.nan)
-        else:
-            readings = np.hstack(
-                [
-                    _table("f", f, len(rows), sizes.objectives),
-                    _table("inequalities", inequalities, len(rows), sizes.inequalities),
-                    _table("equalities", equalities, len(rows), sizes.equalities),
-                ]
-            )
+        rows = self._space.rows("x", x)
+        given = {"f": f, "inequalities": inequalities, "equalities": equalities}
+        parts = [np.full((len(rows), size), np.nan) for size in self._sizes]
+        for (name, value), part in zip(given.items(), parts, strict=True):
+            # Of a failed point, constraints are taken if they come.
+            with contextlib.suppress(*(TypeError, ValueError) if _is_failure(f) else ()):
+                value = outputs.by_labels(name, self._unnamed(name, value), self._orders[name])
+                part[:] = _table(name, value, *part.shape)
         if len(rows):
-            self._ask_tell.tell(0, self._as_asked(rows), readings)
+            with self._shared.turn() as search:
+                self._shared.tell(np.hstack([self._as_asked(search, rows), *parts]))
 
     def result(self) -> Result:
         """The front of all that has been told."""
-        found = result_of(self._search, "running")
+        with self._shared.turn() as search:
+            found = result_of(search, "running")
         if not len(found):
             raise ValueError(
                 f"there is no result yet: {found.evaluations} points were told, and none with "
@@ -120,9 +133,16 @@ class Search:
             )
         return found
 
-    def _as_asked(self, rows: np.ndarray) -> np.ndarray:
+    def _unnamed(self, name: str, value: Output) -> Output:
+        """Objectives in a dict, as an array."""
+        if name != "f" or not isinstance(value, Mapping):
+            return value
+        keys = labels.keys(name, list(value), self._names, "Use the objective_names as its keys")
+        return np.stack([outputs.numbers(name, value[key]) for key in keys], axis=-1)
+
+    def _as_asked(self, search: SeedSearch, rows: np.ndarray) -> np.ndarray:
         """(k, n) the waiting points that rows (k, n) stand for, to the last bit."""
-        pending, log = self._search.pending, self._search.log
+        pending, log = search.pending, search.log
         told = pending.told.copy()
         tolerance = np.where(self._space.integer, 0, NEAR * self._space.magnitudes)
         places = []

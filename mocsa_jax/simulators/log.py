@@ -1,8 +1,11 @@
 """Every evaluation of one seed, in order, and found again by its point."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from mocsa_jax import checks
+from mocsa_jax.model.readings import Note, Notes
 
 MOST_BYTES = 2**30  # For one seed. Only a cheap function gets there, and can afford a repeat.
 INDEX_BYTES = 100  # For each row: its entry in a dict, with two Python ints.
@@ -10,7 +13,10 @@ GROWTH = 3  # Of the buffer when it is full, so that rows are seldom copied.
 
 
 class Log:
-    """Rows of a point (n,) and its `width` readings. A row never changes once it is written."""
+    """Rows of a point (n,) and its `width` readings. A row never changes once it is written.
+
+    It also keeps the notes, of its own points and of those that are told but not in it yet.
+    """
 
     def __init__(self, n: int, width: int) -> None:
         self.n = n
@@ -18,6 +24,7 @@ class Log:
         self._length = 0
         self._buffer = np.zeros((0, n + width))
         self._places: dict[int, int] = {}
+        self._notes: dict[int, Note] = {}
         halves = np.random.default_rng(0).integers(2**63, size=n, dtype=np.uint64)
         self._odd_factors = halves * 2 + 1
 
@@ -43,12 +50,14 @@ class Log:
         mixed ^= mixed >> 29
         return mixed.sum(axis=1).tolist()
 
-    def unseen(self, x: np.ndarray) -> np.ndarray:
-        """The indices of the rows of x (k, n) that are neither in the log nor earlier in x."""
+    def unseen(self, x: np.ndarray, others: Iterable[int] = ()) -> np.ndarray:
+        """The rows of x (k, n) that are not in the log, of the keys `others`, or earlier in x."""
         # Filled from the end, so that the first row with each key stays.
         first = dict(zip(reversed(self.keys(x)), reversed(range(len(x))), strict=True))
         for key in self._places.keys() & first.keys():
             del first[key]
+        for key in others:
+            first.pop(key, None)
         return np.sort(np.fromiter(first.values(), int, len(first)))
 
     def readings(self, x: np.ndarray) -> np.ndarray:
@@ -57,6 +66,16 @@ class Log:
         found = np.full((len(x), self.width), np.nan)
         found[places >= 0] = self._buffer[places[places >= 0], self.n :]
         return found
+
+    def add_notes(self, x: np.ndarray, notes: Notes) -> None:
+        """Keep the notes of some rows of x (k, n)."""
+        if notes:
+            self._notes.update(zip(self.keys(x[list(notes)]), notes.values(), strict=True))
+
+    def notes_at(self, x: np.ndarray) -> Notes:
+        """Those of the points x (k, n), by row."""
+        keys = self.keys(x) if self._notes else []
+        return {row: self._notes[key] for row, key in enumerate(keys) if key in self._notes}
 
     def extend(self, rows: np.ndarray) -> None:
         """Append rows (k, n + width)."""
@@ -80,6 +99,8 @@ class Log:
         places = self._places_of(kept)
         stays[places[places >= 0]] = True
         rows = self.rows[stays]
+        for key in self.keys(self.rows[~stays, : self.n]):
+            self._notes.pop(key, None)
         self._length = 0
         self._buffer = rows[:0]
         self._places = {}

@@ -1,4 +1,4 @@
-"""The points of a black box's generation, from when they are asked for until all are told."""
+"""The points of a black box, from when they are chosen until the bank gets them."""
 
 import enum
 import functools
@@ -16,25 +16,37 @@ class Source(enum.IntEnum):
     SCREENED = 2
     MODEL_STEP = 3
     LEAP = 4
+    EARLIER = 5  # It came with its readings, and costs nothing.
 
 
 class OpenGeneration:
     """k points x (k, n) from `sources` (k,), which will go to `log`. Between generations k is 0.
 
+    In an asynchronous run it also holds the points of earlier generations that are still out.
+
     Attributes:
         rows: (k, n + width) each point with its readings, or with NaN.
         told: (k,) the rows that are complete.
+        given_out: (k,) those that someone has been asked to evaluate.
     """
 
     def __init__(self, log: Log, x: np.ndarray, sources: np.ndarray) -> None:
         self._log = log
         self.rows = np.hstack([x, np.full((len(x), log.width), np.nan)])
         self.told = np.zeros(len(x), bool)
+        self.given_out = np.zeros(len(x), bool)
         self.sources = sources
 
     @classmethod
     def empty(cls, log: Log) -> "OpenGeneration":
         return cls(log, np.zeros((0, log.n)), np.zeros(0, int))
+
+    @classmethod
+    def of_told(cls, log: Log, rows: np.ndarray, source: Source) -> "OpenGeneration":
+        """Of rows (k, n + width) that are complete."""
+        generation = cls(log, rows[:, : log.n], np.full(len(rows), source.value))
+        generation.tell(rows)
+        return generation
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -52,6 +64,16 @@ class OpenGeneration:
         return self.rows[self.told]
 
     @property
+    def cost(self) -> int:
+        """The evaluations that have been told."""
+        return int(np.count_nonzero(self.told & (self.sources != Source.EARLIER.value)))
+
+    @property
+    def is_new(self) -> np.ndarray:
+        """(k,) the points that are neither given out nor told."""
+        return ~(self.given_out | self.told)
+
+    @property
     def is_complete(self) -> bool:
         """Whether there are points, and all are told."""
         return len(self) > 0 and bool(self.told.all())
@@ -67,9 +89,34 @@ class OpenGeneration:
 
     def tell(self, rows: np.ndarray) -> None:
         """Take some of the points with their readings, (j, n + width)."""
-        x = rows[:, : self._log.n]
-        places = list(range(len(rows)))
-        if not np.array_equal(x, self.x):  # A vectorized function's whole stack needs no keys.
-            places = [self.places[key] for key in self._log.keys(x)]
+        places = self._places_of(rows[:, : self._log.n])
         self.rows[places] = rows
         self.told[places] = True
+
+    def give_out(self, x: np.ndarray) -> None:
+        """Mark some of the points, (j, n)."""
+        self.given_out[self._places_of(x)] = True
+
+    def part(self, chosen: np.ndarray | slice) -> "OpenGeneration":
+        """Some of the points, by a mask (k,) or a slice."""
+        return self._of(*(array[chosen] for array in self._arrays))
+
+    def joined(self, other: "OpenGeneration") -> "OpenGeneration":
+        """These points, and then those of `other`."""
+        return self._of(*map(np.concatenate, zip(self._arrays, other._arrays, strict=True)))
+
+    @property
+    def _arrays(self) -> tuple[np.ndarray, ...]:
+        return self.rows, self.sources, self.told, self.given_out
+
+    def _of(
+        self, rows: np.ndarray, sources: np.ndarray, told: np.ndarray, given_out: np.ndarray
+    ) -> "OpenGeneration":
+        made = OpenGeneration.empty(self._log)
+        made.rows, made.sources, made.told, made.given_out = rows, sources, told, given_out
+        return made
+
+    def _places_of(self, x: np.ndarray) -> list[int]:
+        if np.array_equal(x, self.x):  # A vectorized function's whole stack needs no keys.
+            return list(range(len(x)))
+        return [self.places[key] for key in self._log.keys(x)]

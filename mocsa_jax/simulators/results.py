@@ -6,7 +6,8 @@ import numpy as np
 
 from mocsa_jax import pareto
 from mocsa_jax.core.dominance import TRADEOFF_BOUND
-from mocsa_jax.model import outputs
+from mocsa_jax.model import extras, outputs
+from mocsa_jax.model.readings import Failure
 from mocsa_jax.results.front import Front, merged, part_of
 from mocsa_jax.results.result import Result
 from mocsa_jax.results.rows import Evaluated, Schema
@@ -20,14 +21,14 @@ def result_of(search: SeedSearch, reason_if_unfinished: str) -> Result:
     model, config = search.setup.model, search.setup.config
 
     def extras_at(x: np.ndarray) -> dict[str, np.ndarray]:
-        return outputs.named(model.extras, search.log.readings(x)[:, model.sizes.total :])
+        return _extras(search, x, search.log.readings(x))
 
     stop_reason = search.stop_reason or reason_if_unfinished
     of_bank = search.record_with_state().result(model, 0, stop_reason, extras_at)
     evaluated = _evaluated(search, of_bank.schema)
     of_bank = dataclasses.replace(of_bank, evaluated=evaluated, evaluations=search.spent)
     is_short = config.scouts and 0 < len(evaluated) < SETTLED * config.trials
-    if not (is_short or search.pending.told.any()):
+    if not (is_short or search.pending.told.any() or search.novelty.has_earlier):
         return of_bank
 
     best = merged([of_bank, of_bank.reserve, evaluated])
@@ -37,16 +38,34 @@ def result_of(search: SeedSearch, reason_if_unfinished: str) -> Result:
 
 
 def _evaluated(search: SeedSearch, schema: Schema) -> Evaluated:
-    model, rows = search.setup.model, search.log.rows
-    if search.pending.told.any():
-        rows = np.vstack([rows, search.pending.told_rows])
-    x, readings = np.hsplit(rows, [search.log.n])
-    values = model.as_values(readings)
+    model = search.setup.model
+    x, readings = np.hsplit(search.rows, [search.log.n])
+    m, values = model.sizes.objectives, model.as_values(readings)
     _, inequalities, equalities = model.sizes.split(values)
     excess = np.hstack([inequalities, abs(equalities) - search.setup.config.equality_tolerance])
-    violation = np.where(np.isfinite(values).all(axis=1), excess.clip(0).sum(axis=1), np.nan)
-    extras = outputs.named(model.extras, readings[:, model.sizes.total :])
-    return Evaluated(schema, x, readings[:, : model.sizes.objectives], violation, extras=extras)
+    violation = excess.clip(0).sum(axis=1)
+    # A failed point must not pass for a feasible one.
+    counts = np.isfinite(values[:, m:]).all(axis=1)
+    counts &= np.isfinite(values[:, :m]).all(axis=1) | (violation > 0)
+    causes = np.zeros(len(x), np.uint8)
+    for row, note in search.log.notes_at(x).items():
+        causes[row] = list(Failure).index(note.failure)
+    return Evaluated(
+        schema,
+        x,
+        readings[:, :m],
+        np.where(counts, violation, np.nan),
+        extras=_extras(search, x, readings),
+        constraints=readings[:, m : model.sizes.total],
+        causes=causes,
+    )
+
+
+def _extras(search: SeedSearch, x: np.ndarray, readings: np.ndarray) -> dict[str, np.ndarray]:
+    """By name, of the points x (k, n) with those readings (k, width)."""
+    model = search.setup.model
+    floats = outputs.named(model.extras, readings[:, model.sizes.total :])
+    return extras.with_notes(floats, search.log.notes_at(x), len(x))
 
 
 def _without_stragglers(front: Front, search: SeedSearch) -> Front:

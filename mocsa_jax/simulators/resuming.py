@@ -1,10 +1,13 @@
 """A black box's part of a checkpoint, and taking in its journal again."""
 
+import json
 from collections.abc import Mapping
 
 import numpy as np
 
+from mocsa_jax.model.readings import notes_from_json, notes_to_json
 from mocsa_jax.results import storage
+from mocsa_jax.simulators.journal import Entry
 from mocsa_jax.simulators.open_generation import OpenGeneration, Source
 from mocsa_jax.simulators.seed_search import SeedSearch
 from mocsa_jax.tracking import stored_form
@@ -24,6 +27,7 @@ def to_arrays(searches: list[SeedSearch]) -> dict[str, np.ndarray]:
 
 def _own_arrays(search: SeedSearch) -> dict[str, np.ndarray]:
     """A row of `log` and of `pending` is a point, its values and its extras."""
+    notes = search.log.notes_at(search.rows[:, : search.log.n])
     return {
         "log": search.log.rows,
         "pending": search.pending.rows,
@@ -33,47 +37,62 @@ def _own_arrays(search: SeedSearch) -> dict[str, np.ndarray]:
         "record": np.stack([search.sources.gains, search.sources.attempts]),
         "strides": search.sources.leaps_that_paid,
         "started": np.array(search.initial_used),
+        "given_out": search.pending.given_out,
+        "notes": np.frombuffer(json.dumps(notes_to_json(notes)).encode(), np.uint8),
     }
 
 
 def restore(searches: list[SeedSearch], arrays: Mapping[str, np.ndarray]) -> None:
     """Give new searches their own arrays. Where an early file lacks one, theirs stays."""
     for index, search in enumerate(searches):
-        own = _own_arrays(search) | storage.under(PREFIX.format(index=index), arrays)
+        stored = storage.under(PREFIX.format(index=index), arrays)
+        own = _own_arrays(search) | stored
         log = search.log
         log.extend(own["log"])
         search.pending = OpenGeneration(log, own["pending"][:, : log.n], own["sources"])
         search.pending.tell(own["pending"][own["told"]])
+        # Early releases gave out each generation whole.
+        search.pending.given_out[:] = stored.get("given_out", True)
+        x, notes = search.rows[:, : log.n], notes_from_json(json.loads(own["notes"].tobytes()))
+        log.add_notes(x, notes)
+        search.novelty.add_earlier(x[[row for row, note in notes.items() if note.is_earlier]])
         search.annealing_age = float(own["age"])
         search.sources.gains, search.sources.attempts = own["record"]
         search.sources.leaps_that_paid = own["strides"]
         search.initial_used = int(own["started"])
 
 
-def replay(search: SeedSearch, rows: np.ndarray) -> None:
-    """Tell a search the rows (k, n + width) of a journal, as it asks for them again.
+def replay(search: SeedSearch, entries: list[Entry]) -> None:
+    """Take in a search's own entries of a journal."""
+    n, rows = search.log.n, [search.pending.rows[:0]]
+    for entry in entries:
+        x = entry.rows[:, :n]
+        if entry.is_told:
+            search.log.add_notes(x, entry.notes)
+            rows.append(entry.rows)
+        else:  # Such points are in the checkpoint.
+            search.pending.give_out(x[search.pending.has(x)])
+    _tell_again(search, np.vstack(rows))
 
-    If the call has changed and it asks for other points, the rows make generations of their own.
+
+def _tell_again(search: SeedSearch, rows: np.ndarray) -> None:
+    """Tell a search the rows (k, n + width), as it asks for them again.
+
+    If it asks for other points, since the call has changed or was asynchronous, the rows take the
+    place of those.
     """
-    n = search.log.n
-    rows = rows[search.log.unseen(rows[:, :n])]
-    while True:
-        if len(rows):
-            search.ask()
-        is_asked = search.pending.has(rows[:, :n])
+    log = search.log
+    rows = rows[log.unseen(rows[:, : log.n])]
+    while len(rows):
+        search.ask()
+        is_asked = search.pending.has(rows[:, : log.n])
         search.pending.tell(rows[is_asked])
         rows = rows[~is_asked]
         if len(rows) and not search.pending.is_complete:
-            rows = _replace_generation(search, np.vstack([search.pending.told_rows, rows]))
-        if not search.pending.is_complete:
-            return
+            others = OpenGeneration.of_told(log, rows, Source.GIVEN)
+            search.pending = search.pending.part(search.pending.told).joined(others)
+            search.has_new_points, rows = True, rows[:0]
+        if search.pending.is_complete:
+            search.close_generation()
+    if search.pending.is_complete:  # It was saved between its last point and its end.
         search.close_generation()
-
-
-def _replace_generation(search: SeedSearch, rows: np.ndarray) -> np.ndarray:
-    """Make the first rows the open generation, all told. Returns those that it had no room for."""
-    first, rest = np.split(rows, [search.setup.config.trials])
-    sources = np.full(len(first), Source.GIVEN.value)
-    search.pending = OpenGeneration(search.log, first[:, : search.log.n], sources)
-    search.pending.tell(first)
-    return rest

@@ -1,40 +1,46 @@
 """The run of a black box, as the loop in `run/loop.py` drives it: ask, evaluate and tell."""
 
 import contextlib
-import functools
+import math
 import time
 from collections.abc import Callable, Iterator
-from concurrent.futures import Executor
 
 import numpy as np
 
 from mocsa_jax.devices.processes import Processes
+from mocsa_jax.model.evaluator import Evaluator, Piece
+from mocsa_jax.model.readings import Readings
 from mocsa_jax.results.result import Result
 from mocsa_jax.simulators.ask_tell import AskTell
+from mocsa_jax.simulators.journal import Entry
+from mocsa_jax.simulators.keeper import Keeper
+from mocsa_jax.simulators.recognition import refuse_another_function
 from mocsa_jax.simulators.results import result_of
-from mocsa_jax.simulators.workers import Evaluator, count_workers, open_evaluators
-from mocsa_jax.tracking import chunks, diagnosis, fingerprint
+from mocsa_jax.tracking import chunks, diagnosis
 from mocsa_jax.tracking.call import Call
-from mocsa_jax.tracking.checkpoint import Checkpoint
 from mocsa_jax.tracking.chunks import LONGEST_CHUNK, Extent
+from mocsa_jax.workers.choosing import Workers, checked_count
 
-ROWS_TO_RECOGNIZE = 100  # Of the log and of the journal: enough to hold some that did not fail.
+# Seconds. A quicker evaluation is journaled too, but is not worth a wait for the disk: only a
+# power cut can lose it.
+WORTH_A_SYNC = 0.01
 
 
 class SimulatorRun:
-    """A `Run` in this process alone, whose seeds take turns at a generation each.
+    """A `Run` in this process alone, whose seeds take turns at a generation each."""
 
-    Args:
-        evaluators: one for each seed.
-    """
-
-    def __init__(self, ask_tell: AskTell, evaluators: list[Evaluator]) -> None:
+    def __init__(self, ask_tell: AskTell, evaluator: Evaluator) -> None:
+        files = ask_tell.files
         self.processes = Processes()
-        self.checkpoint = ask_tell.checkpoint
+        self.checkpoint = None if files is None else files.checkpoint
         self._ask_tell = ask_tell
         self._searches = ask_tell.searches
-        self._evaluators = evaluators
+        self._evaluator = evaluator
         self._has_advanced = False
+        self._deadline = math.inf
+        self._keeper = None if files is None else Keeper(ask_tell, files)
+        if self._keeper is not None:
+            self._keeper.start()
 
     @property
     def is_finished(self) -> bool:
@@ -42,7 +48,7 @@ class SimulatorRun:
 
     @property
     def has_fronts(self) -> bool:
-        return all(search.has_members for search in self._searches)
+        return all(search.has_front for search in self._searches)
 
     @property
     def extent(self) -> Extent:
@@ -55,20 +61,31 @@ class SimulatorRun:
         """The first question compiles what it needs."""
 
     def advance(self, seconds_left: float) -> None:
-        # As on a device, the first chunk is one generation, so that a callback hears soon.
+        # As on a device, the first chunk is one step, so that a callback hears soon.
         seconds = min(chunks.CHUNK_SECONDS, seconds_left) if self._has_advanced else 0
         self._has_advanced = True
+        self._deadline = time.monotonic() + seconds_left
         end = time.monotonic() + seconds
         while True:
-            generation = self._generation_of_each()
-            if generation % LONGEST_CHUNK == 0 or time.monotonic() >= end or self.is_finished:
+            before = self._round()
+            self._step()
+            if self._round() > before or time.monotonic() >= end or self.is_finished:
                 return
+
+    def wind_down(self, waits: bool) -> None:
+        self._evaluator.withdraw()
+        if waits:
+            self._evaluator.finish(self._deliver)
+            return
+        with contextlib.suppress(Exception):  # The error that has ended the run comes first.
+            self._evaluator.collect(self._deliver, patience=0)
 
     def fetch(self) -> None:
         """All is on the host already."""
 
     def save(self) -> None:
-        self._ask_tell.save()
+        if self._keeper is not None:
+            self._keeper.save()
 
     def reported(self, results: list[Result]) -> list[Result]:
         return results
@@ -76,54 +93,78 @@ class SimulatorRun:
     def results(self, reason_if_unfinished: str) -> list[Result]:
         return [result_of(search, reason_if_unfinished) for search in self._searches]
 
-    def _generation_of_each(self) -> int:
-        """Advance each unfinished seed. Returns the generation that the last of them is at."""
-        unfinished = [i for i, search in enumerate(self._searches) if not search.stop_reason]
-        for index in unfinished:
-            tell = functools.partial(self._ask_tell.tell, index)
-            self._evaluators[index].evaluate(self._ask_tell.ask(index), tell)
-            diagnosis.give_up_if_never_finite(self._searches[index].record)
-        return self._searches[unfinished[-1]].generation
+    def _round(self) -> int:
+        """It grows whenever a seed reaches a generation at which a chunk must end."""
+        return sum(search.generation // LONGEST_CHUNK for search in self._searches)
+
+    def _step(self) -> None:
+        """A generation of each seed that may go on."""
+        for index, search in enumerate(self._searches):
+            if not search.stop_reason and self._may_begin(index):
+                self._evaluator.add(index, self._ask_tell.ask(index), self._deliver)
+                self._evaluator.finish(self._deliver, self._may_begin)
+                diagnosis.give_up_if_never_finite(search.record)
+
+    def _may_begin(self, index: int) -> bool:
+        """Past the deadline, a seed goes on only until it has something to show."""
+        return time.monotonic() < self._deadline or not self._searches[index].has_front
+
+    def _deliver(self, piece: Piece, readings: Readings) -> None:
+        entry = Entry(piece.run, np.hstack([piece.x, readings.numbers]), readings.notes)
+        if self._keeper is not None:
+            self._keeper.append(entry, syncs=time.monotonic() - piece.began > WORTH_A_SYNC)
+        if self._searches[piece.run].pending.has(piece.x[:1]):  # After Ctrl-C it may come twice.
+            self._ask_tell.tell(entry)
+
+
+class AsynchronousRun(SimulatorRun):
+    """Each free worker gets a new point at once, of the seed that has had the fewest."""
+
+    def __init__(self, ask_tell: AskTell, evaluator: Evaluator) -> None:
+        for search in ask_tell.searches:  # Whoever had these points is gone.
+            search.pending.given_out[:] = False
+        super().__init__(ask_tell, evaluator)
+        self._turns = [search.spent for search in self._searches]
+
+    def _step(self) -> None:
+        """Until the next evaluation ends, or for a moment. All workers are left with work."""
+        self._occupy_workers()
+        self._evaluator.collect(self._deliver)
+        for search in self._searches:
+            diagnosis.give_up_if_never_finite(search.record)
+        self._occupy_workers()
+
+    def _occupy_workers(self) -> None:
+        evaluator = self._evaluator
+        seeds = set(range(len(self._searches)))
+        evaluator.begin(self._may_begin)  # A point that has to be evaluated again.
+        while seeds and evaluator.has_free_worker:
+            index = min(seeds, key=self._turns.__getitem__)
+            if not self._may_begin(index) or not len(x := self._ask_tell.ask(index, count=1)):
+                seeds.remove(index)
+                continue
+            self._searches[index].pending.give_out(x)
+            self._turns[index] += 1
+            evaluator.add(index, x, self._deliver)
+            evaluator.begin(self._may_begin)
 
 
 @contextlib.contextmanager
-def simulator_run(call: Call, workers: int | Executor | None) -> Iterator[SimulatorRun]:
+def simulator_run(call: Call, workers: Workers, asynchronous: bool) -> Iterator[SimulatorRun]:
     """The run, resumed from its checkpoint if it has one. Our own workers end with this."""
-    assert call.model.black_box is not None
-    ask_tell = AskTell(call, count_workers(workers))
-    data_sets = call.data_sets or [call.problem.args]
-    with open_evaluators(call.model.black_box, data_sets, workers) as evaluators:
-        if ask_tell.checkpoint is not None:
-            _refuse_another_function(ask_tell, ask_tell.checkpoint, evaluators[0])
-        ask_tell.replay_journal()
-        yield SimulatorRun(ask_tell, evaluators if call.data_sets else evaluators * len(call.seeds))
-
-
-def _refuse_another_function(
-    ask_tell: AskTell, checkpoint: Checkpoint, evaluator: Evaluator
-) -> None:
-    r = ask_tell.setup.model.sizes.total
-
-    def values_at(x: np.ndarray) -> np.ndarray:
-        found: list[np.ndarray] = []
-        evaluator.evaluate(x, lambda _, readings: found.append(readings))
-        return found[0][0, :r]
-
-    x, readings = _stored_evaluations(ask_tell, checkpoint)
-    if fingerprint.black_box_has_changed(values_at, x, readings[:, :r]):
-        checkpoint.refuse("its functions gave other values")
-
-
-def _stored_evaluations(ask_tell: AskTell, checkpoint: Checkpoint) -> tuple[np.ndarray, np.ndarray]:
-    """Some points (k, n) of the files, and their readings; NaN where those say nothing."""
-    space, probes = ask_tell.setup.model.space, checkpoint.probes
-    if "functions" in probes:  # From a release that kept no log.
-        steady = probes.get("steady", True)
-        return fingerprint.probed_points(space), np.where(steady, probes["functions"], np.nan)
-    assert ask_tell.journal is not None
-    first = ask_tell.searches[0]
-    # Other seeds may have had other data.
-    of_first = [entry for entry in ask_tell.journal.found if entry.seed_index == 0]
-    journaled = [entry.rows for entry in of_first[:ROWS_TO_RECOGNIZE]]
-    rows = np.vstack([first.log.rows[:ROWS_TO_RECOGNIZE], first.pending.told_rows, *journaled])
-    return rows[:, : space.size], rows[:, space.size :]
+    box = call.model.black_box
+    assert box is not None
+    ask_tell = AskTell(call, checked_count(workers, box.timeout))
+    with contextlib.ExitStack() as stack:
+        if ask_tell.files is not None:
+            stack.callback(ask_tell.files.remove_lock)
+        with ask_tell.locked():
+            entries = ask_tell.load()
+        evaluator = Evaluator(box, call.data_sets or [call.problem.args], workers)
+        stack.callback(evaluator.close)
+        if ask_tell.files is not None:
+            first = ask_tell.searches[0]
+            refuse_another_function(ask_tell.files.checkpoint, first, entries, evaluator)
+        ask_tell.replay(entries)
+        ask_tell.take_earlier()
+        yield (AsynchronousRun if asynchronous else SimulatorRun)(ask_tell, evaluator)

@@ -8,10 +8,13 @@ import sys
 import jax
 import numpy as np
 
+from mocsa_jax import pareto
 from mocsa_jax.config import Config
 from mocsa_jax.core.state import Info, State
 from mocsa_jax.model.evaluation import Model
+from mocsa_jax.model.readings import Notes, Readings
 from mocsa_jax.simulators.log import Log
+from mocsa_jax.simulators.novelty import Novelty
 from mocsa_jax.simulators.open_generation import OpenGeneration, Source
 from mocsa_jax.simulators.programs import Outcomes, Programs, compiled, own_settings
 from mocsa_jax.simulators.trial_sources import TrialSources
@@ -20,6 +23,10 @@ from mocsa_jax.tracking.record import RunRecord
 from mocsa_jax.tracking.stop import Stop
 
 ONLY_SEED = np.zeros(1, int)  # Its index in a record of its own.
+# Of a generation's size. When points are wanted before all are told, the bank gets the told ones
+# if they are so many. Fewer would make a generation of next to nothing.
+ENOUGH_TOLD = 0.5
+FROM_THE_USER = (Source.GIVEN, Source.EARLIER)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,6 +59,7 @@ class SeedSearch:
         pending: the open generation.
         annealing_age: the generations of a usual run that the annealing has covered.
         initial_used: how many of the initial points have had their turn.
+        has_new_points: some were chosen or came as earlier ones, since this was last cleared.
     """
 
     def __init__(self, setup: Setup, record: RunRecord) -> None:
@@ -62,7 +70,9 @@ class SeedSearch:
         self.state: State = jax.tree.map(lambda array: array[0], record.states)
         self.log = Log(model.space.size, model.black_box.layout.width)
         self.pending = OpenGeneration.empty(self.log)
-        self.sources = TrialSources(model, setup.config, self.log)
+        self.novelty = Novelty(model.space, self.log, lambda: self.pending)
+        self.sources = TrialSources(model, setup.config, self.log, self.novelty)
+        self.has_new_points = False
         # These two start as a checkpoint from before they were stored needs them.
         self.annealing_age = float(self.generation)
         self.initial_used = (self.generation + 1) * setup.config.trials
@@ -80,9 +90,17 @@ class SeedSearch:
         return bool(self.record.has_members[0])
 
     @property
+    def has_front(self) -> bool:
+        """Whether any point with finite values has been told."""
+        if self.has_members:
+            return True
+        values = self.setup.model.as_values(self.pending.readings[self.pending.told])
+        return bool(np.isfinite(values).all(axis=1).any())
+
+    @property
     def spent(self) -> int:
         """The evaluations that have been told."""
-        return int(self.record.evaluations[0] + self.pending.told.sum())
+        return int(self.record.evaluations[0] + self.pending.cost)
 
     @property
     def budget_left(self) -> int:
@@ -97,28 +115,69 @@ class SeedSearch:
             return "exhausted"
         return "evaluations" if len(self.pending) else self._fired_rule
 
+    @property
+    def rows(self) -> np.ndarray:
+        """(k, n + width) all that has been told."""
+        told = self.pending.told_rows
+        return np.vstack([self.log.rows, told]) if len(told) else self.log.rows
+
     def ask(self) -> np.ndarray:
-        """(k, n) the points of the generation that are still to be told; none at the end."""
+        """(k, n) all points that are still to be told, or a new generation; none at the end."""
         while not len(self.pending) and not self.stop_reason:
-            self._open_generation()
+            self._add_points(self._generation_size())
             if not len(self.pending):  # All that it proposed is in the log already.
                 self.close_generation()
         return self.pending.x[~self.pending.told][: self.budget_left]
 
+    def ask_new(self, count: int) -> np.ndarray:
+        """(k, n) up to `count` points that are not given out, however many others still wait."""
+        self.ask()
+        while self.pending.is_new.sum() < count and self._add_next_generation():
+            pass
+        out = int((self.pending.given_out & ~self.pending.told).sum())
+        return self.pending.x[self.pending.is_new][: max(min(count, self.budget_left - out), 0)]
+
+    def tell(self, rows: np.ndarray, notes: Notes) -> None:
+        """Take rows (k, n + width) of points that wait, with their readings."""
+        self.log.add_notes(rows[:, : self.log.n], notes)
+        self.pending.tell(rows)
+
+    def take_earlier(self, x: np.ndarray, readings: Readings) -> None:
+        """Take those of the points x (k, n) that it has no readings of, at no cost."""
+        n, pending = self.log.n, self.pending
+        # Of equal points the first is taken, so those that failed go last.
+        values = self.setup.model.as_values(readings.numbers)
+        order = np.argsort(~np.isfinite(values).all(axis=1), kind="stable")
+        new = np.sort(order[self.log.unseen(x[order], self.log.keys(pending.told_rows[:, :n]))])
+        if not len(new):
+            return
+        x, readings = x[new], readings.of_rows(new)
+        is_first = self.generation < 0 and not len(pending)
+        self.log.add_notes(x, readings.notes)
+        self.novelty.add_earlier(x)
+        earlier = OpenGeneration.of_told(self.log, np.hstack([x, readings.numbers]), Source.EARLIER)
+        self.pending = pending.part(~earlier.has(pending.x)).joined(earlier)
+        self.has_new_points = True
+        if is_first:  # They take the places of the first random points.
+            self._add_points(max(self._generation_size() - len(x), 0))
+        if self.pending.is_complete:
+            self.close_generation()
+
     def close_generation(self) -> None:
-        """Offer the generation to the bank, once all of it is told."""
-        self.sources.learn(self.state, self.pending)
-        outcomes = self._outcomes()
+        """Offer the points that are told to the bank. Any others stay open."""
+        told = self.pending.part(self.pending.told)
+        self.sources.learn(self.state, told)
+        age = self.annealing_age + self._ageing(told.cost)
         with own_settings():
             # A generation that came from a checkpoint has not been proposed in this process.
             proposed = self._proposed_state or self.setup.programs.propose(self.state)[0]
-            state, info = self.setup.programs.absorb(proposed, outcomes)
+            state, info = self._absorbed(proposed, told, age)
 
-        self.record = self._record_after(state, info)
+        self.record = self._record_after(state, info, told.cost)
         self.state = state
-        self.annealing_age = float(outcomes.annealing_age)
-        self.log.extend(self.pending.rows)
-        self.pending = OpenGeneration.empty(self.log)
+        self.annealing_age = age
+        self.log.extend(told.rows)
+        self.pending = self.pending.part(~self.pending.told)
         self._proposed_state = None
         self._fired_rule = self._check_rules()
         if self.log.is_full:
@@ -132,46 +191,91 @@ class SeedSearch:
     def _check_rules(self) -> str:
         return str(stop.reasons(self.record, self.setup.stop, self.setup.last_generation)[0])
 
-    def _open_generation(self) -> None:
+    @property
+    def _unplanned(self) -> int:
+        """The evaluations of the budget that are neither told nor waiting."""
+        return max(self.budget_left - int((~self.pending.told).sum()), 0)
+
+    def _add_next_generation(self) -> bool:
+        """Choose more points while others still wait. Returns whether there were any."""
+        is_last = self.generation + 1 >= self.setup.last_generation
+        if is_last or self._fired_rule or not self._unplanned:
+            return False
+        # The first bank sets the scales of the whole run, and so needs all its points.
+        share = ENOUGH_TOLD if self.has_members else 1
+        if self.pending.told.sum() >= share * self._usual_size():
+            self.close_generation()
+        before = len(self.pending)
+        if not self._fired_rule:
+            self._add_points(self._generation_size())
+        return len(self.pending) > before
+
+    def _add_points(self, size: int) -> None:
+        """Choose so many, or more if start points are waiting."""
         setup = self.setup
         with own_settings():
             proposed, trials = setup.programs.propose(self.state)
-        rng = np.random.default_rng([self.record.seeds[0], self.generation + 1])
-        given = setup.initial[self.initial_used :][: min(setup.config.trials, self.budget_left)]
-        self.pending = self.sources.choose(
-            self.state, given, np.asarray(trials), self._generation_size(), rng
-        )
+        # The bank may be asked again before it has changed, and must then give other points.
+        entropy = [self.record.seeds[0], self.generation + 1, len(self.pending)]
+        rng = np.random.default_rng(entropy if len(self.pending) else entropy[:2])
+        given = setup.initial[self.initial_used :][: min(setup.config.trials, self._unplanned)]
+        chosen = self.sources.choose(self.state, given, np.asarray(trials), size, rng)
+        self.pending = self.pending.joined(chosen)
         self._proposed_state = proposed
         self.initial_used += len(given)
+        self.has_new_points = True
+
+    def _usual_size(self) -> int:
+        """Of the next generation, if neither the budget nor failures had a say."""
+        setup, spent = self.setup, int(self.record.evaluations[0])
+        known = max(spent, min(len(self.log), 1))  # Earlier evaluations have made a first bank.
+        return budget.generation_size(setup.config, self.log.n, setup.stop.evaluations, known)
 
     def _generation_size(self) -> int:
-        setup, spent = self.setup, self.spent
-        size = budget.generation_size(setup.config, self.log.n, setup.stop.evaluations, spent)
-        if not self.has_members:
-            size = max(size, spent)  # Look ever harder for a point that does not fail.
+        setup, size = self.setup, self._usual_size()
+        if not np.isfinite(np.asarray(self.state.bank.members.scores)).any():
+            size = max(size, self.spent)  # Look ever harder for a point that does not fail.
         for_all_workers = setup.workers * math.ceil(size / setup.workers)
-        return min(for_all_workers, setup.config.trials, self.budget_left)
+        return min(for_all_workers, setup.config.trials, self._unplanned)
 
-    def _outcomes(self) -> Outcomes:
-        """The told generation, as the compiled program takes it."""
-        model, config, count = self.setup.model, self.setup.config, len(self.pending)
-        ageing = 1.0
-        if self.setup.stop.evaluations is not None and budget.may_resize(config):
-            # The annealing ends at the same share of the budget as of a usual run.
-            ageing = max(1, Config.generations * count / self.setup.stop.evaluations)
-        outcomes = Outcomes.blank(model, config, self.annealing_age + ageing)
-        outcomes.x[:count] = self.pending.x
-        outcomes.values[:count] = model.as_values(self.pending.readings)
-        outcomes.given[:count] = self.pending.sources == Source.GIVEN
-        return outcomes
+    def _ageing(self, cost: int) -> float:
+        """The annealing ends at the same share of the budget as of a usual run."""
+        evaluations = self.setup.stop.evaluations
+        if evaluations is None or not budget.may_resize(self.setup.config):
+            return 1
+        return max(1, Config.generations * cost / evaluations)
 
-    def _record_after(self, state: State, info: Info) -> RunRecord:
+    def _absorbed(self, state: State, told: OpenGeneration, age: float) -> tuple[State, Info]:
+        """The state after one generation of any size, which goes in by as many lanes as fit."""
+        model, config = self.setup.model, self.setup.config
+        values = model.as_values(told.readings)
+        order = np.arange(len(told))
+        if (told.sources == Source.EARLIER).any():  # The bank fills from the first lanes.
+            order = _front_first(model, values)
+        for start in range(0, max(len(told), 1), config.trials):
+            lanes = order[start : start + config.trials]
+            outcomes = Outcomes.blank(model, config, age)
+            outcomes.x[: len(lanes)] = told.x[lanes]
+            outcomes.values[: len(lanes)] = values[lanes]
+            outcomes.given[: len(lanes)] = np.isin(told.sources[lanes], FROM_THE_USER)
+            state, info = self.setup.programs.absorb(state, outcomes)
+        return state, info
+
+    def _record_after(self, state: State, info: Info, cost: int) -> RunRecord:
         generation = self.generation + 1
         rows = jax.tree.map(lambda array: np.asarray(array)[None, None], info)
-        rows = rows._replace(evaluations=np.full((1, 1), len(self.pending), np.int32))
+        rows = rows._replace(evaluations=np.full((1, 1), cost, np.int32))
         # A journal may hold generations past the limit of this call.
         record = self.record.extended(ONLY_SEED, rows, max(self.setup.last_generation, generation))
         if stop.convergence_check_is_due(self.setup.stop, generation):
             bank, reserve = np.asarray(state.bank.members.scores), np.asarray(state.reserve.scores)
             record = stop.check_convergence(record, ONLY_SEED, bank[None], reserve[None])
         return record
+
+
+def _front_first(model: Model, values: np.ndarray) -> np.ndarray:
+    """The rows of values (k, r), with the non-dominated of those that break no inequality first."""
+    f, inequalities, _ = model.sizes.split(values)
+    good = np.flatnonzero(np.isfinite(values).all(axis=1) & (inequalities <= 0).all(axis=1))
+    is_best = np.isin(np.arange(len(values)), good[pareto.non_dominated(f[good])])
+    return np.argsort(~is_best, kind="stable")

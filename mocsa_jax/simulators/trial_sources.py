@@ -7,6 +7,7 @@ It is probability matching. With a source's rate = gains / attempts + its prior,
 
 import contextlib
 
+import jax
 import numpy as np
 from numpy.random import Generator
 
@@ -14,8 +15,9 @@ from mocsa_jax.config import Config
 from mocsa_jax.core.scouts.probing import SHORTEST_LEAP
 from mocsa_jax.core.state import State
 from mocsa_jax.model.evaluation import Model
-from mocsa_jax.simulators import proposals
+from mocsa_jax.simulators import blas, proposals
 from mocsa_jax.simulators.log import Log
+from mocsa_jax.simulators.novelty import Novelty
 from mocsa_jax.simulators.open_generation import OpenGeneration, Source
 from mocsa_jax.simulators.proposals import Known
 
@@ -46,13 +48,14 @@ class TrialSources:
         leaps_that_paid: the lengths of the last ones, as shares of a range; or 0.
     """
 
-    def __init__(self, model: Model, config: Config, log: Log) -> None:
+    def __init__(self, model: Model, config: Config, log: Log, novelty: Novelty) -> None:
         self.gains = np.ones(len(SHARED))
         self.attempts = np.ones(len(SHARED))
         self.leaps_that_paid = np.zeros(REMEMBERED_LEAPS)
         self._model = model
         self._space = model.space
         self._log = log
+        self._novelty = novelty
         self._uses_models = config.scouts and config.minimizer is not None
         self._usable = ~NEEDS_NUMBERS | (len(model.space.movable_numbers) > 0)
         widths = model.space.upper - model.space.lower
@@ -72,20 +75,20 @@ class TrialSources:
         candidates = {Source.GIVEN: given} | candidates
         x = np.vstack(list(candidates.values()))
         sources = np.repeat(list(candidates), [len(points) for points in candidates.values()])
-        new = self._log.unseen(x)[: max(size, len(given))]
+        new = self._novelty.unseen(x)[: max(size, len(given))]
         x, sources = x[new], sources[new]
 
         # A full generation may lose some trials as duplicates, but not all.
         if len(x) < (size if takes_a_part else 1):
             x = np.vstack([x, self._random_points(size, rng)])
-            x = x[self._log.unseen(x)[:size]]
+            x = x[self._novelty.unseen(x)[:size]]
             sources = np.append(sources, np.full(len(x) - len(sources), Source.TRIAL.value))
         return OpenGeneration(self._log, x, sources)
 
     def learn(self, state: State, generation: OpenGeneration) -> None:
         """Credit each source with how far its points came out ahead of the front of `state`."""
         sources = generation.sources
-        if not (sources > Source.TRIAL).any():  # No other source had a turn.
+        if not np.isin(sources, SHARED[1:]).any():  # No other source had a turn.
             return
         known = self._known(state, generation.rows[:0])
         if known is None:
@@ -108,7 +111,8 @@ class TrialSources:
         if self._uses_models and given < size <= LARGEST_GENERATION:
             known = self._known(state, self._log.rows[-RECENT:])
             if known is not None and len(known.u) >= known.members + FEWEST_POINTS:
-                with contextlib.suppress(np.linalg.LinAlgError):  # Models only advise.
+                # Models only advise.
+                with contextlib.suppress(np.linalg.LinAlgError), blas.one_thread():
                     return self._from_all_sources(known, trials, size - given, rng)
         return {Source.TRIAL: trials}
 
@@ -125,7 +129,7 @@ class TrialSources:
             found[Source.LEAP] = self._from_unit_box(u)
         if steps:
             found[Source.MODEL_STEP] = self._from_unit_box(proposals.model_steps(known, steps, rng))
-        plain, others = np.split(trials[self._log.unseen(trials)], [size])
+        plain, others = np.split(trials[self._novelty.unseen(trials)], [size])
         if screened and len(others) >= 2 * screened:  # Else there is nothing to choose from.
             winners = proposals.screened(known, self._in_unit_box(others), screened)
             found[Source.SCREENED] = others[winners]
@@ -153,6 +157,8 @@ class TrialSources:
         """The points and values of rows of the log, as `Known` holds them."""
         n, m = self._space.size, self._model.sizes.objectives
         values = self._model.as_values(rows[:, n:])
+        if not jax.device_get(state.bank.members).has_values.any():  # Then constraints alone guide.
+            values[:, :m] = 0
         values[:, :m] -= np.asarray(state.normalization.ideal)
         scales = np.append(np.asarray(state.normalization.spread), np.asarray(state.scales)[m:])
         return self._in_unit_box(rows[:, :n]), values / scales
@@ -168,7 +174,7 @@ class TrialSources:
     def _random_points(self, wanted: int, rng: Generator) -> np.ndarray:
         """More than are `wanted`. A space that is nearly used up is listed whole."""
         space, point_count = self._space, self._space.point_count
-        if point_count > OVERSAMPLING * (len(self._log) + wanted):
+        if point_count > OVERSAMPLING * (self._novelty.count + wanted):
             margin = space.integer / 2  # So that rounding gives the ends their share.
             shape = (OVERSAMPLING * wanted, space.size)
             x = rng.uniform(space.lower - margin, space.upper + margin, shape)

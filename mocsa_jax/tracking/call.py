@@ -1,13 +1,14 @@
 """What the user has asked for."""
 
 import dataclasses
+from pathlib import Path
 
 from mocsa_jax import checks
 from mocsa_jax.arrays import PyTree
 from mocsa_jax.config import Config
 from mocsa_jax.model.definition import Problem, model_of, problem_of
 from mocsa_jax.model.evaluation import Model
-from mocsa_jax.results.storage import PathLike
+from mocsa_jax.results.storage import PathLike, as_path
 from mocsa_jax.tracking.stop import Stop
 
 LARGEST_SEED = 2**32 - 1  # A seed is one word of the key.
@@ -19,6 +20,8 @@ class Call:
     """The arguments of `minimize`, `minimize_batch` or `Search` that decide the results.
 
     Attributes:
+        checkpoint: absolute, since a function may change the working folder.
+        evaluated: a black box's earlier evaluations.
         data_sets: the `args` of each run, if they have their own. `problem` then has the first.
     """
 
@@ -27,7 +30,8 @@ class Call:
     stop: Stop
     seeds: list[int]
     initial: PyTree
-    checkpoint: PathLike | None
+    checkpoint: Path | None
+    evaluated: object = None
     data_sets: list[PyTree] | None = None
 
     @classmethod
@@ -40,14 +44,16 @@ class Call:
         seeds: list[int],
         initial: PyTree,
         checkpoint: PathLike | None,
+        evaluated: object = None,
     ) -> "Call":
-        """With the defaults in place of None. The last two are checked where they are read."""
+        """With the defaults in place of None. Points are checked where they are read."""
         config = Config() if config is None else config
         stop = Stop() if stop is None else stop
         checks.instance("problem", problem, Problem)
         checks.instance("config", config, Config)
         checks.instance("stop", stop, Stop)
-        return cls(problem, config, stop, seeds, initial, checkpoint)
+        path = None if checkpoint is None else as_path("checkpoint", checkpoint).absolute()
+        return cls(problem, config, stop, seeds, initial, path, evaluated)
 
     @property
     def model(self) -> Model:

@@ -1,10 +1,11 @@
 """Saving a run at intervals, and resuming it only for the call that made it."""
 
+import contextlib
 import operator
 import os
 import time
 import uuid
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import NoReturn
 
@@ -12,6 +13,7 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
+from mocsa_jax import checks
 from mocsa_jax.arrays import working_dtype
 from mocsa_jax.config import Config
 from mocsa_jax.model.containers import Json
@@ -50,13 +52,15 @@ class Checkpoint:
         initial: np.ndarray,
         as_user: Callable[..., dict[str, np.ndarray]] = operator.call,
     ) -> None:
-        self.path = _writable(call.checkpoint)
+        assert call.checkpoint is not None
+        self.path = writable(call.checkpoint)
         self.name = uuid.uuid4().hex
         self.arrays: dict[str, np.ndarray] = {}
         self.probes: dict[str, np.ndarray] = {}
         self._call = call
         self._initial = initial
         self._next_save = 0.0
+        self._is_failing = False
         if not call.model.is_black_box:  # That is too dear to probe, and is known by its log.
             self.probes = as_user(fingerprint.probe, call.problem, call.config)
 
@@ -85,10 +89,25 @@ class Checkpoint:
         """Replace the file by one that holds these arrays."""
         start = time.monotonic()
         probes = {f"probe.{name}": values for name, values in self.probes.items()}
-        arrays = {**arrays, **probes}
+        arrays = {**probes, **arrays}
         storage.write(self.path, "checkpoint", self._header, arrays, True, self._version)
         end = time.monotonic()
         self._next_save = end + max(INTERVAL, WORK_PER_SAVE * (end - start))
+        self._is_failing = False
+
+    @contextlib.contextmanager
+    def surviving_failure(self) -> Iterator[None]:
+        """For writing during a run, which a full disk must not end. It warns once, until a save."""
+        try:
+            yield
+        except OSError as error:
+            self._next_save = time.monotonic() + INTERVAL
+            was_failing, self._is_failing = self._is_failing, True
+            if not was_failing:
+                checks.warn(
+                    f"checkpoint {self.path} could not be written: {error}. The run goes on and "
+                    "tries again, but its result may hold more than the file does."
+                )
 
     @property
     def _version(self) -> int:
@@ -143,9 +162,8 @@ class Checkpoint:
         return fingerprint.settings(config) | rest
 
 
-def _writable(given: object) -> Path:
+def writable(path: Path) -> Path:
     """The path of a checkpoint, found out to be usable before any work is done."""
-    path = storage.as_path("checkpoint", given)
     if path.exists() and not path.is_file():
         raise ValueError(f"checkpoint must be a regular file, and {path} is not")
     path.parent.mkdir(parents=True, exist_ok=True)

@@ -2,7 +2,6 @@
 
 from typing import NoReturn
 
-import jax
 import numpy as np
 
 from mocsa_jax import checks
@@ -11,17 +10,18 @@ from mocsa_jax.model.space import Space
 from mocsa_jax.results.result import Result
 from mocsa_jax.tracking.record import RunRecord
 
-PATIENCE_FOR_FINITE = 10  # Generations of random points before giving up.
+PATIENCE_FOR_FINITE = 10  # Generations without progress, before giving up.
 FAR = FARTHEST / 2  # In scales from the start. Not every search gets quite to the limit.
 HUGE = 1e18  # Beyond it the squares of gradients overflow float32, so a search may stop there.
-MOST_SHOWN = 100  # Entries of one array in a warning.
 
 
 def give_up_if_never_finite(record: RunRecord) -> None:
     """Raise once a seed has looked long enough for a first point with finite values."""
-    hopeless = (record.generation >= PATIENCE_FOR_FINITE) & ~record.has_members
-    if hopeless.any():
-        _raise_never_finite(int(record.evaluations[hopeless.argmax()]))
+    for seed in np.flatnonzero((record.generation >= PATIENCE_FOR_FINITE) & ~record.has_members):
+        end = record.generation[seed] + 1
+        lately = np.asarray(record.history.accepted)[seed, end - PATIENCE_FOR_FINITE : end]
+        if not lately.any():  # Else the constraints are still leading it somewhere.
+            _raise_never_finite(int(record.evaluations[seed]))
 
 
 def check_results(results: list[Result]) -> None:
@@ -69,8 +69,7 @@ def _sign_of_endless_fall(space: Space, result: Result) -> str | None:
 
 def warn_of_nan(space: Space, x: np.ndarray) -> None:
     """Show the codes x (n,) at which a function first returned NaN, as the user's own values."""
-    with np.printoptions(threshold=MOST_SHOWN, floatmode="unique"):
-        point = str(jax.tree.map(np.asarray, space.packing.unflatten(x)))
+    point = space.in_words(x)
     checks.warn(
         f"jax_debug_nans: a function returned NaN, first at x = {point}. The search passes over "
         "such points. To find the operation, call problem.evaluate(x)"

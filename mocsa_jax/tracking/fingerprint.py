@@ -25,7 +25,7 @@ from mocsa_jax.tracking.call import Call
 PRECISION = "dtype (set by jax_enable_x64)"
 ROUNDING = 2e-5  # What another machine, compiler or order of summation may change.
 STEADY = ROUNDING / 4  # A value that repeats this closely is not noisy.
-LOOSE = 100 * ROUNDING  # For a second point, whose noise is not measured.
+LOOSE = 100 * ROUNDING  # For a second point, once the first has agreed.
 PROBED_POINTS = 8
 SCRAMBLE = 97  # Fractions of this times square roots look random, with no generator to rely on.
 MOST_LISTED_SEEDS = 20  # More would not fit in an error, and are stored as a digest.
@@ -78,7 +78,7 @@ def describe(call: Call, initial: np.ndarray, dtype: DTypeLike) -> dict[str, Jso
         "use of gradients": model.differentiable,
         "kind of function": _kind_of_function(model),
         "extras": str(dict(model.extras if model.is_black_box else ())),
-        "variables": digest(json.dumps([kind.to_json() for kind in model.space.packing.kinds])),
+        "variables": digest(json.dumps([kind.identity() for kind in model.space.packing.kinds])),
         "bounds": digest([model.space.lower, model.space.upper]),
         "integer": digest(model.space.integer),
         "args": digest(call.problem.args if call.data_sets is None else call.data_sets),
@@ -104,7 +104,7 @@ def black_box_has_changed(
 ) -> bool:
     """Whether a black box no longer has the `known` (k, r) values at x (k, n), by two evaluations.
 
-    If the first differs, the second repeats it: a value that is noisy says nothing.
+    A value that differs is evaluated once more, since one that is noisy says nothing.
     """
     usable = ~np.isnan(known).all(axis=1)
     x, known = x[usable], known[usable]
@@ -116,11 +116,12 @@ def black_box_has_changed(
         failed = np.isnan(row) | np.isnan(other)
         return failed | np.isclose(row, other, rtol=share, atol=share * size)
 
-    first = evaluate(x[:1])
-    same = close(first, known[0], ROUNDING)
-    if same.all():
-        return not close(evaluate(x[-1:]), known[-1], LOOSE).all()
-    return bool((close(first, evaluate(x[:1]), STEADY) & ~same).any())
+    for row, share in ((0, ROUNDING), (-1, LOOSE)):
+        now = evaluate(x[row][None])
+        differs = ~close(now, known[row], share)
+        if differs.any():
+            return bool((differs & close(now, evaluate(x[row][None]), STEADY)).any())
+    return False
 
 
 def probe(problem: Problem, config: Config) -> dict[str, np.ndarray]:

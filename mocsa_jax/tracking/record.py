@@ -64,7 +64,7 @@ class RunRecord:
 
     @property
     def has_members(self) -> np.ndarray:
-        """(S,) whether the first bank has been made."""
+        """(S,) whether the bank holds a solution."""
         sizes = np.asarray(self.history.bank_size)
         if not sizes.size:
             return np.zeros(len(self.seeds), bool)
@@ -123,7 +123,7 @@ class RunRecord:
 
         def as_front(of_all_seeds: Solutions) -> Front:
             own = Solutions(of_all_seeds.x[index], of_all_seeds.scores[index])
-            x, f, violation = (np.asarray(a)[own.present] for a in (own.x, own.f, own.violation))
+            x, f, violation = (np.asarray(a)[own.has_values] for a in (own.x, own.f, own.violation))
             if model.noisy:  # Only the report at the end spends draws on the extras.
                 unknown = {name: np.full((len(x), *shape), np.nan) for name, shape in model.extras}
                 errors = np.full_like(f, self._errors_of_search(index, f.shape[1]))

@@ -9,6 +9,7 @@ from unittest import mock
 
 import numpy as np
 import pytest
+from boxes import bowls, box, noting, outputs, run, shortfall
 from comparing import assert_identical
 
 import mocsa_jax as mocsa
@@ -16,32 +17,10 @@ from mocsa_jax import Problem, Stop
 from mocsa_jax.simulators import log, surrogate
 
 
-def bowls(x):
-    return [(x**2).sum(), ((x - 1) ** 2).sum()]
-
-
-def outputs(x):
-    return {"objectives": bowls(x), "inequalities": x[0] - 0.8, "extras": {"=double": 2 * x}}
-
-
-@pytest.fixture(scope="module")
-def box():
-    """The function is its `args`, so that all tests share one compiled program."""
-    return Problem.from_numpy(lambda x, f: f(x), -2, [2] * 3, args=outputs, on_error="raise")
-
-
-def run(box, function, evaluations, **call):
-    return mocsa.minimize(box.with_args(function), stop=Stop(evaluations=evaluations), **call)
-
-
-def noting(calls, function=outputs):
-    return lambda x: calls.append(tuple(x)) or function(x)
-
-
 @pytest.mark.parametrize("budget", [1, 7, 200, 1001])
-def test_a_budget_is_spent_exactly_and_all_is_logged(box, budget, tmp_path):
+def test_a_budget_is_spent_exactly_and_all_is_logged(budget, tmp_path):
     calls = []
-    result = run(box, noting(calls), budget)
+    result = run(noting(calls), budget)
     assert len(calls) == len(set(calls)) == result.evaluations == budget
     assert result.stop_reason == "evaluations"
     result.save(tmp_path / "result")
@@ -58,27 +37,27 @@ def test_a_budget_is_spent_exactly_and_all_is_logged(box, budget, tmp_path):
 
 
 @pytest.mark.slow
-def test_a_few_hundred_evaluations_give_a_good_front_on_every_seed(box):
-    t = np.linspace(0, 1, 300)[:, None]
-    truth = np.array(list(map(bowls, np.minimum(t, [0.8, 1, 1]))))
-    batch = mocsa.minimize_batch(box.with_args(outputs), seeds=range(8), stop=Stop(evaluations=300))
+def test_a_few_hundred_evaluations_give_a_good_front_on_every_seed():
+    batch = mocsa.minimize_batch(
+        box().with_args(outputs), seeds=range(8), stop=Stop(evaluations=300)
+    )
     # The search leaves one seed in a hundred above this; the machine's rounding decides which.
-    assert max(mocsa.indicators.igd_plus(each.f, truth, scaled=True) for each in batch) < 0.02
-    early = mocsa.minimize(box.with_args(outputs), callback=lambda now: now.evaluations > 300)
-    assert early.evaluations < 700 and mocsa.indicators.igd_plus(early.f, truth, scaled=True) < 0.02
+    assert max(map(shortfall, batch)) < 0.02
+    early = mocsa.minimize(box().with_args(outputs), callback=lambda now: now.evaluations > 300)
+    assert early.evaluations < 700 and shortfall(early) < 0.02
 
 
 @pytest.mark.parametrize("failure", [None, np.nan, {"objectives": None}])
-def test_failed_points_leave_the_rest_of_the_front_whole(box, failure):
-    result = run(box, lambda x: failure if x[0] < -1 else outputs(x), 400)
+def test_failed_points_leave_the_rest_of_the_front_whole(failure):
+    result = run(lambda x: failure if x[0] < -1 else outputs(x), 400)
     failed = result.evaluated.failed
     assert (failed == (result.evaluated.x[:, 0] < -1)).all() and len(result) > 40
     assert failed.any() and f"{failed.sum()} failed" in repr(result)
 
 
-def test_a_function_that_always_fails_is_an_error(box):
+def test_a_function_that_always_fails_is_an_error():
     with pytest.raises(ValueError, match="each of 100 evaluations failed"):
-        run(box, lambda x: None, 100)
+        run(lambda x: None, 100)
     with pytest.raises(ValueError, match=r"always failed.* by returning None"):
         Problem.from_numpy(lambda x: None, 0, [1])
     with pytest.raises(ValueError, match=r"always failed.*ZeroDivisionError"):
@@ -109,16 +88,16 @@ def test_a_problem_can_be_pickled():
     assert again.evaluate([1, 1])[0].tolist() == [[2, 0]]
 
 
-def test_a_full_log_drops_its_older_half(box, monkeypatch):
+def test_a_full_log_drops_its_older_half(monkeypatch):
     monkeypatch.setattr(log, "MOST_BYTES", 60_000)
     with pytest.warns(UserWarning, match="log of evaluations is full"):
-        result = run(box, outputs, 600)
+        result = run(outputs, 600)
     assert len(result.evaluated) < 600 == result.evaluations
     assert (result.extras["=double"] == 2 * result.x).all()
 
 
 @pytest.mark.parametrize(("error", "after"), [(OSError, 5), (OSError, 77), (KeyboardInterrupt, 77)])
-def test_an_exception_within_a_generation_loses_nothing(box, error, after, tmp_path):
+def test_an_exception_within_a_generation_loses_nothing(error, after, tmp_path):
     calls, path = [], tmp_path / "run"
 
     def failing(x):
@@ -127,16 +106,16 @@ def test_an_exception_within_a_generation_loses_nothing(box, error, after, tmp_p
         return noting(calls)(x)
 
     with pytest.raises(error) if error is OSError else pytest.warns(UserWarning, match="interr"):
-        assert len(run(box, failing, 150, checkpoint=path).evaluated) == after
-    resumed = run(box, noting(calls), 150, checkpoint=path)
+        assert len(run(failing, 150, checkpoint=path).evaluated) == after
+    resumed = run(noting(calls), 150, checkpoint=path)
     assert len(set(calls)) == 150 and len(calls) <= 152 and os.listdir(tmp_path) == ["run"]
-    assert_identical(resumed, run(box, outputs, 150))
+    assert_identical(resumed, run(outputs, 150))
     assert (
-        run(box, outputs, 220, checkpoint=path).evaluated.x[:150].tolist()
+        run(outputs, 220, checkpoint=path).evaluated.x[:150].tolist()
         == resumed.evaluated.x.tolist()
     )
     with pytest.raises(ValueError, match="its functions gave other values"):
-        run(box, lambda x: outputs(x + 0.01), 300, checkpoint=path)
+        run(lambda x: outputs(x + 0.01), 300, checkpoint=path)
 
 
 KILLED = """
@@ -155,7 +134,7 @@ mocsa.minimize(box.with_args(lambda x: outputs(x)), stop=stop, checkpoint="run")
 """
 
 
-def test_a_kill_loses_nothing(box, environment, tmp_path):
+def test_a_kill_loses_nothing(environment, tmp_path):
     assert (
         subprocess.run([sys.executable, "-c", KILLED], cwd=tmp_path, env=environment).returncode
         == -9
@@ -165,52 +144,21 @@ def test_a_kill_loses_nothing(box, environment, tmp_path):
         for path, content in left.items():
             path.write_bytes(content + b"0 cut off" * (path.suffix == ".journal"))
         calls = []
-        resumed = run(box, noting(calls), budget, checkpoint=tmp_path / "run")
+        resumed = run(noting(calls), budget, checkpoint=tmp_path / "run")
         assert resumed.evaluations == len(resumed.evaluated) == budget
         assert len(calls) == budget - 77 + 2
     (tmp_path / "run.journal").write_text("my notes\n")
     with pytest.raises(ValueError, match="not a mocsa_jax journal"):
-        run(box, outputs, 150, checkpoint=tmp_path / "run")
+        run(outputs, 150, checkpoint=tmp_path / "run")
 
 
-def everywhere():
-    """A function that a worker can run without this module."""
-    return lambda x: {
-        "objectives": [(x**2).sum(), ((x - 1) ** 2).sum()],
-        "inequalities": x[0] - 0.8,
-        "extras": {"=double": 2 * x},
-    }
-
-
-def test_workers_give_the_same_result(box):
-    from dask.distributed import Client, LocalCluster
-
-    alone = run(box, outputs, 64)
-    assert_identical(run(box, everywhere(), 64, workers=2), alone)
-    cluster = LocalCluster(
-        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
-    )
-    with cluster, Client(cluster) as client:
-        assert_identical(run(box, everywhere(), 64, workers=client.get_executor()), alone)
-
-
-def test_generations_keep_all_workers_busy(box):
+def test_generations_keep_all_workers_busy():
     with concurrent.futures.ThreadPoolExecutor(12) as pool:
-        spent = run(box, outputs, 240, workers=pool).history["evaluations"]
+        spent = run(outputs, 240, workers=pool).history["evaluations"]
     assert (spent % 12 == 0).all()
 
 
-def test_a_worker_that_dies_is_an_error_and_bad_workers_are_refused(box):
-    with pytest.raises(RuntimeError, match="a worker died"):
-        run(box, lambda x: os._exit(1), 50, workers=2)
-    for workers, message in ((0, "workers must be from 1"), ("all", "number of processes")):
-        with pytest.raises((TypeError, ValueError), match=message):
-            run(box, outputs, 50, workers=workers)
-    with pytest.raises(ValueError, match="is for Problem"):
-        mocsa.minimize(mocsa.problems.get("tnk"), workers=2)
-
-
-def test_a_search_takes_values_in_any_order_across_reopenings(box, tmp_path):
+def test_a_search_takes_values_in_any_order_across_reopenings(tmp_path):
     def reopened():
         sizes = {"n_objectives": 2, "n_inequalities": 1, "evaluations": 100}
         return mocsa.Search(-2, [2] * 3, **sizes, initial=[0, 0, 0], checkpoint=tmp_path / "run")
@@ -233,10 +181,10 @@ def test_a_search_takes_values_in_any_order_across_reopenings(box, tmp_path):
     assert search.ask().tolist() == np.delete(x, 3, 0).tolist() and len(search.result()) == 1
     while len(x := search.ask()[::-2]):
         search.tell(np.nextafter(x, 9), list(map(bowls, x)), inequalities=x[:, 0] - 0.8)
-    assert_identical(reopened().result(), run(box, outputs, 100))
+    assert_identical(reopened().result(), run(outputs, 100))
 
 
-def test_a_model_that_cannot_be_fitted_ends_no_run(box):
+def test_a_model_that_cannot_be_fitted_ends_no_run():
     with mock.patch.object(surrogate, "fit", side_effect=np.linalg.LinAlgError) as fit:
-        assert run(box, outputs, 100).evaluations == 100
+        assert run(outputs, 100).evaluations == 100
     assert fit.called

@@ -1,10 +1,11 @@
 """Choices among options that have no order."""
 
+import ast
+import functools
 import numbers
-import unicodedata
 from collections.abc import Iterable, Mapping
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, cast
+from typing import Any, NoReturn, cast
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +15,8 @@ from numpy.typing import ArrayLike
 
 from mocsa_jax import checks
 from mocsa_jax.arrays import AnyArray, PyTree, indices, take, working_dtype
+from mocsa_jax.model.containers import Json
+from mocsa_jax.model.kinds import option_labels
 from mocsa_jax.model.kinds.kind import MOST_ENTRIES, Kind, as_ints, as_traced_floats, shape_of
 from mocsa_jax.model.kinds.moves import Moves, at
 from mocsa_jax.randomness import RandomStreams, integer_below
@@ -30,7 +33,7 @@ ROUNDING = 2e-7  # An option may have been through float32.
 class Choice(Kind):
     """For each entry of `shape`, one of `options`. A function gets the option itself.
 
-    Options are numbers or arrays of one shape, and for a black box also text.
+    Options are numbers or arrays of one shape, and for a black box any objects.
     """
 
     options: Any  # As the user wrote them, and one array once `checked`.
@@ -42,19 +45,29 @@ class Choice(Kind):
         return self.options.shape[1:]
 
     @property
-    def _has_text(self) -> bool:
+    def takes_text(self) -> bool:
         return self.options.dtype.kind in "UO"
 
     def checked(self, name: str) -> "Choice":
-        options = _table(name, self.options)
-        keys = _keys(options, options.shape[1:])
-        if len(set(keys)) < len(keys):
-            places = {key: place for place, key in enumerate(keys)}
-            again = next(place for place, key in enumerate(keys) if places[key] != place)
-            raise ValueError(
-                f"the options of {name} must all differ, got {options.tolist()[again]!r} twice"
+        given, shape = _listed(name, self.options), shape_of(name, self.shape)
+        listed = [each.tolist() if hasattr(each, "tolist") else each for each in given]
+        table = _table(listed)
+        if table is None:
+            _refuse_repeats(
+                name, [option_labels.literal(each) or id(each) for each in given], given
             )
-        return Choice(options, shape=shape_of(name, self.shape))
+            return _AmongObjects(np.fromiter(given, object), shape=shape)
+        _refuse_repeats(name, _keys(table, table.shape[1:]), listed)
+        if table.ndim == 1 and table.dtype.kind in "iuf" and len(set(map(type, listed))) > 1:
+            return _AmongMixedNumbers(table, shape=shape, given=listed)
+        return Choice(table, shape=shape)
+
+    @staticmethod
+    def from_json(data: Json) -> "Choice":
+        """The inverse of `_AmongObjects.to_json`. What is no literal becomes its label."""
+        pairs = zip(data["literals"], data["labels"], strict=True)
+        options = [label if source is None else ast.literal_eval(source) for source, label in pairs]
+        return _AmongObjects(np.fromiter(options, object), shape=tuple(data["shape"]))
 
     def bounds(self) -> tuple[int, int]:
         return 0, len(self.options) - 1
@@ -63,7 +76,7 @@ class Choice(Kind):
         return Options
 
     def decode(self, codes: AnyArray) -> PyTree:
-        if isinstance(codes, jax.Array) and not self._has_text:
+        if isinstance(codes, jax.Array) and not self.takes_text:
             return take(self.options, as_ints(codes))
         chosen = self.options.take(as_ints(codes), axis=0)
         return str(chosen) if isinstance(chosen, str) else chosen
@@ -77,7 +90,7 @@ class Choice(Kind):
         return np.array([known[key] for key in keys], float).reshape(leading)
 
     def encode_traced(self, name: str, values: ArrayLike) -> Array:
-        if self._has_text:  # Those are never traced, though other variables may be.
+        if self.takes_text:  # Those are never traced, though other variables may be.
             return as_traced_floats(name, self.encode(name, values))
         floats = as_traced_floats(name, values)
         leading = self._leading_shape(name, floats.shape)
@@ -95,22 +108,25 @@ class Choice(Kind):
 
     def _alike(self, name: str, key: tuple[object, ...]) -> int:
         """The one option that a file or float32 may have turned into `key`."""
-        texts = [_plain(str(part).strip().removeprefix("'")) for part in key]
+        texts = list(map(option_labels.as_read, key))
         alike = [
             code
             for code, option in enumerate(_keys(self.options, self.entry_shape))
-            if texts == list(map(_plain, option)) or all(map(_nearly, key, option))
+            if texts == list(map(option_labels.plain, option)) or all(map(_nearly, key, option))
         ]
         if len(alike) == 1:
             return alike[0]
+        self._refuse(name, key[0] if len(key) == 1 else key)
+
+    def _refuse(self, name: str, value: object) -> NoReturn:
         more = " and more" if len(self.options) > SHOWN else ""
         raise ValueError(
             f"{name} must be one of its options, {self.options[:SHOWN].tolist()}{more}, "
-            f"got {key[0] if len(key) == 1 else key!r}"
+            f"got {value!r}"
         )
 
     def check_traceable(self, name: str) -> None:
-        if self._has_text:
+        if self.takes_text:
             raise TypeError(
                 f"the options of {name} include text, which a JAX function cannot get. Give each "
                 "option's numbers instead, or use Problem.from_numpy"
@@ -126,31 +142,111 @@ class Choice(Kind):
             )
 
 
-def _table(name: str, given: object) -> np.ndarray:
-    """The options along the first axis. Text beside numbers stays as it is, in objects."""
+@dataclass(frozen=True, eq=False)
+class _AmongMixedNumbers(Choice):
+    """Such as 1 and 0.5. An array holds them in one type, but a lone option is the one `given`."""
+
+    given: Any = ()
+
+    def decode(self, codes: AnyArray) -> PyTree:
+        if isinstance(codes, jax.Array) or codes.ndim:
+            return super().decode(codes)
+        return self.given[int(codes)]
+
+    def to_json(self) -> Json:
+        return {"kind": "Choice", "stated": {"options": self.given, "shape": list(self.shape)}}
+
+    def identity(self) -> Json:
+        return Choice(self.options, shape=self.shape).to_json()
+
+
+class _AmongObjects(Choice):
+    """Options that make no regular array, such as None, a tuple or a function."""
+
+    oldest_format = 4
+
+    @functools.cached_property
+    def _labels(self) -> list[str]:
+        return option_labels.of_all(self.options)
+
+    def cells(self, codes: np.ndarray) -> np.ndarray:
+        return np.array(self._labels, object).take(as_ints(codes))
+
+    def encode(self, name: str, values: ArrayLike) -> np.ndarray:
+        code = self._code_of(values)
+        if code is not None:
+            return np.array(float(code))
+        if not isinstance(values, list | tuple | np.ndarray) or getattr(values, "ndim", 1) == 0:
+            self._refuse(name, values)
+        return np.array([self.encode(name, each) for each in values], float)
+
+    def _code_of(self, value: object) -> int | None:
+        """Of the option that is `value` itself, or else has its label, or else is that number."""
+        label = option_labels.as_read(option_labels.of_one(value))
+        if isinstance(value, float) and np.isnan(value):  # What pandas makes of None.
+            label = "None"
+        is_stack = isinstance(value, np.ndarray) and value.dtype == object
+        by_label = [not is_stack and label == option_labels.plain(own) for own in self._labels]
+        by_identity = [value is option for option in self.options]
+        by_number = [_is_number(value) and _is_number(own) and value == own for own in self.options]
+        return next(
+            (each.index(True) for each in (by_identity, by_label, by_number) if any(each)), None
+        )
+
+    def check_traceable(self, name: str) -> None:
+        raise TypeError(
+            f"the options of {name} must be numbers or arrays of one shape for a JAX function, got "
+            f"{self.options[:SHOWN].tolist()!r}. For other things, choose an index and look them "
+            "up, or use Problem.from_numpy"
+        )
+
+    def to_json(self) -> Json:
+        literals = list(map(option_labels.literal, self.options))
+        return {"kind": "Choice", "labels": self._labels, "literals": literals, "shape": self.shape}
+
+
+def _listed(name: str, given: object) -> list[Any]:
     unordered = isinstance(given, str | bytes | set | frozenset | Mapping)
     if unordered or not isinstance(given, Iterable) or getattr(given, "ndim", 1) == 0:
         raise TypeError(f"the options of {name} must be a list, got {given!r}")
-    listed = [each.tolist() if hasattr(each, "tolist") else each for each in given]
+    listed = list(given)
     checks.whole_number(f"the number of options of {name}", len(listed), 1, MOST_ENTRIES)
-    table = np.array(listed, dtype=object)
-    texts = sum(isinstance(part, str) for part in table.flat)
-    numeric = [part for part in table.flat if isinstance(part, numbers.Real) and part == part]
-    if not table.size or texts + len(numeric) < table.size:
-        raise TypeError(
-            f"the options of {name} must be numbers other than NaN, arrays of one shape, or text, "
-            f"got {listed[:SHOWN]!r}. For other things, choose an index and look them up"
-        )
+    if any(_is_number(option) and option != option for option in listed):
+        raise TypeError(f"the options of {name} must not include NaN; use None")
+    return listed
+
+
+def _table(listed: list[Any]) -> np.ndarray | None:
+    """The options along the first axis, if they are numbers, text, or arrays of one shape of those.
+
+    Text beside numbers stays as it is, in objects.
+    """
+    try:
+        table = np.array(listed, dtype=object)
+    except ValueError:
+        return None
+    # NumPy would turn a member of an Enum of text into a stump of its name.
+    texts = sum(type(part) is str for part in table.flat)
+    numeric = sum(_is_number(part) and part == part for part in table.flat)
+    if not table.size or texts + numeric < table.size:
+        return None
     return table if texts and numeric else np.array(listed)
+
+
+def _is_number(value: object) -> bool:
+    return isinstance(value, numbers.Real)
+
+
+def _refuse_repeats(name: str, keys: list[Any], options: list[Any]) -> None:
+    places = {key: place for place, key in enumerate(keys)}
+    for place, key in enumerate(keys):
+        if places[key] != place:
+            raise ValueError(f"the options of {name} must all differ, got {options[place]!r} twice")
 
 
 def _keys(values: np.ndarray, entry_shape: tuple[int, ...]) -> list[tuple[object, ...]]:
     """Each entry as a tuple, to look it up by."""
     return list(map(tuple, values.reshape(-1, int(np.prod(entry_shape))).tolist()))
-
-
-def _plain(part: object) -> str:
-    return unicodedata.normalize("NFC", str(part)).strip()
 
 
 def _nearly(value: object, option: object) -> bool:

@@ -30,11 +30,17 @@ class Kind:
     log: bool = False  # Its codes are the logarithms of its values.
     whole: ClassVar[bool] = True  # Its codes are whole numbers.
     is_pytree: ClassVar[bool] = False  # Its value is any pytree, and a table holds its codes.
+    oldest_format: ClassVar[int] = 2  # Of a result's file that can hold it.
 
     @property
     def entry_shape(self) -> tuple[int, ...]:
         """The shape of the value that one code stands for."""
         return ()
+
+    @property
+    def takes_text(self) -> bool:
+        """Whether its cells in a table may be text."""
+        return False
 
     def checked(self, name: str) -> "Kind":
         """The same, with its arguments as arrays and tuples."""
@@ -60,6 +66,10 @@ class Kind:
         """The user's values for codes (..., *shape), in NumPy or in JAX."""
         raise NotImplementedError
 
+    def cells(self, codes: np.ndarray) -> np.ndarray:
+        """What a table shows for codes (k, *shape). `encode` takes that too."""
+        return codes if self.is_pytree else self.decode(codes)
+
     def encode(self, name: str, values: ArrayLike) -> np.ndarray:
         """The inverse of `decode`. Refuses what is no value of this kind."""
         raise NotImplementedError
@@ -75,6 +85,10 @@ class Kind:
         """Its class and its arguments, for a file's header."""
         stated = {name: np.asarray(value).tolist() for name, value in vars(self).items()}
         return {"kind": type(self).__name__, "stated": stated}
+
+    def identity(self) -> Json:
+        """What a checkpoint knows it by. For a statement that was released, this never changes."""
+        return self.to_json()
 
     @staticmethod
     def from_json(data: Json) -> "Kind":

@@ -95,6 +95,7 @@ class _CheckedUnbounded(Kind):
 
     whole = False
     is_pytree = True
+    oldest_format = 3
 
     def __init__(self, name: str, start: PyTree, scale: PyTree) -> None:
         found, self._tree = jax.tree.flatten_with_path(start)

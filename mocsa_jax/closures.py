@@ -1,25 +1,22 @@
-"""Finding the NumPy arrays that a Python function closes over."""
+"""Finding what a Python function closes over."""
 
 import contextlib
 import functools
 import types
 from collections.abc import Iterator
 
-import numpy as np
-
-DEEPEST = 4  # Steps from the function: to a helper, say, then its dict, and an array in that.
-MOST_PARTS = 100  # Of one container. A longer one holds data of its own, not arrays.
+MOST_PARTS = 100  # Of one container. A longer one holds plain data.
 
 
-def arrays_of(function: object) -> Iterator[tuple[str, np.ndarray]]:
-    """Each array within reach, with the name of the variable that leads to it."""
+def values_of(function: object, steps: int) -> Iterator[tuple[str, object]]:
+    """Each value within so many steps, with the name of the variable that leads to it."""
     seen = {id(function)}
     level = [("", function)]
-    for _ in range(DEEPEST):
+    for _ in range(steps):
         parts = [(name or outer, part) for outer, value in level for name, part in _parts(value)]
         level = [(name, part) for name, part in parts if id(part) not in seen]
         seen.update(id(part) for _, part in level)
-        yield from ((name, part) for name, part in level if isinstance(part, np.ndarray))
+        yield from level
 
 
 def _parts(value: object) -> list[tuple[str, object]]:

@@ -1,0 +1,91 @@
+"""Extras that no float holds exactly: text, and integers beyond 2**53.
+
+They are kept in notes, as plain Python data, and come back in arrays of objects or of int64.
+"""
+
+import contextlib
+import datetime
+import os
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from mocsa_jax.model import outputs
+from mocsa_jax.model.containers import Json
+from mocsa_jax.model.outputs import Output
+from mocsa_jax.model.readings import Notes
+
+LARGEST_EXACT = 2**53  # float64 holds every whole number up to here.
+_TEXT = (str, bytes, os.PathLike, datetime.date, np.datetime64)
+
+
+def split(name: str, value: Output) -> tuple[np.ndarray, Json]:
+    """An extra as floats, and also as plain data if those would not do; otherwise None."""
+    array = np.asarray(value)
+    if array.dtype.kind in "biuf" and not _is_large(array):
+        return outputs.numbers(name, array.astype(int) if array.dtype == bool else value), None
+    # NumPy has made a list's entries all of one type, and would make a time an integer.
+    objects = array.astype(str) if array.dtype.kind == "M" else np.asarray(value, object)
+    entries = [_plain(name, entry) for entry in objects.flat]
+    floats = [np.nan if _needs_note(entry) else entry for entry in entries]
+    exact = np.reshape(np.array(entries, object), array.shape).tolist()
+    return np.reshape(floats, array.shape) * 1.0, exact if any(map(_needs_note, entries)) else None
+
+
+def _is_large(array: np.ndarray) -> bool:
+    return bool((abs(array.astype(float)) >= LARGEST_EXACT).any())
+
+
+def _plain(name: str, entry: Output) -> str | int | float:
+    if isinstance(entry, _TEXT):
+        return os.fsdecode(entry) if isinstance(entry, bytes | os.PathLike) else str(entry)
+    if isinstance(entry, int | np.integer | np.bool_):
+        return int(entry)
+    return float(outputs.numbers(name, entry))
+
+
+def _needs_note(entry: object) -> bool:
+    return isinstance(entry, str) or (isinstance(entry, int) and abs(entry) > LARGEST_EXACT)
+
+
+def with_notes(extras: Mapping[str, np.ndarray], notes: Notes, count: int) -> dict[str, np.ndarray]:
+    """The extras (count, ...) by name, with what the notes of those rows add to them."""
+    columns = dict(extras)
+    for row, note in notes.items():
+        for name, plain in note.extras.items():
+            value = np.array(plain, object)
+            # A failed point may have extras of its own, or of other shapes.
+            while name in columns and columns[name].shape[1:] != value.shape:
+                name += "_"
+            if name not in columns:
+                columns[name] = np.full((count, *value.shape), np.nan)
+            columns[name] = columns[name].astype(object, copy=False)
+            columns[name][row, ...] = value
+    return {name: narrowed(column) for name, column in columns.items()}
+
+
+def narrowed(column: np.ndarray) -> np.ndarray:
+    """An array of objects as floats if they will do, or else as int64 if that will.
+
+    Beside text a missing entry becomes "", and beside large integers it stays NaN.
+    """
+    if column.dtype != object:
+        return column
+    entries = column.ravel().tolist()
+    if not any(map(_needs_note, entries)):
+        return column.astype(float)
+    if any(isinstance(entry, str) for entry in entries):
+        entries = [entry if entry == entry else "" for entry in entries]
+    else:
+        entries = [int(entry) if entry % 1 == 0 else entry for entry in entries]
+    if all(isinstance(entry, int) for entry in entries):
+        with contextlib.suppress(OverflowError):
+            return np.array(entries, np.int64).reshape(column.shape)
+    return np.array(entries, object).reshape(column.shape)
+
+
+def joined(columns: Sequence[np.ndarray]) -> np.ndarray:
+    """Their rows in one array. NumPy would round integers that meet floats."""
+    if len({column.dtype.kind for column in columns}) == 1:
+        return np.concatenate(columns)
+    return narrowed(np.concatenate([column.astype(object) for column in columns]))
