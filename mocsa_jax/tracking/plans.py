@@ -34,6 +34,10 @@ BLOCKS_PER_BUDGET = 16  # At least. The first bank also takes no more than one p
 MANY_REALS = 1000  # From here on, making 700 trials takes longer than all else in a generation.
 FEW_PARENTS = 4  # Their 140 trials leave room for fillers and probes, in blocks of up to 20.
 SMALL_RESERVE = 100
+# Of any kind. From here on, 700 trials and a full reserve take gigabytes, and seconds to make.
+VERY_MANY_VARIABLES = 50_000
+FEWEST_PARENTS = 2  # Their 70 trials are a whole number of blocks.
+SMALLEST_RESERVE = 20
 
 PACED_STEPS = 3  # `minimizer_steps`. Shorter outings lose less on a goal that is soon reached.
 USUAL_SCOUTS = 8  # Enough points along a front for fillers to fall near it.
@@ -148,11 +152,14 @@ def _takes_plain_steps(config: Config) -> bool:
 
 def _searched(model: Model, config: Config, stop: Stop) -> Plan:
     budget = stop.evaluations
+    chosen: Plan = {}
     if may_resize(config) and not model.is_black_box:
         to_spend = None if is_safety_limit(config, stop) else budget
+        chosen = _for_very_many_variables(model, config)
+        config = changed(config, chosen)
         if paced := _paced(model, config, to_spend):
-            return paced | _for_many_variables(model, config, paced)
-    return {} if budget is None else _with_first_bank_in_budget(model, config, budget)
+            return paced | (chosen or _for_many_variables(model, config, paced))
+    return chosen if budget is None else chosen | _with_first_bank_in_budget(model, config, budget)
 
 
 def with_plan(config: Config, chosen: Plan) -> Config:
@@ -164,6 +171,13 @@ def with_plan(config: Config, chosen: Plan) -> Config:
     if "steps" in chosen:
         return TrainedConfig(**settings | chosen)
     return changed(config, chosen)
+
+
+def _for_very_many_variables(model: Model, config: Config) -> Plan:
+    if model.space.size <= VERY_MANY_VARIABLES:
+        return {}
+    reserve = {} if is_given(config, "reserve_size") else {"reserve_size": SMALLEST_RESERVE}
+    return {"parents": FEWEST_PARENTS} | reserve
 
 
 def _for_many_variables(model: Model, config: Config, paced: Plan) -> Plan:

@@ -21,9 +21,9 @@ def dask():
     from dask.distributed import Client, LocalCluster
 
     options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
-    with LocalCluster(n_workers=2, threads_per_worker=2, **options) as cluster:
-        with Client(cluster) as client:
-            yield client.get_executor()
+    cluster = LocalCluster(n_workers=2, threads_per_worker=2, **options)
+    with cluster, Client(cluster) as client:
+        yield client.get_executor()
 
 
 class OfUnknownSize(Executor):

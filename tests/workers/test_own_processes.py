@@ -48,7 +48,7 @@ def test_a_timeout_ends_a_point_with_all_that_it_has_started(workers, tmp_path):
 
     function = hangs_at_the_centre_and_an_edge
     problem = Problem.from_numpy(function, -2, [2] * 3, timeout=0.5)
-    result = mocsa.minimize(problem, stop=Stop(evaluations=16), workers=workers)
+    result = mocsa.minimize(problem, stop=Stop(evaluations=16), initial=[2, 0, 0], workers=workers)
     log = result.evaluated
     hung = (log.x[:, 0] > 1.5) | ~log.x.any(axis=1)
     assert log.failure.tolist() == np.where(hung, "timeout", "").tolist() and hung.sum() > 1
@@ -252,7 +252,7 @@ SLIM = "sys.modules['psutil'] = None; os.environ['PATH'] = ''"
 
 
 def started(folder, environment, calls, prelude=""):
-    """The script's process, with its output going to files, and a way to list all that it starts."""
+    """The script's process, with its output going to files, and a list of all that it starts."""
     environment, family = marked(environment)
     environment.pop("PYTHONUNBUFFERED", None)
     with (folder / "out").open("w") as out, (folder / "err").open("w") as err:
