@@ -111,6 +111,8 @@ class Search:
         by the objectives' names. If this raises, nothing was taken, and it can be called again.
         """
         rows = self._space.rows("x", x)
+        if not len(rows):  # As `ask` may give it.
+            return
         given = {"f": f, "inequalities": inequalities, "equalities": equalities}
         parts = [np.full((len(rows), size), np.nan) for size in self._sizes]
         for (name, value), part in zip(given.items(), parts, strict=True):
@@ -118,9 +120,8 @@ class Search:
             with contextlib.suppress(*(TypeError, ValueError) if _is_failure(f) else ()):
                 value = outputs.by_labels(name, self._unnamed(name, value), self._orders[name])
                 part[:] = _table(name, value, *part.shape)
-        if len(rows):
-            with self._shared.turn() as search:
-                self._shared.tell(np.hstack([self._as_asked(search, rows), *parts]))
+        with self._shared.turn() as search:
+            self._shared.tell(np.hstack([self._as_asked(search, rows), *parts]))
 
     def result(self) -> Result:
         """The front of all that has been told."""

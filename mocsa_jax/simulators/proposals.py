@@ -35,11 +35,12 @@ REPEAT_JITTER = 0.04
 
 
 class Known(NamedTuple):
-    """k points that did not fail, the first `members` of them non-dominated in the bank.
+    """k points with values, the first `members` of them non-dominated in the bank.
 
     Attributes:
         u: (k, n) in the unit box.
-        values: (k, r) with objectives in spreads of the front and constraints scaled.
+        values: (k, r) with objectives in spreads of the front and constraints scaled. Any but a
+            member may have NaN for its objectives.
     """
 
     model: Model
@@ -82,7 +83,7 @@ def screened(known: Known, trials: np.ndarray, count: int) -> np.ndarray:
 def _capped(values: np.ndarray) -> np.ndarray:
     """Values (k, r), with the wild ones cut down."""
     place = -math.ceil(len(values) / WILD_ONE_IN)
-    high = np.partition(values, place, axis=0)[place]
+    high = np.partition(np.nan_to_num(values), place, axis=0)[place]
     return np.minimum(values, WILD_FACTOR * abs(high) + 1)
 
 

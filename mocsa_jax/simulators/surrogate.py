@@ -59,7 +59,8 @@ def fit(u: np.ndarray, values: np.ndarray, roughness: float | None = None) -> Su
     """The model of values (k, r) at u (k, n), around the first point.
 
     The noise allowed grows as a cubic's error would, so that the model is best near its centre.
-    With a `roughness` it is about that much everywhere.
+    With a `roughness` it is about that much everywhere. Any point but the first may have NaN for
+    its objectives, and then counts for the constraints alone.
     """
     offsets = u[1:] - u[0]
     spread = np.sqrt((offsets**2).mean(axis=0))
@@ -69,7 +70,19 @@ def fit(u: np.ndarray, values: np.ndarray, roughness: float | None = None) -> Su
     noise = ROUGHNESS * squares**3 if roughness is None else roughness * (1 + squares)
     matrix = _kernel(z, z)
     matrix[np.diag_indices(len(z))] += noise + RIDGE
-    return Surrogate(u[0], values[0], unit, z, np.linalg.solve(matrix, values[1:] - values[0]))
+    return Surrogate(u[0], values[0], unit, z, _weights(matrix, values[1:] - values[0]))
+
+
+def _weights(matrix: np.ndarray, rises: np.ndarray) -> np.ndarray:
+    """(k, r) for rises (k, r). The columns with a NaN are fitted to the rows that have none."""
+    is_missing = np.isnan(rises)
+    weights = np.linalg.solve(matrix, np.where(is_missing, 0, rises))
+    if is_missing.any():
+        rows, columns = ~is_missing.any(axis=1), is_missing.any(axis=0)
+        weights[:, columns] = 0
+        part = np.ix_(rows, columns)
+        weights[part] = np.linalg.solve(matrix[np.ix_(rows, rows)], rises[part])
+    return weights
 
 
 def _kernel(a: np.ndarray, b: np.ndarray) -> np.ndarray:

@@ -149,7 +149,13 @@ class TrialSources:
         member_rows = np.hstack([members, self._log.readings(members)])
         with np.errstate(all="ignore"):
             u, values = self._scaled(state, np.vstack([member_rows, rows]))
-        usable = np.all(abs(values) < LARGEST_VALUE, axis=1)
+        m, is_sane = self._model.sizes.objectives, abs(values) < LARGEST_VALUE
+        usable = is_sane.all(axis=1)
+        if self._model.sizes.constraints:  # A point without objectives still shows where they end.
+            guides = is_sane[:, m:].all(axis=1) & ~np.isfinite(values[:, :m]).all(axis=1)
+            guides[: len(members)] = False
+            values[guides, :m] = np.nan
+            usable |= guides
         count = int(usable[: len(members)].sum())
         return Known(self._model, u[usable], values[usable], count) if count else None
 

@@ -23,6 +23,7 @@ SAMPLERS = {
     "TPE": optuna.samplers.TPESampler,
     "GP": functools.partial(optuna.samplers.GPSampler, deterministic_objective=True),
 }
+GP_TRIALS = 100  # For all its seeds but the first. A run of 200 takes up to a quarter of an hour.
 REFERENCE_POINT = 1.1  # In each objective, with the reference front scaled to 0 to 1.
 REFERENCE_BUDGET = 30_000
 
@@ -44,7 +45,7 @@ def optuna_run(name: str, design: Design, seed: int) -> list[np.ndarray]:
     sampler = SAMPLERS[name](seed=seed, constraints_func=limits)
     study = optuna.create_study(directions=["minimize"] * len(at_centre[0]), sampler=sampler)
     start = time.perf_counter()
-    study.optimize(objective, n_trials=BUDGETS[-1])
+    study.optimize(objective, n_trials=GP_TRIALS if name == "GP" and seed else BUDGETS[-1])
     f = np.array([trial.values for trial in study.trials])
     f[[max(trial.user_attrs["limits"], default=0) > 0 for trial in study.trials]] = np.nan
     return [f, np.array(time.perf_counter() - start)]
@@ -76,9 +77,9 @@ def compare(name: str, design: Design, options: argparse.Namespace) -> dict[str,
         for seed in range(count):
             run = functools.partial(optuna_run, peer, design, seed)
             f, seconds = kept(options.keep / f"{name}-{peer}-{seed}.npz", run)
-            runs.setdefault(peer, []).append([f[:budget] for budget in BUDGETS])
+            runs.setdefault(peer, []).append([f[:budget] for budget in BUDGETS if budget <= len(f)])
         if count:
-            print(f"{name}: the last run of {peer} took {seconds:.0f} s")
+            print(f"{name}: {peer} took {seconds / len(f):.2f} s for a point")
     runs["ours"] = [
         [our_run(problem, budget, seed) for budget in BUDGETS] for seed in range(options.seeds)
     ]
@@ -88,10 +89,11 @@ def compare(name: str, design: Design, options: argparse.Namespace) -> dict[str,
     pooled = np.vstack(long_run + [run[-1] for each in runs.values() for run in each])
     pooled = pooled[~np.isnan(pooled).any(axis=1)]
     reference = pooled[pareto.non_dominated(pooled)]
-    return {
-        method: np.array([[missed(f, reference) for f in run] for run in each])
-        for method, each in runs.items()
-    }
+    scores = {method: np.full((len(each), len(BUDGETS)), np.nan) for method, each in runs.items()}
+    for method, each in runs.items():
+        for seed, run in enumerate(each):
+            scores[method][seed, : len(run)] = [missed(f, reference) for f in run]
+    return scores
 
 
 def report(scores: dict[str, dict[str, np.ndarray]]) -> str:
@@ -99,11 +101,11 @@ def report(scores: dict[str, dict[str, np.ndarray]]) -> str:
     rows: list[list[object]] = [["problem", "method", *BUDGETS, "worst seed at 200"]]
     for name, methods in scores.items():
         for method, each in methods.items():
-            rows.append([name, method, *np.median(each, axis=0), each[:, -1].max()])
+            rows.append([name, method, *np.nanmedian(each, axis=0), np.nanmax(each[:, -1])])
     for peer in SAMPLERS:
         pairs = [(each["ours"], each[peer]) for each in scores.values() if peer in each]
         if pairs:
-            ratios = np.array([np.median(a, axis=0) / np.median(b, axis=0) for a, b in pairs])
+            ratios = np.array([np.nanmedian(a, axis=0) / np.nanmedian(b, axis=0) for a, b in pairs])
             rows.append(["geometric mean", f"ours / {peer}", *map(geometric_mean, ratios.T), ""])
             rows.append([f"of {len(pairs)}, we win", peer, *(ratios < 1).sum(axis=0), ""])
     return tables.markdown(rows)

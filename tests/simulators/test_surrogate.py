@@ -26,3 +26,14 @@ def test_a_step_on_a_model_with_no_slope_stays_put():
     with mock.patch.object(surrogate, "SEPARATE", 0):
         found = steps.steps_on(model, aims, np.zeros(1, bool), np.arange(2))
     assert found.tolist() == [[0.5, 0.5]]
+
+
+def test_a_point_without_objectives_counts_for_the_constraints_alone():
+    u = np.random.default_rng(0).random((30, 3))
+    values = np.column_stack([np.sin(3 * u).sum(axis=1), np.cos(3 * u).sum(axis=1)])
+    gappy = values.copy()
+    gappy[15:, 0] = np.nan
+    model = surrogate.fit(u, gappy)
+    np.testing.assert_allclose(model(u)[:, 1], surrogate.fit(u, values)(u)[:, 1])
+    assert not model.weights[14:, 0].any()
+    np.testing.assert_allclose(model(u[:15])[:, 0], values[:15, 0], atol=0.05)
