@@ -78,13 +78,14 @@ class Sheet:
         marked = with_comma or with_point
         is_unclear = all(_MAY_BE_THOUSANDS.fullmatch(_bare(cell.text)) for cell in marked)
         if marked and is_unclear and not is_usual:
-            self._refuse(marked[0], "may have decimals or thousands; save it with more digits")
+            remedy = "save the file with decimal points, and commas between its cells"
+            self._refuse(marked[0], f"may have decimals or thousands; {remedy}")
 
     def number(self, cell: Cell) -> int | float:
         """Its value; NaN if it is empty. A whole number stays exact."""
         value = self.number_or_text(cell)
         if isinstance(value, str):
-            self._refuse(cell, "is no number; remove any unit, and any separator of thousands")
+            self._refuse(cell, "is no number; drop any unit or separator of thousands, or the line")
         return value
 
     def number_or_text(self, cell: Cell) -> int | float | str:

@@ -30,9 +30,8 @@ def checked(model: Model, given: object, equality_tolerance: float) -> Earlier:
     table = earlier_tables.columns(source, model, names)
 
     f = np.column_stack([_numbers(table, name) for name in names.objectives])
-    if names.failed in table:  # Such a row may hold a penalty in place of its values.
-        f[(table[names.failed] == 1) & np.isfinite(f).all(axis=1)] = np.nan
     constraints = _constraints(source, table, model, names, equality_tolerance)
+    _apply_failures(table, names, f, constraints)
     floats, exact = _extras(table, model, names, len(f))
     reasons = table.get(names.failure, [""] * len(f))
     notes = {
@@ -54,6 +53,20 @@ def _numbers(table: Columns, name: str) -> np.ndarray:
                 f"{cell!r}. For a file with decimal commas, pass its path"
             )
     return table[name].astype(float)
+
+
+def _apply_failures(table: Columns, names: Names, f: np.ndarray, constraints: np.ndarray) -> None:
+    """Blank the objectives f (k, m) of a row that is marked as failed, but holds a penalty."""
+    is_marked = table[names.failed] == 1 if names.failed in table else np.zeros(len(f), bool)
+    has_objectives = np.isfinite(f).all(axis=1)
+    lacks_constraints = np.isnan(constraints).any(axis=1)
+    f[is_marked & has_objectives & ~lacks_constraints] = np.nan
+    unclear = np.flatnonzero(~is_marked & has_objectives & lacks_constraints)
+    if len(unclear):
+        raise ValueError(
+            f"row {unclear[0]} of {ARGUMENT} has objectives but no {names.violation!r}; write 0 if "
+            "it is feasible, or clear its objectives if it failed"
+        )
 
 
 def _failure(reason: object) -> Failure:

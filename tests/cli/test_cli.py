@@ -140,3 +140,52 @@ def test_the_benchmark(command, tmp_path):
     )
     names = {path.name for path in (tmp_path / "results").iterdir()}
     assert names == {"table.md", "runs.csv", "zdt.png", "dtlz.png"}
+
+
+SIMULATOR = """
+import os, time
+import mocsa_jax as mocsa
+
+def simulate(x):
+    os.chdir("/")
+    time.sleep(600 * (x[0] == 0))
+    if x[0] > {raises_above}:
+        raise ValueError("no mesh")
+    return [(x**2).sum(), ((x - 1) ** 2).sum()]
+
+problem = mocsa.Problem.from_numpy(simulate, -2, [2] * 3)
+"""
+
+
+def test_a_timeout_covers_the_first_call_and_earlier_evaluations_come_from_files(command, tmp_path):
+    (tmp_path / "pump.py").write_text(SIMULATOR.format(raises_above=9))
+    line = "run pump.py --timeout 1 --evaluations 10"
+    status, output, _ = command(line)
+    assert status == 0 and "10 evaluations, 1 failed (timeout: 1)" in output
+    assert command(f"{line} --evaluated results/result.npz --force")[0] == 0
+    assert len(mocsa.Result.load(tmp_path / "results/result.npz").evaluated) == 20
+
+    (tmp_path / "lab.csv").write_text("March\n\nx1;x2;x3;f1;f2\n0,5;0,5;0,5;-1;-1\n", "utf-16")
+    assert command(f"{line} --evaluated lab.csv --out lab")[0] == 0
+    assert (tmp_path / "lab/front.csv").read_text().splitlines()[1:] == ["-1.0,-1.0,0.5,0.5,0.5"]
+
+
+def test_flags_for_black_boxes_are_checked_and_a_workers_error_keeps_its_traceback(
+    command, tmp_path
+):
+    (tmp_path / "pump.py").write_text(SIMULATOR.format(raises_above=-9))
+    for line, message in [
+        ("run zdt1 --timeout 5", "--timeout is for Problem.from_numpy"),
+        ("run pump.py --timeout 0", "--timeout must be above 0"),
+        ("run zdt1 --evaluated x.csv", "evaluated is for Problem.from_numpy"),
+    ]:
+        status, _, errors = command(line)
+        assert status == 2 and message in errors
+    with pytest.raises(ValueError, match="no mesh"):
+        command("run pump.py --timeout 0.2")
+
+
+def test_a_simulator_that_changes_folder_moves_no_file(command, tmp_path):
+    (tmp_path / "pump.py").write_text(SIMULATOR.format(raises_above=9).replace("600", "0"))
+    assert command("run pump.py --evaluations 10 --checkpoint run.npz")[0] == 0
+    assert (tmp_path / "run.npz").exists() and (tmp_path / "results/front.csv").exists()

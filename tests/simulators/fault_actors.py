@@ -39,24 +39,28 @@ def takes_order(fault):
     return True
 
 
-def simulate(x, is_sample=False):
-    if not is_sample:
-        record("begun", [x.tolist()])
-        if takes_order("hang"):
-            subprocess.Popen(["sleep", "600"])
-            time.sleep(600)
-        if takes_order("crash"):
-            if ROLE.endswith("synchronous"):  # Only our own workers have someone to clear up.
-                subprocess.Popen(["sleep", "600"])
-            os.kill(os.getpid(), signal.SIGSEGV)
-        time.sleep(0.03)
+def bowls(x):
     return [(x**2).sum(), ((x - 1) ** 2).sum()]
 
 
+def simulate(x):
+    record("begun", [x.tolist()])
+    if takes_order("hang"):
+        subprocess.Popen(["sleep", "600"])
+        time.sleep(600)
+    if takes_order("crash"):
+        if ROLE.endswith("synchronous"):  # Only our own workers have someone to clear up.
+            subprocess.Popen(["sleep", "600"])
+        os.kill(os.getpid(), signal.SIGSEGV)
+    time.sleep(0.03)
+    return bowls(x)
+
+
 def minimizing(workers, timeout, asynchronous):
-    # The sample of `from_numpy` is no part of the run, since `with_args` makes it another's.
-    options = {"args": True, "on_error": "skip", "timeout": timeout}
-    problem = mocsa.Problem.from_numpy(simulate, -2, [2] * 3, **options).with_args(False)
+    # The function is the `args`, so that stating the problem is no evaluation of the run.
+    options = {"args": bowls, "on_error": "skip", "timeout": timeout}
+    problem = mocsa.Problem.from_numpy(lambda x, f: f(x), -2, [2] * 3, **options)
+    problem = problem.with_args(simulate)
     reported, has_warned = set(), []
     warnings.showwarning = lambda text, *_: has_warned.append("could not be written" in str(text))
     warnings.simplefilter("always")

@@ -186,6 +186,7 @@ def test_other_bad_input_is_refused(first, tmp_path):
     for given, message in [
         (table.drop(columns="violation"), "no column named 'violation'"),
         (table.assign(violation=-1), "must be 0 for a feasible point"),
+        (table.assign(violation=np.nan), "row 0 of evaluated has objectives but no 'violation'"),
         (table.assign(f2="1,5"), "'f2' of evaluated must hold numbers, but row 0 has '1,5'"),
         (dict(table) | {"f1": [1]}, "of one length"),
         (table.to_numpy(), "must be a result.evaluated, or a table"),
@@ -203,3 +204,10 @@ def test_an_empty_table_changes_nothing(first):
     assert_identical(
         run(outputs, 20, evaluated=first.evaluated.to_dataframe()[:0]), run(outputs, 20)
     )
+
+
+def test_a_penalty_of_a_failed_row_is_no_value_and_of_replicates_the_first_good_one_counts():
+    table = {"x1": [0.5] * 3 + [0.25], "x2": [0] * 4, "x3": [0] * 4, "violation": [0] * 4}
+    table |= {"f1": [-9, 1, 2, -9], "f2": [-9, 1, 2, -9], "failed": [True, False, False, True]}
+    log = run(outputs, 1, evaluated=table).evaluated
+    np.testing.assert_array_equal(log.f[:2], [[1, 1], [np.nan, np.nan]])
