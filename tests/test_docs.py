@@ -20,7 +20,7 @@ from mocsa_jax.config import REFINEMENTS
 PAGES = {
     path: path.read_text("utf-8") for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 }
-MARKS = {"composing.md": pytest.mark.slow}
+MARKS = dict.fromkeys(["composing.md", "problems.md", "workers.md"], pytest.mark.slow)
 
 
 @pytest.fixture(autouse=True)
@@ -62,7 +62,7 @@ def test_links_lead_somewhere():
             path = (page.parent / target).resolve() if target else page
             assert path.exists(), (page.name, target)
             if heading:
-                words = re.sub("[-`]", " ", path.read_text("utf-8").lower()).split()
+                words = re.sub("[-`,]", " ", path.read_text("utf-8").lower()).split()
                 assert f"# {heading.replace('-', ' ')}" in " ".join(words), (page.name, heading)
 
 
@@ -157,6 +157,21 @@ def test_the_script_for_composing(script):
     assert re.search(r"tnk +\| [\d.]+", output)
     output = script("benchmarks/composing.py derivatives --seeds 1 --only ellipse")
     assert re.search(r"ellipse +\| 50 ", output)
+
+
+@pytest.mark.slow
+def test_the_script_for_workers(script):
+    small = "--evaluations 24 --shortest 0.001"
+    output = script(f"benchmarks/workers.py asynchronous --seeds 1 --only tnk {small}")
+    assert re.search(r"tnk +\| [\d.]+", output)
+    assert "of a core" in script(f"benchmarks/workers.py own_load {small}")
+
+
+@pytest.mark.slow
+@pytest.mark.optimized
+def test_the_script_for_optuna(script):
+    output = script("benchmarks/against_optuna.py --seeds 1 --gp-seeds 0 --only speed_reducer")
+    assert re.search(r"ours / TPE +\| [\d.]+", output)
 
 
 @pytest.mark.slow

@@ -13,7 +13,10 @@ from mocsa_jax.model.definition import Problem, model_of
 
 
 def load_problem(
-    target: str, variables: int | None, objectives: int | None, timeout: float | None
+    target: str,
+    variables: int | None = None,
+    objectives: int | None = None,
+    timeout: float | None = None,
 ) -> Problem:
     """`target` is a built-in name, FILE.py:VARIABLE, or a FILE.py that holds one problem."""
     if timeout is None:

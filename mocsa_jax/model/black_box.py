@@ -42,10 +42,12 @@ class BlackBox:
         vectorized: a call takes a stack of points.
         skips: an exception or a crash is a failed point.
         samples: the points (k, n) that were evaluated to learn the layout.
+        sampling_seconds: the time that they took.
     """
 
     vectorized = False
     skips = False
+    sampling_seconds = 0.0
 
     def __init__(self, space: Space, layout: Layout, timeout: float | None = None) -> None:
         self.space = space

@@ -66,9 +66,9 @@ class Evaluator:
         """Queue the points x (k, n). Those that the problem has sampled are delivered now."""
         args = self._data_sets[self._task_index(run)]
         while len(x) and (readings := self._box.claim(x[0], args)) is not None:
-            deliver(Piece(run, x[:1]), readings)
+            deliver(Piece(run, x[:1], time.monotonic() - self._box.sampling_seconds), readings)
             x = x[1:]
-        self._queue.extend(Piece(run, rows) for rows in self._box.pieces(x, self._pool.workers))
+        self._enqueue(run, x)
 
     def begin(self, may_begin: Callable[[int], bool] = _always) -> None:
         """Hand queued points to free workers. Those of a run that may not begin are dropped."""
@@ -104,19 +104,25 @@ class Evaluator:
         for ticket in self._pool.withdraw():
             del self._running[ticket]
 
-    def readings(self, x: np.ndarray) -> np.ndarray:
-        """The numbers (k, width) of the first run at x (k, n), evaluated anew."""
+    def readings(self, x: np.ndarray, *, takes_samples: bool) -> np.ndarray:
+        """The numbers (k, width) of the first run at x (k, n), which go to no search."""
         found: dict[bytes, np.ndarray] = {}
 
         def deliver(piece: Piece, readings: Readings) -> None:
             found.update(zip(map(bytes, piece.x), readings.numbers, strict=True))
 
-        self._queue.extend(Piece(0, rows) for rows in self._box.pieces(x, self._pool.workers))
+        if takes_samples:
+            self.add(0, x, deliver)
+        else:
+            self._enqueue(0, x)
         self.finish(deliver)
         return np.reshape([found[bytes(row)] for row in x], (len(x), self._box.layout.width))
 
     def close(self) -> None:
         self._pool.close()
+
+    def _enqueue(self, run: int, x: np.ndarray) -> None:
+        self._queue.extend(Piece(run, rows) for rows in self._box.pieces(x, self._pool.workers))
 
     def _task_index(self, run: int) -> int:
         return run if len(self._data_sets) > 1 else 0
@@ -160,4 +166,4 @@ class Evaluator:
 def readings_now(box: BlackBox, x: np.ndarray, args: PyTree) -> np.ndarray:
     """The numbers (k, width) at x (k, n), outside any run."""
     with contextlib.closing(Evaluator(box, [args], workers=None)) as evaluator:
-        return evaluator.readings(x)
+        return evaluator.readings(x, takes_samples=False)

@@ -22,7 +22,8 @@ _TEXT = (str, bytes, os.PathLike, datetime.date, np.datetime64)
 def split(name: str, value: Output) -> tuple[np.ndarray, Json]:
     """An extra as floats, and also as plain data if those would not do; otherwise None."""
     array = np.asarray(value)
-    if array.dtype.kind in "biuf" and not _is_large(array):
+    may_hold_integers = array.dtype.kind != "f" or isinstance(value, list | tuple)
+    if array.dtype.kind in "biuf" and not (may_hold_integers and _is_large(array)):
         return outputs.numbers(name, array.astype(int) if array.dtype == bool else value), None
     # NumPy has made a list's entries all of one type, and would make a time an integer.
     objects = array.astype(str) if array.dtype.kind == "M" else np.asarray(value, object)

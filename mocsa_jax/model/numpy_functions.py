@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import time
 from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
@@ -50,8 +51,9 @@ class NumpyFunctions(BlackBox):
         self._has_warned = False
         self._sampled_args = args
 
-        points = _first_points(space)
+        points, start = _first_points(space), time.monotonic()
         outcomes = self._sample(points)
+        self.sampling_seconds = time.monotonic() - start
         self.layout = self._learn_layout(outcomes)
         self.samples = points[: len(outcomes)]
         readings = map(self._of_sample, outcomes)

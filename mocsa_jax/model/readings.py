@@ -10,7 +10,7 @@ from mocsa_jax.model.containers import Json
 
 
 class Failure(enum.StrEnum):
-    """Why a point failed. Users read these words, and files hold them."""
+    """Why a point failed. Users read these words, and files hold them or their places."""
 
     NO_VALUE = "no value"
     EXCEPTION = "exception"

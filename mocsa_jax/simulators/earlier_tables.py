@@ -97,7 +97,9 @@ def columns(source: Rows | Sheet | Table, model: Model, names: Names) -> Columns
 def _as_column(column: Table) -> np.ndarray:
     if hasattr(column, "isna") and not isinstance(column.dtype, np.dtype):
         return column.to_numpy(object, na_value=np.nan)  # pandas's own missing value is no float.
-    return labels.objects(column) if isinstance(column, list) else np.atleast_1d(column)
+    return (
+        np.fromiter(column, object) if isinstance(column, list | tuple) else np.atleast_1d(column)
+    )
 
 
 def _from_sheet(sheet: Sheet, wanted: list[str], model: Model, names: Names) -> Columns:

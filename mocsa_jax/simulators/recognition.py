@@ -25,7 +25,11 @@ def refuse_another_function(
         x, values, _ = np.hsplit(_own_evaluations(first, entries), [n, n + r])
         has_values = np.isfinite(values[:, : model.sizes.objectives]).any(axis=1)
         x, values = x[has_values], values[has_values]
-    if fingerprint.black_box_has_changed(lambda x: evaluator.readings(x)[0, :r], x, values):
+
+    def values_at(point: np.ndarray) -> np.ndarray:
+        return evaluator.readings(point, takes_samples=True)[0, :r]
+
+    if fingerprint.black_box_has_changed(values_at, x, values):
         checkpoint.refuse("its functions gave other values")
 
 

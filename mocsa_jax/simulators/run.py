@@ -24,6 +24,8 @@ from mocsa_jax.workers.choosing import Workers, checked_count
 # Seconds. A quicker evaluation is journaled too, but is not worth a wait for the disk: only a
 # power cut can lose it.
 WORTH_A_SYNC = 0.01
+# Seconds for all evaluations of a seed. So cheap a function makes its first bank whatever the time.
+NEXT_TO_NOTHING = 0.2
 
 
 class SimulatorRun:
@@ -38,6 +40,7 @@ class SimulatorRun:
         self._evaluator = evaluator
         self._has_advanced = False
         self._deadline = math.inf
+        self._seconds_evaluating = [0.0] * len(self._searches)
         self._keeper = None if files is None else Keeper(ask_tell, files)
         if self._keeper is not None:
             self._keeper.start()
@@ -107,12 +110,18 @@ class SimulatorRun:
 
     def _may_begin(self, index: int) -> bool:
         """Past the deadline, a seed goes on only until it has something to show."""
-        return time.monotonic() < self._deadline or not self._searches[index].has_front
+        if time.monotonic() < self._deadline:
+            return True
+        search = self._searches[index]
+        is_cheap = 0 < self._seconds_evaluating[index] < NEXT_TO_NOTHING
+        return not search.has_front or (is_cheap and search.generation < 0)
 
     def _deliver(self, piece: Piece, readings: Readings) -> None:
         entry = Entry(piece.run, np.hstack([piece.x, readings.numbers]), readings.notes)
+        seconds = time.monotonic() - piece.began
+        self._seconds_evaluating[piece.run] += seconds
         if self._keeper is not None:
-            self._keeper.append(entry, syncs=time.monotonic() - piece.began > WORTH_A_SYNC)
+            self._keeper.append(entry, syncs=seconds > WORTH_A_SYNC)
         if self._searches[piece.run].pending.has(piece.x[:1]):  # After Ctrl-C it may come twice.
             self._ask_tell.tell(entry)
 

@@ -150,7 +150,7 @@ class TrialSources:
         with np.errstate(all="ignore"):
             u, values = self._scaled(state, np.vstack([member_rows, rows]))
         m, is_sane = self._model.sizes.objectives, abs(values) < LARGEST_VALUE
-        usable = is_sane.all(axis=1)
+        usable: np.ndarray = np.all(is_sane, axis=1)
         if self._model.sizes.constraints:  # A point without objectives still shows where they end.
             guides = is_sane[:, m:].all(axis=1) & ~np.isfinite(values[:, :m]).all(axis=1)
             guides[: len(members)] = False

@@ -44,7 +44,7 @@ def busy_share(result: mocsa.Result) -> float:
 
 def asynchronous(options: argparse.Namespace) -> None:
     rows, stop = [], mocsa.Stop(evaluations=options.evaluations)
-    for name in PROBLEMS:
+    for name in options.only:
         problem, truth = sleeping(name)
         mocsa.minimize(problem, stop=mocsa.Stop(evaluations=100))  # It compiles.
         timed_problem = problem.with_args(options.shortest)
@@ -105,6 +105,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=parts)
     parser.add_argument("--seeds", type=int, default=10)
+    parser.add_argument("--only", nargs="+", choices=PROBLEMS, default=PROBLEMS)
     parser.add_argument("--evaluations", type=int, default=400)
     parser.add_argument("--shortest", type=float, default=0.05, help="seconds of an evaluation")
     options = parser.parse_args()

@@ -1,4 +1,4 @@
-"""A cooling fin, computed by an external program: workers, failed runs and a checkpoint.
+"""A cooling fin, computed by an external program: workers, failed runs, a timeout and a checkpoint.
 
 Stop it at any moment and start it again: it goes on where it was.
 """
@@ -26,7 +26,7 @@ json.dump([2700 * fin["length"] * fin["thickness"], heat, efficiency], sys.stdou
 def simulate(fin):
     design = json.dumps({name: float(value) for name, value in fin.items()})
     command = [sys.executable, "-S", "-c", SOLVER]
-    done = subprocess.run(command, input=design, capture_output=True, text=True, timeout=60)
+    done = subprocess.run(command, input=design, capture_output=True, text=True)
     if done.returncode:
         return None
     mass, heat, efficiency = json.loads(done.stdout)
@@ -49,6 +49,7 @@ if __name__ == "__main__":
         lower={"length": 0.005, "thickness": 0.0002},
         upper={"length": 0.2, "thickness": 0.005},
         maximize=[False, True],
+        timeout=60,
         objective_names=["mass, kg/m", "heat, W/m"],
     )
     stop = mocsa.Stop(evaluations=options.evaluations)

@@ -57,6 +57,7 @@ def test_new_seeds_generations_and_data_do_not_trace_again(small):
     assert not np.array_equal(first.x, other.x)
 
 
+@pytest.mark.slow
 def test_init_and_step_under_jit_vmap_and_scan(small):
     def objectives(x, centre):
         return [(x**2).sum(), ((x - centre) ** 2).sum()]

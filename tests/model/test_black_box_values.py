@@ -2,12 +2,14 @@
 
 import enum
 import json
+import shutil
 
 import numpy as np
 import pandas
 import pytest
 from boxes import bowls
 from comparing import assert_identical
+from shared import STORED
 
 import mocsa_jax as mocsa
 from mocsa_jax import Choice, Problem, Real, Stop
@@ -15,6 +17,7 @@ from mocsa_jax.model.data import digest
 
 STAMP = 1_800_000_000_000_000_001
 Material = enum.Enum("Material", "STEEL BRASS")
+Grade = enum.StrEnum("Grade", "LOW MIDDLE HIGH")
 
 
 @pytest.mark.parametrize("names", [["cost", "mass"], None])
@@ -66,6 +69,7 @@ def test_variables_with_the_names_of_objectives_are_found_in_their_own_table():
     [
         [1, 4, 0.5],
         [False, 2, 3],
+        list(Grade),
         [None, "auto", (3, 3)],
         ["NA", "None", "null"],
         [None, "None", 2],
@@ -134,6 +138,7 @@ def test_extras_are_kept_exactly_also_of_a_failed_point(tmp_path):
     assert table["job"].str.startswith("'=run").all()
 
 
+@pytest.mark.slow
 def test_a_jax_function_keeps_an_integer_that_float32_would_round():
     def function(x):
         return {"objectives": x, "extras": {"id": (x[0] > -1) * (2**24 + 1), "count": 3}}
@@ -161,3 +166,23 @@ def test_args_of_any_kind_are_known_again(make, tmp_path):
     first = mocsa.minimize(problem, **call)
     assert_identical(mocsa.minimize(problem.with_args(held[1]), **call), first)
     assert len(mocsa.minimize_batch(problem, args=held, stop=call["stop"])) == 3
+
+
+def with_notes(evaluations, path):
+    """The call that made `stored/notes.*`, whose process was killed in evaluation 14."""
+    variables = {"x": Real(-2, 2, shape=3), "layers": Choice([None, (3, 3)])}
+    problem = Problem.from_numpy(lambda v: with_exact_extras(v["x"]), variables=variables)
+    start = {"x": [[-2, 1, 0], [1, 1, 0]], "layers": [None, (3, 3)]}
+    return mocsa.minimize(
+        problem, stop=Stop(evaluations=evaluations), initial=start, checkpoint=path
+    )
+
+
+def test_stored_files_with_notes_open_and_resume(tmp_path):
+    stored = mocsa.Result.load(STORED / "notes.result-4.npz").evaluated
+    assert stored.x["layers"][1:3].tolist() == [None, (3, 3)]
+    assert stored.extras["error"][1] == "diverged" and stored.extras["stamp"][2] == STAMP + 1000
+    shutil.copy(STORED / "notes.checkpoint-1.npz", tmp_path / "run")
+    shutil.copy(STORED / "notes.journal-2", tmp_path / "run.journal")
+    resumed = with_notes(13, tmp_path / "run").evaluated
+    assert resumed.to_dataframe().equals(stored.to_dataframe())

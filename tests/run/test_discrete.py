@@ -112,6 +112,7 @@ MIXED = {
 }
 
 
+@pytest.mark.slow
 def test_the_reals_of_a_mixed_problem_are_minimized_within_a_budget():
     def typed(x):
         assert [x[name].dtype.kind for name in MIXED] == list("fffibi")
@@ -136,3 +137,14 @@ def test_the_bank_never_holds_twins(config):
         members = np.asarray(state.x)[np.asarray(state.mask)]
         assert 0 < len(np.unique(members, axis=0)) == len(members)
         state, _ = mocsa.step(problem, config, state)
+
+
+@pytest.mark.slow
+@pytest.mark.optimized
+def test_a_million_bits_run():
+    weights = np.random.default_rng(0).random((2, 1_000_000), np.float32)
+    bits = mocsa.Binary(1_000_000)
+    problem = mocsa.Problem(lambda x, w: [w[0] @ x, -w[1] @ x], variables=bits, args=weights)
+    result = mocsa.minimize(problem, mocsa.Config(generations=1))
+    assert result.generations == 1 and len(result) > 3
+    np.testing.assert_allclose(result.x @ weights.T.astype(float), abs(result.f), rtol=1e-2)

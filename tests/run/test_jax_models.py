@@ -163,6 +163,7 @@ def test_wide_integers_that_numpy_shifts_first_get_none():
 
 
 @pytest.mark.parametrize("generations", [0, 1])
+@pytest.mark.slow
 def test_a_short_run_gets_no_warning_about_float32(generations):
     def of_network(w):
         return fits(jnp.tanh(INPUTS * w[None, :40] + w[None, 40:80]) @ w[80:, None])

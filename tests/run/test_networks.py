@@ -166,6 +166,7 @@ def test_a_budget_is_kept_and_nearly_spent():
     assert 2800 < len(calls) == result.evaluations <= 3000 and shortfall(result) < 0.01
 
 
+@pytest.mark.slow
 def test_thousands_of_bounded_reals_of_a_costly_model_get_fewer_lanes():
     weights = np.ones((400, 2000), np.float32) / 2000
     problem = mocsa.Problem(lambda x: bowls(weights @ x), -3, np.full(2000, 3))

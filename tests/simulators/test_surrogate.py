@@ -32,8 +32,9 @@ def test_a_point_without_objectives_counts_for_the_constraints_alone():
     u = np.random.default_rng(0).random((30, 3))
     values = np.column_stack([np.sin(3 * u).sum(axis=1), np.cos(3 * u).sum(axis=1)])
     gappy = values.copy()
-    gappy[15:, 0] = np.nan
+    gappy[9:, 0] = np.nan
     model = surrogate.fit(u, gappy)
     np.testing.assert_allclose(model(u)[:, 1], surrogate.fit(u, values)(u)[:, 1])
-    assert not model.weights[14:, 0].any()
-    np.testing.assert_allclose(model(u[:15])[:, 0], values[:15, 0], atol=0.05)
+    exact = surrogate.fit(u, gappy, roughness=1e-9)
+    np.testing.assert_allclose(exact(u[:9])[:, 0], values[:9, 0], atol=1e-4)
+    assert not exact.weights[8:, 0].any()

@@ -86,10 +86,11 @@ def test_nothing_is_begun_after_the_time_limit(workers, asynchronous):
 
 
 def test_without_workers_the_time_limit_also_ends_a_generation():
-    result = run(lambda x: time.sleep(0.2) or outputs(x), 10_000, seconds=0.1)
+    result = run(lambda x: time.sleep(0.3) or outputs(x), 10_000, seconds=0.1)
     assert result.stop_reason == "seconds" and result.evaluations == len(result) == 1
 
 
+@pytest.mark.slow
 def test_a_noisy_function_resumes_on_dask(dask, tmp_path):
     def noisy():
         rng = np.random.default_rng(0)

@@ -58,8 +58,9 @@ class Choice(Kind):
             )
             return _AmongObjects(np.fromiter(given, object), shape=shape)
         _refuse_repeats(name, _keys(table, table.shape[1:]), listed)
-        if table.ndim == 1 and table.dtype.kind in "iuf" and len(set(map(type, listed))) > 1:
-            return _AmongMixedNumbers(table, shape=shape, given=listed)
+        is_coerced = set(map(type, listed)) != {type(table.tolist()[0])}
+        if table.ndim == 1 and table.dtype != object and is_coerced:
+            return _AmongCoerced(table, shape=shape, given=listed)
         return Choice(table, shape=shape)
 
     @staticmethod
@@ -143,8 +144,8 @@ class Choice(Kind):
 
 
 @dataclass(frozen=True, eq=False)
-class _AmongMixedNumbers(Choice):
-    """Such as 1 and 0.5. An array holds them in one type, but a lone option is the one `given`."""
+class _AmongCoerced(Choice):
+    """Such as 1 and 0.5, or an IntEnum. A stack has one type, but a lone option is as `given`."""
 
     given: Any = ()
 
@@ -225,8 +226,8 @@ def _table(listed: list[Any]) -> np.ndarray | None:
         table = np.array(listed, dtype=object)
     except ValueError:
         return None
-    # NumPy would turn a member of an Enum of text into a stump of its name.
-    texts = sum(type(part) is str for part in table.flat)
+    # Some Enums of text print as their names, of which NumPy would keep a stump.
+    texts = sum(isinstance(part, str) and str(part) == part for part in table.flat)
     numeric = sum(_is_number(part) and part == part for part in table.flat)
     if not table.size or texts + numeric < table.size:
         return None
