@@ -1,6 +1,5 @@
 """`Search`: ask and tell, for evaluations that happen elsewhere."""
 
-import contextlib
 import math
 from collections.abc import Iterable, Mapping
 from typing import NoReturn
@@ -114,12 +113,14 @@ class Search:
         if not len(rows):  # As `ask` may give it.
             return
         given = {"f": f, "inequalities": inequalities, "equalities": equalities}
-        parts = [np.full((len(rows), size), np.nan) for size in self._sizes]
-        for (name, value), part in zip(given.items(), parts, strict=True):
-            # Of a failed point, constraints are taken if they come.
-            with contextlib.suppress(*(TypeError, ValueError) if _is_failure(f) else ()):
-                value = outputs.by_labels(name, self._unnamed(name, value), self._orders[name])
-                part[:] = _table(name, value, *part.shape)
+        parts = []
+        for (name, value), size in zip(given.items(), self._sizes, strict=True):
+            try:
+                parts.append(_table(name, self._in_order(name, value), len(rows), size))
+            except (TypeError, ValueError):
+                if not _is_failure(f):  # Of a failed point, constraints are taken if they come.
+                    raise
+                parts.append(np.full((len(rows), size), np.nan))
         with self._shared.turn() as search:
             self._shared.tell(np.hstack([self._as_asked(search, rows), *parts]))
 
@@ -134,10 +135,10 @@ class Search:
             )
         return found
 
-    def _unnamed(self, name: str, value: Output) -> Output:
-        """Objectives in a dict, as an array."""
+    def _in_order(self, name: str, value: Output) -> Output:
+        """Values that come by name, as an array."""
         if name != "f" or not isinstance(value, Mapping):
-            return value
+            return outputs.by_labels(name, value, self._orders[name])
         keys = labels.keys(name, list(value), self._names, "Use the objective_names as its keys")
         return np.stack([outputs.numbers(name, value[key]) for key in keys], axis=-1)
 

@@ -1,12 +1,11 @@
 """Which points a search has met already, and so must not choose again."""
 
-from collections.abc import Callable
+from collections.abc import Collection
 
 import numpy as np
 
 from mocsa_jax.model.space import Space
 from mocsa_jax.simulators.log import Log
-from mocsa_jax.simulators.open_generation import OpenGeneration
 
 # Along each real's range. An earlier evaluation may have lost digits in a file, so it stands for
 # its whole cell.
@@ -14,15 +13,15 @@ CELLS = 2**20
 
 
 class Novelty:
-    """A point is met if it is in the log, in the open generation, or all but an earlier one.
+    """A point is met if it is in the log, in the open generation, or next to an earlier one.
 
-    Args:
-        pending: gives the generation that is open now.
+    Attributes:
+        open_keys: those of the open generation's points, as the log makes them.
     """
 
-    def __init__(self, space: Space, log: Log, pending: Callable[[], OpenGeneration]) -> None:
+    def __init__(self, space: Space, log: Log) -> None:
+        self.open_keys: Collection[int] = ()
         self._log = log
-        self._pending = pending
         self._lower = space.lower
         widths = space.upper - space.lower
         self._cell_widths = np.where(space.integer | (widths == 0), 1, widths / CELLS)
@@ -31,7 +30,7 @@ class Novelty:
     @property
     def count(self) -> int:
         """The points that are met."""
-        return len(self._log) + len(self._pending())
+        return len(self._log) + len(self.open_keys)
 
     @property
     def has_earlier(self) -> bool:
@@ -43,7 +42,7 @@ class Novelty:
 
     def unseen(self, x: np.ndarray) -> np.ndarray:
         """The rows of x (k, n) that are neither met nor earlier in x."""
-        rows = self._log.unseen(x, self._pending().places)
+        rows = self._log.unseen(x, self.open_keys)
         if not self._earlier_cells:
             return rows
         return rows[[cell not in self._earlier_cells for cell in self._cells(x[rows])]]

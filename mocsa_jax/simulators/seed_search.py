@@ -6,17 +6,18 @@ import math
 import sys
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from mocsa_jax import pareto
 from mocsa_jax.config import Config
 from mocsa_jax.core.state import Info, State
 from mocsa_jax.model.evaluation import Model
 from mocsa_jax.model.readings import Notes, Readings
+from mocsa_jax.simulators.absorbing import outcomes_of
 from mocsa_jax.simulators.log import Log
 from mocsa_jax.simulators.novelty import Novelty
 from mocsa_jax.simulators.open_generation import OpenGeneration, Source
-from mocsa_jax.simulators.programs import Outcomes, Programs, compiled, own_settings
+from mocsa_jax.simulators.programs import Programs, compiled, own_settings
 from mocsa_jax.simulators.trial_sources import TrialSources
 from mocsa_jax.tracking import budget, stop
 from mocsa_jax.tracking.record import RunRecord
@@ -26,7 +27,6 @@ ONLY_SEED = np.zeros(1, int)  # Its index in a record of its own.
 # Of a generation's size. When points are wanted before all are told, the bank gets the told ones
 # if they are so many. Fewer would make a generation of next to nothing.
 ENOUGH_TOLD = 0.5
-FROM_THE_USER = (Source.GIVEN, Source.EARLIER)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -70,7 +70,7 @@ class SeedSearch:
         self.state: State = jax.tree.map(lambda array: array[0], record.states)
         self.log = Log(model.space.size, model.black_box.layout.width)
         self.pending = OpenGeneration.empty(self.log)
-        self.novelty = Novelty(model.space, self.log, lambda: self.pending)
+        self.novelty = Novelty(model.space, self.log)
         self.sources = TrialSources(model, setup.config, self.log, self.novelty)
         self.has_new_points = False
         # These two start as a checkpoint from before they were stored needs them.
@@ -170,8 +170,9 @@ class SeedSearch:
         age = self.annealing_age + self._ageing(told.cost)
         with own_settings():
             # A generation that came from a checkpoint has not been proposed in this process.
-            proposed = self._proposed_state or self.setup.programs.propose(self.state)[0]
-            state, info = self._absorbed(proposed, told, age)
+            state = self._proposed_state or self.setup.programs.propose(self.state)[0]
+            for outcomes in outcomes_of(self.setup.model, self.setup.config, told, age):
+                state, info = self.setup.programs.absorb(state, outcomes)
 
         self.record = self._record_after(state, info, told.cost)
         self.state = state
@@ -212,12 +213,15 @@ class SeedSearch:
 
     def _add_points(self, size: int) -> None:
         """Choose so many, or more if start points are waiting."""
-        setup = self.setup
+        setup, entropy = self.setup, [self.record.seeds[0], self.generation + 1]
         with own_settings():
             proposed, trials = setup.programs.propose(self.state)
-        # The bank may be asked again before it has changed, and must then give other points.
-        entropy = [self.record.seeds[0], self.generation + 1, len(self.pending)]
-        rng = np.random.default_rng(entropy if len(self.pending) else entropy[:2])
+            if len(self.pending):  # The same bank may be asked again, and must give other points.
+                key = jnp.array([len(self.pending), self.record.seeds[0]], jnp.uint32)
+                trials = setup.programs.propose(self.state._replace(key=key))[1]
+                entropy.append(len(self.pending))
+        rng = np.random.default_rng(entropy)
+        self.novelty.open_keys = self.pending.places.keys()
         given = setup.initial[self.initial_used :][: min(setup.config.trials, self._unplanned)]
         chosen = self.sources.choose(self.state, given, np.asarray(trials), size, rng)
         self.pending = self.pending.joined(chosen)
@@ -245,22 +249,6 @@ class SeedSearch:
             return 1
         return max(1, Config.generations * cost / evaluations)
 
-    def _absorbed(self, state: State, told: OpenGeneration, age: float) -> tuple[State, Info]:
-        """The state after one generation of any size, which goes in by as many lanes as fit."""
-        model, config = self.setup.model, self.setup.config
-        values = model.as_values(told.readings)
-        order = np.arange(len(told))
-        if (told.sources == Source.EARLIER).any():  # The bank fills from the first lanes.
-            order = _front_first(model, values)
-        for start in range(0, max(len(told), 1), config.trials):
-            lanes = order[start : start + config.trials]
-            outcomes = Outcomes.blank(model, config, age)
-            outcomes.x[: len(lanes)] = told.x[lanes]
-            outcomes.values[: len(lanes)] = values[lanes]
-            outcomes.given[: len(lanes)] = np.isin(told.sources[lanes], FROM_THE_USER)
-            state, info = self.setup.programs.absorb(state, outcomes)
-        return state, info
-
     def _record_after(self, state: State, info: Info, cost: int) -> RunRecord:
         generation = self.generation + 1
         rows = jax.tree.map(lambda array: np.asarray(array)[None, None], info)
@@ -271,11 +259,3 @@ class SeedSearch:
             bank, reserve = np.asarray(state.bank.members.scores), np.asarray(state.reserve.scores)
             record = stop.check_convergence(record, ONLY_SEED, bank[None], reserve[None])
         return record
-
-
-def _front_first(model: Model, values: np.ndarray) -> np.ndarray:
-    """The rows of values (k, r), with the non-dominated of those that break no inequality first."""
-    f, inequalities, _ = model.sizes.split(values)
-    good = np.flatnonzero(np.isfinite(values).all(axis=1) & (inequalities <= 0).all(axis=1))
-    is_best = np.isin(np.arange(len(values)), good[pareto.non_dominated(f[good])])
-    return np.argsort(~is_best, kind="stable")

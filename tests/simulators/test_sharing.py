@@ -236,3 +236,21 @@ def test_what_is_told_is_read_by_name():
     with pytest.raises(ValueError, match="f has no column named 'cost'"):
         search.tell(x[7:], table[7:].rename(columns={"cost": "price"}))
     assert search.result().evaluated.f.tolist() == list(map(bowls, x[:7]))
+
+
+def test_a_bank_that_is_asked_far_ahead_gives_its_own_trials_and_not_random_points():
+    search = opened(evaluations=None, config=mocsa.Config(parents=4, crossovers=3, mutations=1))
+    for _ in range(20):
+        tell(search, search.ask())
+    x = search.ask(200)
+    assert len(np.unique(x, axis=0)) == 200 and np.median(np.std(x, axis=1)) < 0.3
+
+
+def test_with_named_variables_done_ends_the_loop_and_an_empty_ask_can_be_told():
+    variables = {"size": mocsa.Real(0, 1, shape=2), "layers": mocsa.Choice([None, (3, 3)])}
+    search = mocsa.Search(variables=variables, n_objectives=2, evaluations=12)
+    while not search.done:
+        x = search.ask(5)
+        search.tell(x, x["size"])
+    search.tell(search.ask(), [])
+    assert search.result().evaluations == 12
