@@ -162,8 +162,9 @@ def test_the_script_for_composing(script):
 @pytest.mark.slow
 def test_the_script_for_workers(script):
     small = "--evaluations 24 --shortest 0.001"
-    output = script(f"benchmarks/workers.py asynchronous --seeds 1 --only tnk {small}")
-    assert re.search(r"tnk +\| [\d.]+", output)
+    for part in ("busy", "quality"):
+        output = script(f"benchmarks/workers.py {part} --seeds 1 --only tnk {small}")
+        assert re.search(r"tnk +\| [\d.]+", output)
     assert "of a core" in script(f"benchmarks/workers.py own_load {small}")
 
 

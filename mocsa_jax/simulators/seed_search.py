@@ -233,7 +233,10 @@ class SeedSearch:
         """Of the next generation, if neither the budget nor failures had a say."""
         setup, spent = self.setup, int(self.record.evaluations[0])
         known = max(spent, min(len(self.log), 1))  # Earlier evaluations have made a first bank.
-        return budget.generation_size(setup.config, self.log.n, setup.stop.evaluations, known)
+        is_ahead = self.has_members and not self.pending.told.all()
+        return budget.generation_size(
+            setup.config, self.log.n, setup.stop.evaluations, known, is_ahead
+        )
 
     def _generation_size(self) -> int:
         setup, size = self.setup, self._usual_size()

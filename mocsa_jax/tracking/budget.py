@@ -9,6 +9,7 @@ from mocsa_jax.tracking.stop import Stop
 # time. With a budget they have about SIZE_FACTOR * sqrt(budget) evaluations. With none the run may
 # be stopped at any moment, so each adds a share to what has been spent.
 SIZE_FACTOR = 0.8
+AHEAD_SHARE = 0.5  # Of that, while points are still out: it makes up for choosing without them.
 GROWTH = 1 / 8
 SMALLEST_GROWING = 16
 SIZE_STEP = 8  # Sizes are multiples of it, so that 1, 2, 4 and 8 workers make the same run.
@@ -36,15 +37,20 @@ def last_generation(config: Config, stop: Stop) -> int:
     return min(stop.evaluations, MAX_GENERATIONS)
 
 
-def generation_size(config: Config, n: int, budget: int | None, spent: int) -> int:
-    """The evaluations in the next generation of a black box in n variables."""
+def generation_size(
+    config: Config, n: int, budget: int | None, spent: int, is_ahead: bool = False
+) -> int:
+    """The evaluations in the next generation of a black box in n variables.
+
+    It `is_ahead` if it is chosen before all points of the last are told.
+    """
     has_length = is_given(config, "generations")
     if not may_resize(config) or (has_length and budget is None):
         return config.trials
     if budget is None:
         size = max(GROWTH * spent, SMALLEST_GROWING)
     else:
-        size = SIZE_FACTOR * budget**0.5
+        size = SIZE_FACTOR * budget**0.5 * (AHEAD_SHARE if is_ahead else 1)
         if has_length:
             size = max(size, budget / max(config.generations, 1))
     if not spent:

@@ -8,7 +8,7 @@ import math
 import os
 import signal
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from multiprocessing import connection as connections
 
 from loky.backend import get_context
@@ -21,6 +21,9 @@ TIME_TO_EXIT = 5.0  # Seconds for idle workers to flush their files and end by t
 TIME_TO_DIE = 1.0  # For a worker whose connection has closed to show its exit code.
 ATTEMPTS = 3  # At beginning a job. A worker may be killed while it is idle or loading.
 
+_SERVE = ByValue(remote.serve)
+_GUARD = ByValue(process_trees.guard)
+
 
 class _Child:
     """A new Python process that runs `life`, which gets a connection and `args`.
@@ -28,10 +31,10 @@ class _Child:
     loky neither forks, which JAX's threads forbid, nor runs the user's script again.
     """
 
-    def __init__(self, life: Callable[..., None], *args: object) -> None:
+    def __init__(self, life: ByValue, *args: object) -> None:
         context = get_context("loky")
         self.connection, theirs = context.Pipe()
-        self.process = context.Process(target=ByValue(life), args=(theirs, *args))
+        self.process = context.Process(target=life, args=(theirs, *args))
         self.process.start()
         theirs.close()
 
@@ -46,7 +49,7 @@ class _Worker(_Child):
     """
 
     def __init__(self) -> None:
-        super().__init__(remote.serve)
+        super().__init__(_SERVE)
         self.loaded: set[int] = set()
         self.job: Job | None = None
         self.attempt = 0
@@ -89,7 +92,7 @@ class OwnProcesses:
         self._packed = [Packed(task, jax_settings()) for task in tasks]
         self._workers: list[_Worker] = []
         self._ended: list[Outcome] = []
-        self._guardian = _Child(process_trees.guard, os.getpid())
+        self._guardian = _Child(_GUARD, os.getpid())
         try:
             for _ in range(workers):
                 self._start_worker()
@@ -102,12 +105,14 @@ class OwnProcesses:
 
     def outcomes(self, patience: float) -> list[Outcome]:
         busy = [worker for worker in self._workers if worker.job is not None]
-        if busy and not self._ended:
+        if busy:
             until_deadline = min(worker.deadline for worker in busy) - time.monotonic()
-            seconds = max(min(patience, until_deadline), 0)
-            connections.wait([worker.connection for worker in busy], seconds)
-        for worker in busy:
-            self._look_at(worker)
+            seconds = 0 if self._ended else max(min(patience, until_deadline), 0)
+            ready = connections.wait([worker.connection for worker in busy], seconds)
+            for worker in busy:
+                is_over = time.monotonic() >= worker.deadline or not worker.process.is_alive()
+                if is_over or worker.connection in ready:
+                    self._look_at(worker)
         ended, self._ended = self._ended, []
         return ended
 

@@ -23,7 +23,7 @@ SAMPLERS = {
     "TPE": optuna.samplers.TPESampler,
     "GP": functools.partial(optuna.samplers.GPSampler, deterministic_objective=True),
 }
-GP_TRIALS = 100  # For all its seeds but the first. A run of 200 takes up to a quarter of an hour.
+GP_TRIALS = 100  # For all its seeds but the first. A run of 200 takes up to half an hour.
 REFERENCE_POINT = 1.1  # In each objective, with the reference front scaled to 0 to 1.
 REFERENCE_BUDGET = 30_000
 
@@ -115,7 +115,7 @@ def main() -> None:
     designs = all_designs()
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=10)
-    parser.add_argument("--gp-seeds", type=int, default=3, help="0 needs no torch")
+    parser.add_argument("--gp-seeds", type=int, default=2, help="0 needs no torch")
     parser.add_argument("--only", nargs="+", choices=designs, default=designs, metavar="PROBLEM")
     parser.add_argument("--keep", type=Path, default="results/optuna", help="the peers' results")
     options = parser.parse_args()

@@ -1,30 +1,38 @@
-"""What workers cost and gain: how busy they are, what large args add, and our own use of a core."""
+"""Workers: how busy they are, asynchronous fronts, what large args add, and our use of a core."""
 
 import argparse
+import functools
+import heapq
 import time
 from collections.abc import Callable
+from unittest import mock
 
 import numpy as np
 import psutil
 from measuring import geometric_mean, machine, timed
+from pymoo.core.problem import Problem
+from pymoo.problems import get_problem
 
 import mocsa_jax as mocsa
 from mocsa_jax.results import tables
+from mocsa_jax.simulators import seed_search
 
 WORKERS = 8
 PROBLEMS = ("zdt1", "zdt3", "dtlz2", "dtlz7", "osy", "tnk")
 MEGABYTES = 200
 
 
-def sleeping(name: str) -> tuple[mocsa.Problem, np.ndarray]:
-    """One of pymoo's problems, whose `args` are its shortest time in seconds, and its true front.
-
-    An evaluation takes up to ten times that, evenly spread on a log scale, whatever its point.
-    """
-    from pymoo.problems import get_problem
-
+@functools.cache
+def from_pymoo(name: str) -> tuple[Problem, np.ndarray]:
+    """One of pymoo's problems, and its true front."""
     sizes = {"n_var": 10} if name.startswith(("zdt", "dtlz")) else {}
-    theirs = get_problem(name, **sizes)
+    truth = mocsa.problems.get(name, n_variables=sizes.get("n_var")).true_front(2000)
+    return get_problem(name, **sizes), truth
+
+
+def sleeping(name: str) -> mocsa.Problem:
+    """An evaluation takes from `args` seconds to ten times that, evenly spread on a log scale."""
+    theirs = from_pymoo(name)[0]
 
     def simulate(x: np.ndarray, shortest: float) -> dict[str, object]:
         began = time.time()
@@ -32,8 +40,7 @@ def sleeping(name: str) -> tuple[mocsa.Problem, np.ndarray]:
         time.sleep(shortest * 10 ** np.random.random())
         return {"objectives": f, "inequalities": g, "extras": {"span": [began, time.time()]}}
 
-    problem = mocsa.Problem.from_numpy(simulate, theirs.xl, theirs.xu, args=0.0)
-    return problem, mocsa.problems.get(name, n_variables=sizes.get("n_var")).true_front(2000)
+    return mocsa.Problem.from_numpy(simulate, theirs.xl, theirs.xu, args=0.0)
 
 
 def busy_share(result: mocsa.Result) -> float:
@@ -42,29 +49,60 @@ def busy_share(result: mocsa.Result) -> float:
     return (ended - began).sum() / (WORKERS * (ended.max() - began.min()))
 
 
-def asynchronous(options: argparse.Namespace) -> None:
+def shortfall_by_a_clock(name: str, seed: int, budget: int, is_free: bool) -> float:
+    """The IGD+ of a run whose times are drawn and not waited for, so that many seeds are cheap."""
+    theirs, truth = from_pymoo(name)
+    sizes = {"n_objectives": theirs.n_obj, "n_inequalities": theirs.n_ieq_constr}
+    call = {"evaluations": budget, "seed": seed, "workers": WORKERS}
+    search = mocsa.Search(theirs.xl, theirs.xu, **sizes, **call)
+    rng, now = np.random.default_rng(seed), 0.0
+    running: list[tuple[float, list[float]]] = []
+    while not search.done:
+        if is_free:
+            for point in search.ask(WORKERS - len(running)):
+                heapq.heappush(running, (now + 10 ** rng.random(), point.tolist()))
+            now, x = heapq.heappop(running)
+        else:
+            x = search.ask()
+        f, g = theirs.evaluate(np.array(x), return_values_of=["F", "G"])
+        search.tell(x, f, inequalities=g if theirs.n_ieq_constr else None)
+    return mocsa.indicators.igd_plus(search.result().f, truth, scaled=True)
+
+
+def quality(options: argparse.Namespace) -> None:
+    rows, compiled = [], seed_search.compiled
+    for name in options.only:
+        programs: dict[mocsa.Config, object] = {}
+
+        def once(model: object, config: mocsa.Config, programs: dict = programs) -> object:
+            """Each `Search` would compile the same programs anew."""
+            return programs.get(config) or programs.setdefault(config, compiled(model, config))
+
+        with mock.patch.object(seed_search, "compiled", once):
+            free, in_step = (
+                [
+                    shortfall_by_a_clock(name, seed, options.evaluations, is_free)
+                    for seed in range(options.seeds)
+                ]
+                for is_free in (True, False)
+            )
+        rows.append([name, np.median(free) / np.median(in_step), max(free) / max(in_step)])
+    means = ["geometric mean", *map(geometric_mean, list(zip(*rows, strict=True))[1:])]
+    print(tables.markdown([["problem", "IGD+ of the median seeds", "of the worst"], *rows, means]))
+
+
+def busy(options: argparse.Namespace) -> None:
     rows, stop = [], mocsa.Stop(evaluations=options.evaluations)
     for name in options.only:
-        problem, truth = sleeping(name)
-        mocsa.minimize(problem, stop=mocsa.Stop(evaluations=100))  # It compiles.
-        timed_problem = problem.with_args(options.shortest)
-        seeds, call = range(options.seeds), {"stop": stop, "progress": False}
-        free = [
-            mocsa.minimize(timed_problem, seed=seed, workers=WORKERS, asynchronous=True, **call)
-            for seed in seeds
-        ]
-        in_step = mocsa.minimize(timed_problem, workers=WORKERS, **call)
-        # The fronts of a synchronous run are the same without workers, and so without waiting.
-        alone = mocsa.minimize_batch(problem.with_args(0.0), seeds=seeds, **call)
-        ours, theirs = (
-            [mocsa.indicators.igd_plus(each.f, truth, scaled=True) for each in runs]
-            for runs in (free, alone)
+        problem = sleeping(name)
+        mocsa.minimize(problem, stop=mocsa.Stop(evaluations=1))  # It compiles.
+        problem = problem.with_args(options.shortest)
+        runs = (
+            mocsa.minimize(problem, stop=stop, workers=WORKERS, asynchronous=free, progress=False)
+            for free in (False, True)
         )
-        busy = [busy_share(in_step), min(map(busy_share, free))]
-        rows.append([name, *busy, np.median(ours) / np.median(theirs), max(ours) / max(theirs)])
-    header = ["problem", "busy, synchronous", "least busy", "IGD+ ratio", "of the worst seeds"]
-    means = ["geometric mean", *map(geometric_mean, list(zip(*rows, strict=True))[1:])]
-    print(tables.markdown([header, *rows, means]))
+        rows.append([name, *map(busy_share, runs)])
+    print(tables.markdown([["problem", "synchronous", "asynchronous"], *rows]))
 
 
 def large_args(options: argparse.Namespace) -> None:
@@ -89,7 +127,7 @@ def share_of_a_core(run: Callable[[], object]) -> float:
 
 
 def own_load(options: argparse.Namespace) -> None:
-    problem = sleeping("zdt1")[0]
+    problem = sleeping("zdt1")
     call = {"stop": mocsa.Stop(evaluations=options.evaluations), "progress": False}
     mocsa.minimize(problem, **call)  # It compiles.
     problem = problem.with_args(options.shortest)
@@ -101,10 +139,10 @@ def own_load(options: argparse.Namespace) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (asynchronous, large_args, own_load)}
+    parts = {part.__name__: part for part in (busy, quality, large_args, own_load)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=parts)
-    parser.add_argument("--seeds", type=int, default=10)
+    parser.add_argument("--seeds", type=int, default=50)
     parser.add_argument("--only", nargs="+", choices=PROBLEMS, default=PROBLEMS)
     parser.add_argument("--evaluations", type=int, default=400)
     parser.add_argument("--shortest", type=float, default=0.05, help="seconds of an evaluation")
