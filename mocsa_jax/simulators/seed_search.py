@@ -204,19 +204,20 @@ class SeedSearch:
             return False
         # The first bank sets the scales of the whole run, and so needs all its points.
         share = ENOUGH_TOLD if self.has_members else 1
-        if self.pending.told.sum() >= share * self._usual_size():
+        has_enough = self.pending.told.sum() >= share * self._usual_size()
+        if has_enough:
             self.close_generation()
         before = len(self.pending)
         if not self._fired_rule:
-            self._add_points(self._generation_size())
+            self._add_points(self._generation_size(), asks_again=not has_enough)
         return len(self.pending) > before
 
-    def _add_points(self, size: int) -> None:
+    def _add_points(self, size: int, asks_again: bool = False) -> None:
         """Choose so many, or more if start points are waiting."""
         setup, entropy = self.setup, [self.record.seeds[0], self.generation + 1]
         with own_settings():
             proposed, trials = setup.programs.propose(self.state)
-            if len(self.pending):  # The same bank may be asked again, and must give other points.
+            if asks_again:  # The bank has not changed, and would give the same trials.
                 key = jnp.array([len(self.pending), self.record.seeds[0]], jnp.uint32)
                 trials = setup.programs.propose(self.state._replace(key=key))[1]
                 entropy.append(len(self.pending))

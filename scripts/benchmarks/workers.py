@@ -95,7 +95,7 @@ def busy(options: argparse.Namespace) -> None:
     rows, stop = [], mocsa.Stop(evaluations=options.evaluations)
     for name in options.only:
         problem = sleeping(name)
-        mocsa.minimize(problem, stop=mocsa.Stop(evaluations=1))  # It compiles.
+        mocsa.minimize(problem, stop=stop)  # It compiles.
         problem = problem.with_args(options.shortest)
         runs = (
             mocsa.minimize(problem, stop=stop, workers=WORKERS, asynchronous=free, progress=False)
