@@ -11,7 +11,9 @@ from mocsa_jax.core.effort import Cost
 from mocsa_jax.core.solutions import WITHOUT_VALUES, Solutions
 from mocsa_jax.model.evaluation import Model
 
-PENALTY_RANGE = 1e9  # A point without objectives has its penalty counted from one in so many to it.
+# Points without objectives are ranked by penalties from 1 / this to this. Moved behind all others,
+# that range still fits float32.
+PENALTY_RANGE = 1e9
 
 
 class Queue(NamedTuple):
@@ -74,9 +76,8 @@ def scored_with_guides(
     m, found = model.sizes.objectives, _scored_anyway(model, config, x, values, scales)
     is_finite = jnp.isfinite(values)
     has_objectives = is_finite[:, :m].all(axis=1)
-    behind = (
-        WITHOUT_VALUES * PENALTY_RANGE * jnp.clip(found.penalty, 2 / PENALTY_RANGE, PENALTY_RANGE)
-    )
+    penalty = jnp.clip(found.penalty, 2 / PENALTY_RANGE, PENALTY_RANGE)
+    behind = WITHOUT_VALUES * PENALTY_RANGE * penalty
     as_guide = jnp.column_stack([jnp.zeros_like(found.f), found.violation, behind])
     scores = jnp.where(has_objectives[:, None], found.scores, as_guide)
     stays = is_finite[:, m:].all(axis=1) & (has_objectives | (found.violation > 0))

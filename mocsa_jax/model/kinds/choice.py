@@ -53,9 +53,8 @@ class Choice(Kind):
         listed = [each.tolist() if hasattr(each, "tolist") else each for each in given]
         table = _table(listed)
         if table is None:
-            _refuse_repeats(
-                name, [option_labels.literal(each) or id(each) for each in given], given
-            )
+            keys = [option_labels.literal(each) or id(each) for each in given]
+            _refuse_repeats(name, keys, given)
             return _AmongObjects(np.fromiter(given, object), shape=shape)
         _refuse_repeats(name, _keys(table, table.shape[1:]), listed)
         is_coerced = set(map(type, listed)) != {type(table.tolist()[0])}
@@ -190,9 +189,10 @@ class _AmongObjects(Choice):
         by_label = [not is_stack and label == option_labels.plain(own) for own in self._labels]
         by_identity = [value is option for option in self.options]
         by_number = [_is_number(value) and _is_number(own) and value == own for own in self.options]
-        return next(
-            (each.index(True) for each in (by_identity, by_label, by_number) if any(each)), None
-        )
+        for matches in (by_identity, by_label, by_number):
+            if any(matches):
+                return matches.index(True)
+        return None
 
     def check_traceable(self, name: str) -> None:
         raise TypeError(
