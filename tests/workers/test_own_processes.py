@@ -228,7 +228,8 @@ def test_large_args_are_sent_once_to_each_worker(tmp_path):
 
 
 SCRIPT = """
-import ctypes, os, pathlib, subprocess, sys, time
+import ctypes, os, pathlib, signal, subprocess, sys, time
+signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job ignores it.
 {prelude}
 import mocsa_jax as mocsa
 
