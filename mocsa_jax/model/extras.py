@@ -12,10 +12,10 @@ import numpy as np
 
 from mocsa_jax.model import outputs
 from mocsa_jax.model.containers import Json
+from mocsa_jax.model.kinds.numeric import LARGEST_INTEGER
 from mocsa_jax.model.outputs import Output
 from mocsa_jax.model.readings import Notes
 
-LARGEST_EXACT = 2**53  # float64 holds every whole number up to here.
 _TEXT = (str, bytes, os.PathLike, datetime.date, np.datetime64)
 
 
@@ -28,13 +28,15 @@ def split(name: str, value: Output) -> tuple[np.ndarray, Json]:
     # NumPy has made a list's entries all of one type, and would make a time an integer.
     objects = array.astype(str) if array.dtype.kind == "M" else np.asarray(value, object)
     entries = [_plain(name, entry) for entry in objects.flat]
-    floats = [np.nan if _needs_note(entry) else entry for entry in entries]
-    exact = np.reshape(np.array(entries, object), array.shape).tolist()
-    return np.reshape(floats, array.shape) * 1.0, exact if any(map(_needs_note, entries)) else None
+    numbers = [np.nan if _needs_note(entry) else entry for entry in entries]
+    floats = np.array(numbers, float).reshape(array.shape)
+    if not any(map(_needs_note, entries)):
+        return floats, None
+    return floats, np.array(entries, object).reshape(array.shape).tolist()
 
 
 def _is_large(array: np.ndarray) -> bool:
-    return bool((abs(array.astype(float)) >= LARGEST_EXACT).any())
+    return bool((abs(array.astype(float)) >= LARGEST_INTEGER).any())
 
 
 def _plain(name: str, entry: Output) -> str | int | float:
@@ -46,7 +48,7 @@ def _plain(name: str, entry: Output) -> str | int | float:
 
 
 def _needs_note(entry: object) -> bool:
-    return isinstance(entry, str) or (isinstance(entry, int) and abs(entry) > LARGEST_EXACT)
+    return isinstance(entry, str) or (isinstance(entry, int) and abs(entry) > LARGEST_INTEGER)
 
 
 def with_notes(extras: Mapping[str, np.ndarray], notes: Notes, count: int) -> dict[str, np.ndarray]:

@@ -68,14 +68,18 @@ class Sheet:
         """From these columns of numbers. Call it before `number`."""
         cells = [cell for column in columns for cell in self.cells(column)]
         numbers = [cell for cell in cells if _NUMBER.fullmatch(_bare(cell.text))]
-        with_comma, with_point = ([c for c in numbers if mark in c.text] for mark in ",.")
+        with_comma = [cell for cell in numbers if "," in cell.text]
+        with_point = [cell for cell in numbers if "." in cell.text]
         if with_comma and with_point:
             other = f"line {with_point[0].line} has {with_point[0].text!r}"
             self._refuse(with_comma[0], f"has a comma, but {other}; use one decimal mark")
         self._mark = "," if with_comma else "."
+        self._refuse_possible_thousands(with_comma or with_point)
+
+    def _refuse_possible_thousands(self, marked: list[Cell]) -> None:
+        """Of the numbers that have the mark, one must show that it is a decimal one."""
         # A file with commas between its cells has decimal points, and one with semicolons commas.
-        is_usual = self._delimiter == (";" if with_comma else ",")
-        marked = with_comma or with_point
+        is_usual = self._delimiter == (";" if self._mark == "," else ",")
         is_unclear = all(_MAY_BE_THOUSANDS.fullmatch(_bare(cell.text)) for cell in marked)
         if marked and is_unclear and not is_usual:
             remedy = "save the file with decimal points, and commas between its cells"
@@ -95,7 +99,8 @@ class Sheet:
             return float("nan")
         if bare in _TRUTH:
             return _TRUTH[bare]
-        if not _NUMBER.fullmatch(bare) or ",.".replace(self._mark, "") in bare:
+        other_mark = "." if self._mark == "," else ","
+        if not _NUMBER.fullmatch(bare) or other_mark in bare:
             return cell.text.removeprefix("'")
         return int(bare) if bare.lstrip("+-").isdigit() else float(bare.replace(",", "."))
 

@@ -7,7 +7,8 @@ import numpy as np
 from mocsa_jax import pareto
 from mocsa_jax.core.dominance import TRADEOFF_BOUND
 from mocsa_jax.model import extras, outputs
-from mocsa_jax.model.readings import Failure
+from mocsa_jax.model.evaluation import Model
+from mocsa_jax.model.readings import Failure, Notes
 from mocsa_jax.results.front import Front, merged, part_of
 from mocsa_jax.results.result import Result
 from mocsa_jax.results.rows import Evaluated, Schema
@@ -21,7 +22,7 @@ def result_of(search: SeedSearch, reason_if_unfinished: str) -> Result:
     model, config = search.setup.model, search.setup.config
 
     def extras_at(x: np.ndarray) -> dict[str, np.ndarray]:
-        return _extras(search, x, search.log.readings(x))
+        return _extras(model, search.log.readings(x), search.log.notes_at(x))
 
     stop_reason = search.stop_reason or reason_if_unfinished
     of_bank = search.record_with_state().result(model, 0, stop_reason, extras_at)
@@ -40,32 +41,35 @@ def result_of(search: SeedSearch, reason_if_unfinished: str) -> Result:
 def _evaluated(search: SeedSearch, schema: Schema) -> Evaluated:
     model = search.setup.model
     x, readings = np.hsplit(search.rows, [search.log.n])
-    m, values = model.sizes.objectives, model.as_values(readings)
-    _, inequalities, equalities = model.sizes.split(values)
-    excess = np.hstack([inequalities, abs(equalities) - search.setup.config.equality_tolerance])
-    violation = excess.clip(0).sum(axis=1)
-    # A failed point must not pass for a feasible one.
-    counts = np.isfinite(values[:, m:]).all(axis=1)
-    counts &= np.isfinite(values[:, :m]).all(axis=1) | (violation > 0)
+    m, notes = model.sizes.objectives, search.log.notes_at(x)
     causes = np.zeros(len(x), np.uint8)
-    for row, note in search.log.notes_at(x).items():
+    for row, note in notes.items():
         causes[row] = list(Failure).index(note.failure)
     return Evaluated(
         schema,
         x,
         readings[:, :m],
-        np.where(counts, violation, np.nan),
-        extras=_extras(search, x, readings),
+        _violation(model, readings, search.setup.config.equality_tolerance),
+        extras=_extras(model, readings, notes),
         constraints=readings[:, m : model.sizes.total],
         causes=causes,
     )
 
 
-def _extras(search: SeedSearch, x: np.ndarray, readings: np.ndarray) -> dict[str, np.ndarray]:
-    """By name, of the points x (k, n) with those readings (k, width)."""
-    model = search.setup.model
+def _violation(model: Model, readings: np.ndarray, equality_tolerance: float) -> np.ndarray:
+    """(k,) from readings (k, width). It is NaN where a failed point would pass for feasible."""
+    f, inequalities, equalities = model.sizes.split(model.as_values(readings))
+    excess = np.hstack([inequalities, abs(equalities) - equality_tolerance])
+    violation = excess.clip(0).sum(axis=1)
+    has_constraints = np.isfinite(excess).all(axis=1)
+    has_objectives = np.isfinite(f).all(axis=1)
+    return np.where(has_constraints & (has_objectives | (violation > 0)), violation, np.nan)
+
+
+def _extras(model: Model, readings: np.ndarray, notes: Notes) -> dict[str, np.ndarray]:
+    """By name, from readings (k, width) and the notes of those rows."""
     floats = outputs.named(model.extras, readings[:, model.sizes.total :])
-    return extras.with_notes(floats, search.log.notes_at(x), len(x))
+    return extras.with_notes(floats, notes, len(readings))
 
 
 def _without_stragglers(front: Front, search: SeedSearch) -> Front:

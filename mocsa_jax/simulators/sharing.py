@@ -11,6 +11,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from mocsa_jax.simulators.ask_tell import AskTell
+from mocsa_jax.simulators.files import Files
 from mocsa_jax.simulators.journal import Entry
 from mocsa_jax.simulators.seed_search import SeedSearch
 from mocsa_jax.tracking.call import Call
@@ -32,14 +33,9 @@ class SharedSearch:
     @contextlib.contextmanager
     def turn(self) -> Iterator[SeedSearch]:
         """The search with all that anyone has asked and told. Nobody else changes it meanwhile."""
-        files = self._ask_tell.files
         with self._among_threads, self._ask_tell.locked():
-            if files is not None and (self._is_stale or files.were_saved_by_another):
-                with self._changing():
-                    self._load()
-            elif files is not None:
-                with self._changing():
-                    self._ask_tell.replay(files.journal.news())
+            if self._ask_tell.files is not None:
+                self._catch_up(self._ask_tell.files)
             yield self._ask_tell.searches[0]
 
     def ask(self, count: int | None) -> np.ndarray:
@@ -63,6 +59,14 @@ class SharedSearch:
                 self._ask_tell.save()
             self._append(Entry(0, rows))
             self._ask_tell.tell(Entry(0, rows))
+
+    def _catch_up(self, files: Files) -> None:
+        must_reload = self._is_stale or files.were_saved_by_another
+        with self._changing():
+            if must_reload:
+                self._load()
+            else:
+                self._ask_tell.replay(files.journal.news())
 
     def _load(self) -> None:
         self._ask_tell.replay(self._ask_tell.load())
