@@ -1,20 +1,15 @@
 """Points worth evaluating, by what is already evaluated: screened trials, steps and leaps."""
 
-import functools
 import math
-from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
 
 from mocsa_jax.core.dominance import TRADEOFF_BOUND
 from mocsa_jax.core.scouts.probing import LEAP_SCALES, REPEATED_LEAPS
-from mocsa_jax.model.evaluation import Model
 from mocsa_jax.simulators import surrogate
+from mocsa_jax.simulators.known import MOST_POINTS, Known
 from mocsa_jax.simulators.steps import MOST_VARIABLES, Aims, steps_on
-
-MOST_POINTS = 100  # In one fit, whose time goes by their cube.
-INFEASIBLE = 10  # What a point loses by any violation, so that it ranks behind the feasible ones.
 
 TOURNAMENT = 10  # The most trials that compete for one evaluation. More would trust a rough model.
 SCREENING_ROUGHNESS = 1e-3  # One model serves the whole front, so it may miss near points too.
@@ -33,45 +28,6 @@ TINY = 1e-12  # Stands in for the way between equal members.
 # A repeated leap is from 0.98 to 1.02 of the length. No minimizer follows to correct it.
 SHORTEST_REPEAT = 0.98
 REPEAT_JITTER = 0.04
-
-
-class Known(NamedTuple):
-    """k points with values, the first `members` of them non-dominated in the bank.
-
-    Attributes:
-        u: (k, n) in the unit box.
-        values: (k, r) with objectives in spreads of the front and constraints scaled. Any but a
-            member may have NaN for its objectives.
-    """
-
-    model: Model
-    u: np.ndarray
-    values: np.ndarray
-    members: int
-
-    @property
-    def front(self) -> np.ndarray:
-        """(members, m) their objectives."""
-        return self.values[: self.members, : self.model.sizes.objectives]
-
-    def gains(self, values: np.ndarray) -> np.ndarray:
-        """(j,) how far values (j, r) lie ahead of the front, or of its violation if it has any.
-
-        The lead is the additive epsilon indicator: by how much all objectives could worsen before
-        a member dominates the point.
-        """
-        columns = zip(self.front.T, values.T, strict=False)
-        leads = (theirs[:, None] - ours for theirs, ours in columns)
-        lead = functools.reduce(np.maximum, leads).min(axis=0)
-        if not self.model.sizes.constraints:
-            return np.minimum(lead, 1)
-        excess = self._penalty(values) - self._penalty(self.values[: self.members]).min()
-        by_violation = np.where(excess > 0, -excess - INFEASIBLE, -excess)
-        return np.where(excess == 0, np.minimum(lead, 1), by_violation)
-
-    def _penalty(self, values: np.ndarray) -> np.ndarray:
-        above = np.where(self.model.is_equality, abs(values), np.maximum(values, 0))
-        return above[:, self.model.sizes.objectives :].sum(axis=1)
 
 
 def screened(known: Known, trials: np.ndarray, count: int) -> np.ndarray:

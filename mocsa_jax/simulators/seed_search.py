@@ -14,6 +14,7 @@ from mocsa_jax.core.state import Info, State
 from mocsa_jax.model.evaluation import Model
 from mocsa_jax.model.readings import Notes, Readings
 from mocsa_jax.simulators.absorbing import outcomes_of
+from mocsa_jax.simulators.known import BankOnHost
 from mocsa_jax.simulators.log import Log
 from mocsa_jax.simulators.novelty import Novelty
 from mocsa_jax.simulators.open_generation import OpenGeneration, Source
@@ -76,6 +77,7 @@ class SeedSearch:
         # These two start as a checkpoint from before they were stored needs them.
         self.annealing_age = float(self.generation)
         self.initial_used = (self.generation + 1) * setup.config.trials
+        self._bank = BankOnHost(model, self.state, self.log)
         self._point_count = model.space.point_count
         self._proposed_state: State | None = None  # After `propose`, for the open generation.
         self._fired_rule = self._check_rules()
@@ -172,10 +174,11 @@ class SeedSearch:
             state = self._proposed_state or self.setup.programs.propose(self.state)[0]
             for outcomes in outcomes_of(self.setup.model, self.setup.config, told, age):
                 state, info = self.setup.programs.absorb(state, outcomes)
-        self.sources.learn(self.state, told)  # While the programs run.
+        self.sources.learn(self._bank, told)  # While the programs run.
 
         self.record = self._record_after(state, info, told.cost)
         self.state = state
+        self._bank = BankOnHost(self.setup.model, state, self.log)
         self.annealing_age = age
         self.log.extend(told.rows)
         self.pending = self.pending.part(~self.pending.told)
@@ -224,7 +227,7 @@ class SeedSearch:
         rng = np.random.default_rng(entropy)
         self.novelty.open_keys = self.log.keys(self.pending.x)
         given = setup.initial[self.initial_used :][: min(setup.config.trials, self._unplanned)]
-        chosen = self.sources.choose(self.state, given, trials, size, rng)
+        chosen = self.sources.choose(self._bank, given, trials, size, rng)
         self.pending = self.pending.joined(chosen)
         self._proposed_state = proposed
         self.initial_used += len(given)
@@ -241,7 +244,7 @@ class SeedSearch:
 
     def _generation_size(self) -> int:
         setup, size = self.setup, self._usual_size()
-        if not np.isfinite(np.asarray(self.state.bank.members.scores)).any():
+        if self._bank.is_empty:
             size = max(size, self.spent)  # Look ever harder for a point that does not fail.
         for_all_workers = setup.workers * math.ceil(size / setup.workers)
         return min(for_all_workers, setup.config.trials, self._unplanned)

@@ -8,20 +8,19 @@ It is probability matching. With a source's rate = gains / attempts + its prior,
 import contextlib
 from collections.abc import Callable
 
-import jax
 import numpy as np
 from jax import Array
 from numpy.random import Generator
 
 from mocsa_jax.config import Config
 from mocsa_jax.core.scouts.probing import SHORTEST_LEAP
-from mocsa_jax.core.state import State
 from mocsa_jax.model.evaluation import Model
 from mocsa_jax.simulators import blas, proposals
+from mocsa_jax.simulators.known import BankOnHost, Known
 from mocsa_jax.simulators.log import Log
 from mocsa_jax.simulators.novelty import Novelty
 from mocsa_jax.simulators.open_generation import OpenGeneration, Source
-from mocsa_jax.simulators.proposals import Known
+from mocsa_jax.simulators.unit_box import UnitBox
 
 # The sources that have a share, in the order of the arrays below.
 SHARED = (Source.TRIAL, Source.SCREENED, Source.MODEL_STEP, Source.LEAP)
@@ -36,9 +35,7 @@ LEAP_THAT_PAID = GREAT_GAIN / 20  # A smaller gain may have come from the same b
 REMEMBERED_LEAPS = 8  # Few, so that they are of the basins that the search is among now.
 
 LARGEST_GENERATION = 400  # Beyond it evaluations are taken to be cheap, and models too slow.
-RECENT = 600  # The evaluations that models are fitted to. Older ones lie far from the front.
 FEWEST_POINTS = 4  # Beside the members, for a model to say anything.
-LARGEST_VALUE = 1e30  # Scaled. A larger one would overflow in a fit, and is taken for a failure.
 OVERSAMPLING = 4  # Random points drawn for each that is wanted, since some have been evaluated.
 
 ReadTrials = Callable[[], np.ndarray]
@@ -56,17 +53,15 @@ class TrialSources:
         self.gains = np.ones(len(SHARED))
         self.attempts = np.ones(len(SHARED))
         self.leaps_that_paid = np.zeros(REMEMBERED_LEAPS)
-        self._model = model
         self._space = model.space
+        self._unit_box = UnitBox(model.space)
         self._log = log
         self._novelty = novelty
         self._uses_models = config.scouts and config.minimizer is not None
         self._usable = ~NEEDS_NUMBERS | (len(model.space.movable_numbers) > 0)
-        widths = model.space.upper - model.space.lower
-        self._widths = np.where(widths > 0, widths, 1)
 
     def choose(
-        self, state: State, given: np.ndarray, trials: Array, size: int, rng: Generator
+        self, bank: BankOnHost, given: np.ndarray, trials: Array, size: int, rng: Generator
     ) -> OpenGeneration:
         """A generation of new points: all that are `given` (k, n), and others up to `size`.
 
@@ -80,7 +75,7 @@ class TrialSources:
         def read_trials() -> np.ndarray:
             return self._space.in_float64(np.asarray(trials)[rows])
 
-        candidates = self._candidates(state, read_trials, len(given), size, rng)
+        candidates = self._candidates(bank, read_trials, len(given), size, rng)
         candidates = {Source.GIVEN: given} | candidates
         x = np.vstack(list(candidates.values()))
         sources = np.repeat(list(candidates), [len(points) for points in candidates.values()])
@@ -94,18 +89,18 @@ class TrialSources:
             sources = np.append(sources, np.full(len(x) - len(sources), Source.TRIAL.value))
         return OpenGeneration(self._log, x, sources)
 
-    def learn(self, state: State, generation: OpenGeneration) -> None:
-        """Credit each source with how far its points came out ahead of the front of `state`."""
+    def learn(self, bank: BankOnHost, generation: OpenGeneration) -> None:
+        """Credit each source with how far its points came out ahead of the front of `bank`."""
         sources = generation.sources
         attempts = _sum_by_source(sources, None)
         of_trials = attempts[SHARED.index(Source.TRIAL)]
         if of_trials == attempts.sum():  # No other source had a turn.
             return
-        known = self._known(state, generation.rows[:0])
+        known = bank.front
         if known is None:
             return
+        u, values = bank.scaled(generation.x, generation.readings)
         with np.errstate(all="ignore"):
-            u, values = self._scaled(state, generation.rows)
             gains = np.nan_to_num(known.gains(values)).clip(0, GREAT_GAIN)
         self.gains = DECAY * self.gains + _sum_by_source(sources, gains) + TINY
         self.attempts = DECAY * self.attempts + attempts + TINY
@@ -116,11 +111,11 @@ class TrialSources:
         self.leaps_that_paid = newest_first[:REMEMBERED_LEAPS]
 
     def _candidates(
-        self, state: State, read_trials: ReadTrials, given: int, size: int, rng: Generator
+        self, bank: BankOnHost, read_trials: ReadTrials, given: int, size: int, rng: Generator
     ) -> dict[Source, np.ndarray]:
         """Points by source, in the order in which they take the places beside `given` others."""
         if self._uses_models and given < size <= LARGEST_GENERATION:
-            known = self._known(state, self._log.rows[-RECENT:])
+            known = bank.with_recent()
             if known is not None and len(known.u) >= known.members + FEWEST_POINTS:
                 # Models only advise.
                 with contextlib.suppress(np.linalg.LinAlgError), blas.one_thread():
@@ -137,13 +132,16 @@ class TrialSources:
         found = {}
         if leaps:
             u = proposals.leaps(known, leaps, self.leaps_that_paid, rng)
-            found[Source.LEAP] = self._from_unit_box(u)
+            found[Source.LEAP] = self._unit_box.points(u)
         if steps:
-            found[Source.MODEL_STEP] = self._from_unit_box(proposals.model_steps(known, steps, rng))
+            u = proposals.model_steps(known, steps, rng)
+            found[Source.MODEL_STEP] = self._unit_box.points(u)
         trials = read_trials()
-        plain, others = np.split(trials[self._novelty.unseen(trials)], [size])
+        new = self._novelty.unseen(trials)
+        plain = trials[new[:size]]
+        others = trials[new[size : size + proposals.TOURNAMENT * screened]]
         if screened and len(others) >= 2 * screened:  # Else there is nothing to choose from.
-            winners = proposals.screened(known, self._in_unit_box(others), screened)
+            winners = proposals.screened(known, self._unit_box.coordinates(others), screened)
             found[Source.SCREENED] = others[winners]
         return found | {Source.TRIAL: plain}
 
@@ -153,42 +151,6 @@ class TrialSources:
         shares = LEAST_SHARE + (1 - len(SHARED) * LEAST_SHARE) * rates / rates.sum()
         shares = np.where(self._usable, shares, 0)
         return shares / shares.sum()
-
-    def _known(self, state: State, rows: np.ndarray) -> Known | None:
-        """The non-dominated members, then `rows` of the log. None if the log holds no member."""
-        members = np.asarray(state.bank.members.x)[np.asarray(state.bank.non_dominated)]
-        members = members[: proposals.MOST_POINTS]
-        member_rows = np.hstack([members, self._log.readings(members)])
-        with np.errstate(all="ignore"):
-            u, values = self._scaled(state, np.vstack([member_rows, rows]))
-        m, is_sane = self._model.sizes.objectives, abs(values) < LARGEST_VALUE
-        usable: np.ndarray = np.all(is_sane, axis=1)
-        if self._model.sizes.constraints:  # A point without objectives still shows where they end.
-            guides = is_sane[:, m:].all(axis=1) & ~np.isfinite(values[:, :m]).all(axis=1)
-            guides[: len(members)] = False
-            values[guides, :m] = np.nan
-            usable |= guides
-        count = int(usable[: len(members)].sum())
-        return Known(self._model, u[usable], values[usable], count) if count else None
-
-    def _scaled(self, state: State, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The points and values of rows of the log, as `Known` holds them."""
-        n, m = self._space.size, self._model.sizes.objectives
-        values = self._model.as_values(rows[:, n:])
-        members = jax.tree.map(np.asarray, state.bank.members)
-        if not members.has_values.any():  # Then constraints alone guide.
-            values[:, :m] = 0
-        values[:, :m] -= np.asarray(state.normalization.ideal)
-        scales = np.append(np.asarray(state.normalization.spread), np.asarray(state.scales)[m:])
-        return self._in_unit_box(rows[:, :n]), values / scales
-
-    def _in_unit_box(self, x: np.ndarray) -> np.ndarray:
-        return (x - self._space.lower) / self._widths
-
-    def _from_unit_box(self, u: np.ndarray) -> np.ndarray:
-        """The points of the space for the finite rows of u (k, n)."""
-        x = self._space.lower + self._widths * u[np.isfinite(u).all(axis=1)]
-        return self._space.in_float64(np.where(self._space.integer, np.round(x), x))
 
     def _random_points(self, wanted: int, rng: Generator) -> np.ndarray:
         """More than are `wanted`. A space that is nearly used up is listed whole."""
