@@ -127,7 +127,7 @@ def plot(options: argparse.Namespace) -> None:
             axes.loglog(*np.median(curves, axis=0).T, label=name)
         axes.set(title=problem.name.upper(), xlabel="Seconds, once compiled")
     figure.axes[0].set_ylabel("IGD+ (lower is better)")
-    figure.axes[-1].legend()
+    figure.legend(handles=figure.axes[0].lines, loc="outside right center")
     options.out.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(options.out, dpi=80)
 

@@ -6,21 +6,26 @@ Runs on whatever device JAX finds. pygmo is left out if it is not installed.
 import argparse
 import functools
 import importlib.util
+import itertools
 import os
 import subprocess
 import sys
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 import other_peers
 import peers
 from measuring import compiled_seconds, geometric_mean, machine, timed, warm_up
+from peers import PeerRun
 
 import mocsa_jax as mocsa
 from mocsa_jax import problems
 from mocsa_jax.cli import paper
+from mocsa_jax.problems import KnownProblem
 from mocsa_jax.results import tables
 
 DEFAULTS = mocsa.Config()
@@ -56,30 +61,46 @@ minimize(Own({n}, {m}, xl=0, xu=1), NSGA2(50, n_offsprings=700), ("n_gen", 301),
 """
 
 
+Peer = Callable[[KnownProblem], PeerRun]
+
+
+class Duel(NamedTuple):
+    our_seconds: float
+    theirs: PeerRun
+
+    @property
+    def times_faster(self) -> float:
+        return self.theirs.seconds / self.our_seconds
+
+
 def budgeted_seconds(problem: mocsa.Problem, seed: int) -> float:
     return timed(minimize, problem, seed=seed, stop=mocsa.Stop(evaluations=other_peers.TRIALS))[0]
 
 
+def side_by_side(problem: KnownProblem, run_peer: Peer) -> Duel:
+    """We are timed before and after the peer, since a machine's speed drifts."""
+    before = [budgeted_seconds(problem, seed) for seed in (0, 1)]
+    theirs = run_peer(problem)
+    after = [budgeted_seconds(problem, seed) for seed in (2, 3)]
+    return Duel(float(np.mean(before + after)), theirs)
+
+
+def run_pymoo(problem: KnownProblem) -> PeerRun:
+    return peers.run("NSGA-II", peers.own_problem(problem), 0)
+
+
 def compiled(out: Path) -> None:
-    """We are timed before and after each run of a peer, since a machine's speed drifts."""
-    rivals = {"pymoo": (lambda problem: peers.run("NSGA-II", peers.own_problem(problem), 0), 1)}
+    rivals: dict[str, list[Peer]] = {"pymoo": [run_pymoo]}
     if importlib.util.find_spec("pygmo"):
-        rivals["pygmo"] = other_peers.run_pygmo, PYGMO_RUNS
+        rivals["pygmo"] = PYGMO_RUNS * [other_peers.run_pygmo]
     suite, rows, fronts = problems.paper_suite(), [], {}
     for problem in suite:
         first, result = timed(minimize, problem)
-        fronts[problem.name], ratios, ours = {"MOCSA": result}, [], []
-        for run, count in rivals.values():
-            pairs = []
-            for _ in range(count):
-                before = [budgeted_seconds(problem, seed) for seed in (0, 1)]
-                theirs = run(problem)
-                after = [budgeted_seconds(problem, seed) for seed in (2, 3)]
-                pairs.append(theirs.seconds / np.mean(before + after))
-                ours += before + after
-                fronts[problem.name].setdefault("NSGA-II", theirs.f)
-            ratios.append(np.median(pairs))
-        rows.append([problem.name, np.median(ours), first - np.median(ours), *ratios])
+        duels = [[side_by_side(problem, run) for run in runs] for runs in rivals.values()]
+        seconds = np.median([duel.our_seconds for duel in itertools.chain(*duels)])
+        ratios = [np.median([duel.times_faster for duel in of_rival]) for of_rival in duels]
+        rows.append([problem.name, seconds, first - seconds, *ratios])
+        fronts[problem.name] = {"MOCSA": result, "NSGA-II": duels[0][0].theirs.f}
     means = [geometric_mean(column) for column in list(zip(*rows, strict=True))[1:]]
     header = ["problem", "run s", "compile s", *(f"faster than {name}" for name in rivals)]
     print(tables.markdown([header, *rows, ["geometric mean", *means]]))
