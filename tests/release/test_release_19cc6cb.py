@@ -1,23 +1,18 @@
 """What commit 19cc6cb promised beyond the first release, and the files that it wrote."""
 
 import concurrent.futures
-import inspect
-import json
-import shutil
-from base64 import b64decode
-from unittest import mock
 
 import numpy as np
 import pytest
 import released_calls_19cc6cb as released
 from comparing import assert_identical
+from promises import as_loaded, assert_holds, assert_takes, copied, journaled
 from pymoo.problems.single.traveling_salesman import create_random_tsp_problem
 from released_calls_19cc6cb import BUDGET, CALLS
 from shared import STORED
 
 import mocsa_jax as mocsa
 from mocsa_jax import indicators, plots, problems
-from mocsa_jax.tracking import stored_form
 
 FILES = STORED / "release-19cc6cb"
 
@@ -71,14 +66,7 @@ SIGNATURES = {
 
 @pytest.mark.parametrize("function", SIGNATURES, ids=lambda function: function.__qualname__)
 def test_every_argument_keeps_its_name_place_and_default(function):
-    """Later releases may add arguments, and make a required one optional."""
-    then = inspect.signature(eval(f"lambda {SIGNATURES[function]}: None")).parameters
-    now = inspect.signature(function).parameters
-    for place, (name, old) in enumerate(then.items()):
-        assert old.default is old.empty or now[name].default == old.default
-        if old.kind is old.POSITIONAL_OR_KEYWORD:
-            assert list(now)[place] == name and now[name].kind is old.kind
-    assert all(new.default is not new.empty for name, new in now.items() if name not in then)
+    assert_takes(function, SIGNATURES[function])
 
 
 def test_settings_and_problems():
@@ -157,34 +145,6 @@ def test_asking_and_telling(tmp_path):
     assert set(mocsa.Search(variables=VARIABLES, n_objectives=2).ask()) == set(VARIABLES)
 
 
-def copied(name, folder):
-    """The checkpoint, with its journal if it has one."""
-    for path in FILES.glob(f"{name}.checkpoint.*"):
-        shutil.copy(path, folder)
-    return folder / f"{name}.checkpoint.npz"
-
-
-def assert_holds(result, path):
-    """Against the arrays of the file, read without the library."""
-    stored = np.load(path)
-    header = json.loads(str(stored["header"]))
-    for name in ("seed", "generations", "evaluations", "gradient_evaluations", "stop_reason"):
-        assert getattr(result, name) == header[name]
-    sets = {"": result, "reserve.": result.reserve, "evaluated.": result.evaluated}
-    assert (result.evaluated is not None) == ("evaluated.x" in stored)
-    for prefix, rows in sets.items():
-        if rows is not None:
-            np.testing.assert_array_equal(rows.flat_x, stored[f"{prefix}x"])
-            np.testing.assert_array_equal(rows.f, stored[f"{prefix}f"])
-            np.testing.assert_array_equal(rows.violation, stored[f"{prefix}violation"])
-            for place, name in enumerate(header["extras"]):
-                extra = stored[f"{prefix}extras.{place}"]
-                np.testing.assert_allclose(rows.extras[name], extra, atol=1e-6)
-    for name in stored:
-        if name.startswith("history."):
-            np.testing.assert_array_equal(result.history[name[8:]], stored[name])
-
-
 @pytest.mark.parametrize("name", CALLS)
 def test_its_results_open_whole(name):
     paths = sorted(FILES.glob(f"{name}.result-*"))
@@ -206,7 +166,7 @@ def test_its_results_keep_their_kinds_of_variable():
 
 @pytest.mark.parametrize("name", CALLS)
 def test_its_checkpoints_resume_whole(name, tmp_path):
-    path, budget = copied(name, tmp_path), BUDGET[name]
+    path, budget = copied(FILES, name, tmp_path), BUDGET[name]
     opened = CALLS[name](budget, checkpoint=path)
     for place, result in enumerate(opened):
         assert_holds(result, FILES / f"{name}.result-{place}.npz")
@@ -224,10 +184,7 @@ def test_its_checkpoints_resume_whole(name, tmp_path):
 
 @pytest.mark.parametrize("name", ["scouts", "adam", "kinds"])
 def test_its_scouts_resume_where_they_were(name, tmp_path):
-    """No call shows the scouts, so this looks at the run as the checkpoint hands it over."""
-    with mock.patch.object(stored_form, "from_arrays", wraps=stored_form.from_arrays) as read:
-        CALLS[name](BUDGET[name], checkpoint=copied(name, tmp_path))
-    loaded = stored_form.to_arrays(stored_form.from_arrays(*read.call_args.args))
+    loaded = as_loaded(lambda: CALLS[name](BUDGET[name], checkpoint=copied(FILES, name, tmp_path)))
     stored = np.load(FILES / f"{name}.checkpoint.npz")
     names = [each for each in stored if each.startswith("scouts.")]
     assert len(names) > 15 and stored["scouts.age"].any()
@@ -235,21 +192,15 @@ def test_its_scouts_resume_where_they_were(name, tmp_path):
         np.testing.assert_array_equal(loaded[each], stored[each], strict=True)
 
 
-def journaled(name):
-    """The rows of a journal, read without the library."""
-    lines = (FILES / f"{name}.checkpoint.npz.journal").read_bytes().splitlines()[1:]
-    return np.array([np.frombuffer(b64decode(line.split()[1])) for line in lines])
-
-
 def test_its_killed_black_box_loses_no_evaluation(tmp_path):
     stored = np.load(FILES / "killed.checkpoint.npz")
     pending = stored["campaign0.pending"][stored["campaign0.told"]]
-    paid = np.vstack([stored["campaign0.log"], pending, journaled("killed")])
+    paid = np.vstack([stored["campaign0.log"], pending, journaled(FILES, "killed")])
     assert len(paid) == released.KILLED_IN - 1
 
     calls = []
     noting = lambda v: calls.append(v) or released.pump(v)  # noqa: E731
-    (result,) = released.simulator(120, noting, checkpoint=copied("killed", tmp_path))
+    (result,) = released.simulator(120, noting, checkpoint=copied(FILES, "killed", tmp_path))
     log = np.hstack([result.evaluated.flat_x, result.evaluated.f])
     assert len(log) == result.evaluations == 120
     assert {row[:5].tobytes() for row in paid} <= {row.tobytes() for row in log}
@@ -260,7 +211,7 @@ def test_its_killed_black_box_loses_no_evaluation(tmp_path):
 def test_its_search_goes_on_between_ask_and_tell(tmp_path):
     stored = np.load(FILES / "search.checkpoint.npz")
     asked, first = stored["campaign0.pending"][:, :3], stored["campaign0.log"]
-    search = released.search(copied("search", tmp_path))
+    search = released.search(copied(FILES, "search", tmp_path))
     np.testing.assert_array_equal(search.ask(), np.delete(asked, released.TOLD, axis=0))
     assert search.result().evaluations == len(first) + len(released.TOLD)
     with pytest.raises(ValueError, match="told already"):
@@ -271,4 +222,6 @@ def test_its_search_goes_on_between_ask_and_tell(tmp_path):
     log = search.result().evaluated
     assert len(log) == 80
     np.testing.assert_array_equal(log.x[: len(first) + len(asked)], [*first[:, :3], *asked])
-    np.testing.assert_array_equal(log.f[len(first) :][released.TOLD], journaled("search")[:, 3:5])
+    np.testing.assert_array_equal(
+        log.f[len(first) :][released.TOLD], journaled(FILES, "search")[:, 3:5]
+    )
