@@ -1,14 +1,14 @@
-"""The settings of a run."""
+"""The settings of a run, and the rules that end it."""
 
 import dataclasses
 import math
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any
 
 import jax
 import optax
 
-from mocsa_jax import checks
+from mocsa_jax.local import MINIMIZERS
+from mocsa_jax.tools import checks
 
 # Far beyond what pays, so that a slip of the finger is refused and does not fill the memory.
 MAX_BANK_SIZE = 10_000
@@ -17,6 +17,7 @@ MAX_TRIALS = 1_000_000
 MAX_MINIMIZER_STEPS = 10_000
 MAX_GENERATIONS = 10**9  # They are counted in int32.
 
+SMALLEST_BANK = 8  # That a plan shrinks it to.
 PAPER_BANKS = 3  # The published bank grows without end; arrays need a size.
 
 # The least and greatest value of each whole-number setting.
@@ -30,6 +31,17 @@ _COUNTS = {
     "minimize_every": (1, MAX_GENERATIONS),
     "minimizer_steps": (1, MAX_MINIMIZER_STEPS),
 }
+# A plan may change these, unless the user has given them.
+_PLANNED = (
+    "generations",
+    "bank_size",
+    "max_bank_size",
+    "parents",
+    "crossovers",
+    "mutations",
+    "reserve_size",
+    "minimizer_steps",
+)
 REFINEMENTS = (
     "parallel_update",
     "neighbor_duels",
@@ -54,6 +66,10 @@ class Config:
     docs/api.md explains the constants and docs/algorithm.md the refinements.
     """
 
+    # Those of _PLANNED that the user has given at their defaults, which no value can tell. As the
+    # first field, `dataclasses.replace` passes it right after the settings that it was asked for.
+    _keywords: tuple[str, ...] = dataclasses.field(default=(), repr=False)
+
     generations: int = 300
     bank_size: int = 50
     max_bank_size: int | None = None
@@ -64,7 +80,7 @@ class Config:
     cutoff_start: float = 0.5
     cutoff_end: float = 0.2
     cutoff_decay: float = 0.983
-    minimizer: Literal["descent"] | optax.GradientTransformation | None = "descent"
+    minimizer: str | optax.GradientTransformation | None = "descent"
     minimize_every: int = 5
     minimizer_steps: int = 4
     equality_tolerance: float = 1e-4
@@ -83,10 +99,6 @@ class Config:
     polish_members: bool = True
     scouts: bool = True
 
-    # A value cannot tell whether the user chose it or left the default, and a budget may change
-    # only the latter. So the constructor keeps the names that it was called with.
-    _keywords = frozenset[str]()
-
     if not TYPE_CHECKING:  # Editors keep the signature that the fields make.
 
         def __init__(self, **settings: object) -> None:
@@ -94,10 +106,7 @@ class Config:
             for name in settings.keys() - defaults.keys():
                 hint = checks.suggestion(name, defaults)
                 raise TypeError(f"Config got an unexpected keyword argument {name!r}.{hint}")
-            vars(self).update(defaults | settings)
-            # `dataclasses.replace` names every setting, which tells nothing.
-            if len(settings) < len(defaults):
-                vars(self).update(_keywords=frozenset(settings))
+            vars(self).update(defaults | settings, _keywords=_keywords_of(settings, defaults))
             self.__post_init__()
 
     def __post_init__(self) -> None:
@@ -121,36 +130,13 @@ class Config:
         return self.parents * (self.crossovers + self.mutations)
 
 
-@jax.tree_util.register_static
-@dataclasses.dataclass(frozen=True, kw_only=True, init=False)
-class PacedConfig(Config):
-    """The settings of a run whose effort follows its gains. Only a plan makes one.
-
-    Attributes:
-        allowance: the evaluations that a round may make even if it gains nothing.
-        has_budget: the allowance is then to be spent, and not passed without need.
-        block: the lanes that are evaluated together.
-        first_blocks: of random points for the first bank.
-        scout_count: the scouts that go on each outing.
-    """
-
-    allowance: int = 0
-    has_budget: bool = False
-    block: int = 1
-    first_blocks: int = 1
-    scout_count: int = 1
-
-
-@jax.tree_util.register_static
-@dataclasses.dataclass(frozen=True, kw_only=True, init=False)
-class TrainedConfig(Config):
-    """The settings of a run that takes only gradient steps. Only a plan makes one.
-
-    Attributes:
-        steps: of the optimizer in each generation.
-    """
-
-    steps: int = 1
+def _keywords_of(settings: dict[str, Any], defaults: dict[str, Any]) -> list[str]:
+    """The names that a call of `Config` gives on purpose."""
+    names = list(settings)
+    if "_keywords" in names:  # A copy, with any changes first.
+        return [*names[: names.index("_keywords")], *settings["_keywords"]]
+    names_all = len(names) == len(defaults) - 1  # As from a file of settings, which tells nothing.
+    return [] if names_all else names
 
 
 def _checked(settings: dict[str, Any]) -> dict[str, Any]:
@@ -175,15 +161,18 @@ def _checked(settings: dict[str, Any]) -> dict[str, Any]:
     for name in (*REFINEMENTS, "keep_fronts"):
         found[name] = checks.flag(name, found[name])
     _check_minimizer(found["minimizer"])
+    at_default = (name for name in _PLANNED if found[name] == getattr(Config, name))
+    found["_keywords"] = tuple(name for name in at_default if name in found["_keywords"])
     return found
 
 
 def _check_minimizer(minimizer: object) -> None:
-    if not (_is_optimizer(minimizer) or minimizer is None or minimizer == "descent"):
+    is_named = isinstance(minimizer, str) and minimizer in MINIMIZERS
+    if not (is_named or minimizer is None or _is_optimizer(minimizer)):
         error = ValueError if isinstance(minimizer, str) else TypeError
         raise error(
-            "minimizer must be 'descent', None or an optax optimizer such as "
-            f"optax.adam(0.01), got {minimizer!r}"
+            f"minimizer must be {', '.join(map(repr, MINIMIZERS))}, None or an optax optimizer "
+            f"such as optax.adam(0.01), got {minimizer!r}"
         )
 
 
@@ -198,13 +187,20 @@ def is_given(config: Config, *names: str) -> bool:
     )
 
 
-def changed(config: Config, changes: Mapping[str, Any]) -> Config:
-    """The settings with some replaced, still knowing which of the others the user has given."""
-    if not changes:
-        return config
-    new = dataclasses.replace(config, **changes)
-    vars(new).update(_keywords=config._keywords)
-    return new
+def with_sizes(config: Config, **sizes: Any) -> Config:
+    """The settings with those of these that the user has not given."""
+    open_ones = {name: size for name, size in sizes.items() if not is_given(config, name)}
+    return dataclasses.replace(config, **open_ones)
+
+
+def may_resize(config: Config) -> bool:
+    """Whether a plan may size the generations. Those of the published algorithm are fixed."""
+    return config.scouts and not is_given(config, "parents", "crossovers", "mutations")
+
+
+def as_compiled(config: Config) -> Config:
+    """Without what no program depends on: the length of the run, and who chose each setting."""
+    return dataclasses.replace(config, _keywords=(), generations=0)
 
 
 def crossover_trials(config: Config) -> int:
@@ -212,11 +208,48 @@ def crossover_trials(config: Config) -> int:
     return config.parents * config.crossovers
 
 
-def keeps_schedule(config: Config) -> bool:
-    """Whether the minimizer runs by the count of generations alone, and not after a deadlock."""
-    return config.parallel_update
-
-
 def uses_optax(config: Config) -> bool:
     """Whether the minimizer is an optax optimizer."""
     return _is_optimizer(config.minimizer)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Stop:
+    """The run ends when any rule given here fires, or at `Config.generations`.
+
+    Attributes:
+        seconds: wall time from the start of the call, compiling included.
+        evaluations: a budget for each seed. The run is planned for it, and never passes it.
+        tolerance: the run has converged when `patience` generations improve its front by less
+            than this share; 0.01 is a good value.
+        patience: the generations between two checks of convergence.
+    """
+
+    seconds: float | None = None
+    evaluations: int | None = None
+    tolerance: float | None = None
+    patience: int = 30
+
+    def __post_init__(self) -> None:
+        if self.seconds is not None:
+            checks.real_number("seconds", self.seconds, 0)
+        if isinstance(self.evaluations, float) and self.evaluations % 1 == 0:  # Such as 1e5.
+            object.__setattr__(self, "evaluations", int(self.evaluations))
+        if self.evaluations is not None:
+            checks.whole_number("evaluations", self.evaluations, 1)
+        if self.tolerance is not None:
+            checks.real_number("tolerance", self.tolerance, 0, 1, strict=True)
+        checks.whole_number("patience", self.patience, 1)
+
+
+def is_safety_limit(config: Config, stop: Stop) -> bool:
+    """Whether the budget lies beyond the usual run, and another rule is meant to end that."""
+    has_another_rule = stop.seconds is not None or stop.tolerance is not None
+    return has_another_rule and (stop.evaluations or 0) > config.generations * config.trials
+
+
+def last_generation(config: Config, stop: Stop) -> int:
+    """The limit on generations: one that lets the budget be spent, unless the user has set it."""
+    if stop.evaluations is None or is_given(config, "generations") or is_safety_limit(config, stop):
+        return config.generations
+    return min(stop.evaluations, MAX_GENERATIONS)

@@ -9,7 +9,7 @@ from typing import Protocol, runtime_checkable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mocsa_jax import checks, pareto
+from mocsa_jax.tools import checks, pareto
 
 __all__ = [
     "average_distance",

@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Any, TypeAlias, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mocsa_jax import checks, indicators, pareto
+from mocsa_jax import indicators
+from mocsa_jax.tools import checks, pareto
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

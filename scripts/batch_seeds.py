@@ -7,8 +7,8 @@ import numpy as np
 
 import mocsa_jax as mocsa
 from mocsa_jax import indicators
-from mocsa_jax.cli.loading import load_problem
-from mocsa_jax.results import tables
+from mocsa_jax.cli.run import load_problem
+from mocsa_jax.storage import tables
 
 
 def main() -> None:

@@ -3,10 +3,14 @@
 import numpy as np
 from reference import Solution, dominates
 
-from mocsa_jax.core.dominance import Normalization
-from mocsa_jax.core.solutions import Solutions
-from mocsa_jax.core.update import Rules
+from mocsa_jax.csa.fitness import ObjectiveSpace
+from mocsa_jax.csa.update import Update
 from mocsa_jax.model.space import Space
+from mocsa_jax.solvers.mocsa.scouts import THOROUGH
+from mocsa_jax.solvers.mocsa.survival import Survival
+from mocsa_jax.solvers.scaled_space import ScaledSpace
+from mocsa_jax.state.solutions import Solutions
+from mocsa_jax.state.state import Normalization
 
 SLOTS, RESERVE, TRIALS, N, M = 9, 5, 70, 2, 3
 
@@ -49,5 +53,11 @@ def lists(solutions):
     return [None if s[-1] == np.inf else Solution(tuple(x), tuple(s[:-2]), s[-1]) for x, s in rows]
 
 
-def rules(cutoff, hurries=False):
-    return Rules(Normalization(np.zeros(M), np.ones(M)), cutoff, Space(0, np.ones(N)), hurries)
+def papers_update(cutoff):
+    return Update(Space(0, np.ones(N)), ObjectiveSpace(), cutoff)
+
+
+def survival(config, cutoff, hurries=False):
+    objectives = ScaledSpace(Normalization(np.zeros(M), np.ones(M)), config)
+    crossing = THOROUGH.enough_to_cross
+    return Survival(Space(0, np.ones(N)), objectives, cutoff, config, hurries, crossing)

@@ -4,6 +4,7 @@ A test that takes the same `Problem` object and `Config` as another traces nothi
 an equal problem, in any process or run, traces but finds its compiled programs on disk.
 """
 
+import dataclasses
 import gc
 import os
 
@@ -12,8 +13,9 @@ import pytest
 from shared import ROOT, costly_bowls, shifted_bowls, two_bowls
 
 import mocsa_jax as mocsa
-from mocsa_jax.devices import stored_programs
-from mocsa_jax.devices.compiler_options import CPU_OPTIONS
+from mocsa_jax.drivers.compiled import stored_programs
+from mocsa_jax.drivers.compiled.placement import placement_for
+from mocsa_jax.drivers.compiler import CPU_OPTIONS
 
 os.environ["MPLBACKEND"] = "Agg"
 gc.set_threshold(100_000)  # Tracing makes many objects, and few of them are garbage.
@@ -34,7 +36,20 @@ def shared_programs():
 @pytest.fixture(autouse=True)
 def traced_anew(monkeypatch):
     """Tests patch the package, which the key of a stored program cannot see."""
-    monkeypatch.setattr(stored_programs, "key_of", lambda placement: None)
+    monkeypatch.setattr(stored_programs, "folder", lambda: None)
+
+
+@pytest.fixture
+def in_groups(monkeypatch):
+    """Call it to run so many seeds at once under `vmap`, as an accelerator does."""
+
+    def use(width, **changes):
+        def as_on_a_gpu(*call):
+            return dataclasses.replace(placement_for(*call), width=width, **changes)
+
+        monkeypatch.setattr("mocsa_jax.drivers.compiled.run.placement_for", as_on_a_gpu)
+
+    return use
 
 
 @pytest.fixture
@@ -67,7 +82,7 @@ def shifted():
 
 @pytest.fixture(scope="session")
 def costly():
-    """As `bowls`, but its runs are paced."""
+    """As `bowls`, but its runs are adaptive."""
     return mocsa.Problem(costly_bowls, [-3] * 4, [3] * 4)
 
 

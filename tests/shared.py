@@ -1,12 +1,18 @@
 """Paths and functions that tests of several folders use."""
 
+import dataclasses
 from pathlib import Path
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from mocsa_jax import indicators
+from mocsa_jax.config import Stop
+from mocsa_jax.drivers.compiled.placement import placement_for
+from mocsa_jax.model.problem import model_of, traced_args
+from mocsa_jax.solvers import planner
 
 ROOT = Path(__file__).parent.parent
 STORED = ROOT / "tests" / "stored"
@@ -30,3 +36,12 @@ def shortfall(result):
     """The scaled IGD+ of a front of either function, in four variables."""
     t = np.linspace(-1, 1, 500)[:, None]
     return indicators.igd_plus(result.f, 4 * (t - [1, -1]) ** 2, scaled=True)
+
+
+def placed(problem, config, takes_start_points=False, **changes):
+    """The placement of one seed's run on one device."""
+    solver = planner.plan(model_of(problem), config, Stop())
+    placement = placement_for(
+        solver, traced_args(problem), 1, takes_start_points, jax.devices()[:1]
+    )
+    return dataclasses.replace(placement, **changes)

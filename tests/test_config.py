@@ -16,13 +16,31 @@ from mocsa_jax.config import is_given
 def test_a_setting_counts_as_given_even_at_its_default(through):
     config = through(Config(parents=20))
     assert is_given(config, "parents") and not is_given(config, "crossovers", "generations")
-    assert config == Config() and hash(config) == hash(Config()) and repr(config) == repr(Config())
+    assert config == Config(parents=20) != Config() and hash(config) == hash(Config(parents=20))
+    assert repr(config) == repr(Config())
 
 
 def test_a_copy_that_names_everything_gives_only_what_differs():
     changed = dataclasses.replace(Config(), bank_size=20)
     for config in (changed, Config(**dataclasses.asdict(changed))):
         assert is_given(config, "bank_size") and not is_given(config, "parents", "generations")
+
+
+def test_settings_that_no_plan_changes_are_equal_however_they_came():
+    assert Config(cutoff_decay=0.983, scouts=True) == Config()
+    assert Config(bank_size=20) == dataclasses.replace(Config(bank_size=30), bank_size=20)
+
+
+def test_a_copy_keeps_what_was_given_and_adds_what_it_is_asked_for():
+    copied = dataclasses.replace(Config.paper(generations=300), parents=20)
+    for config in (copied, Config(**dataclasses.asdict(copied))):
+        assert is_given(config, "generations") and is_given(config, "parents")
+        assert not is_given(config, "crossovers", "bank_size")
+
+
+def test_a_file_with_every_setting_gives_only_what_differs():
+    settings = {name: value for name, value in vars(Config()).items() if name[0] != "_"}
+    assert Config(**settings | {"bank_size": 20}) == Config(bank_size=20)
 
 
 def test_it_is_frozen_and_takes_known_keywords_only():

@@ -78,7 +78,7 @@ def test_every_setting_is_documented_with_its_default():
     for field in dataclasses.fields(mocsa.Config):
         if field.name in REFINEMENTS:
             assert f"| `{field.name}` |" in algorithm
-        else:
+        elif not field.name.startswith("_"):
             assert f"| `{field.name}` | {field.default!r} |".replace("'", '"') in api
 
 
@@ -109,8 +109,10 @@ def test_the_comparison_scripts_at_a_small_size(script, monkeypatch):
     monkeypatch.setattr(peers, "TIME_LIMIT", 0.2)
     output = script("benchmarks/quality.py --seeds 1")
     assert "SMS-EMOA met the time limit on tnk" in output and "geometric mean" in output
-    output = script("benchmarks/ablation.py second --seeds 1 --generations 5 --only probes scouts")
-    ratios = re.findall(r"\| (?:probes|scouts) +\| ([\d.]+)", output)
+    output = script(
+        "benchmarks/ablation.py second --seeds 1 --generations 5 --only perturbations scouts"
+    )
+    ratios = re.findall(r"\| (?:perturbations|scouts) +\| ([\d.]+)", output)
     assert len(ratios) == 2 and all(float(ratio) != 1 for ratio in ratios)
 
 
@@ -129,7 +131,7 @@ def test_the_ablation_names_constants_that_exist():
     for name, constants in ablation.UNSWITCHED.items():
         with ablation.VARIANTS[name].applied():
             for path, value in constants.items():
-                assert operator.attrgetter(path)(mocsa.core) == value
+                assert operator.attrgetter(path)(mocsa.solvers.mocsa) == value
 
 
 @pytest.mark.slow
@@ -205,10 +207,18 @@ def test_counting_what_a_program_launches():
 
     def program(a, count):
         fixed = jax.lax.fori_loop(0, 7, lambda _, b: b @ b, a)
-        return jax.lax.fori_loop(0, count, lambda _, b: jnp.dot(b, a, precision="highest"), fixed)
+        with jax.named_scope("open"):
+            return jax.lax.fori_loop(
+                0, count, lambda _, b: jnp.dot(b, a, precision="highest"), fixed
+            )
 
     options = {"xla_disable_hlo_passes": "small-while-loop-hoisting"}
     text = jax.jit(program).lower(jnp.ones((9, 9)), 3).compile(options).as_text()
     counts = hlo.launches(text)
     assert counts["kernels"] >= 8 and (counts["waits"], counts["open loops"]) == (2, 1)
+    thrice = hlo.launches(text, calls=3, passes={"open": 10})
+    assert thrice["kernels"] > 3 * counts["kernels"] and (
+        thrice["waits"],
+        thrice["open loops"],
+    ) == (13, 0)
     assert hlo.rounded_products(text) == 1

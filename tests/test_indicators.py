@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 
-from mocsa_jax import indicators, pareto
+from mocsa_jax import indicators
+from mocsa_jax.tools import pareto
 
 F = [[0, 1], [0.25, 0.75], [1, 0.25]]
 FRONT = [[0, 1], [0.25, 0.5], [1, 0]]

@@ -13,9 +13,9 @@ from typing import NoReturn
 import jax
 
 from mocsa_jax import problems
-from mocsa_jax.cli import benchmark, run, status
+from mocsa_jax.cli import benchmark, output, run
 from mocsa_jax.config import Config
-from mocsa_jax.results import tables
+from mocsa_jax.storage import tables
 from mocsa_jax.version import __version__
 from mocsa_jax.workers.pool import WorkerTraceback
 
@@ -24,7 +24,7 @@ class Parser(argparse.ArgumentParser):
     """A parser whose errors take one line."""
 
     def error(self, message: str) -> NoReturn:
-        self.exit(status.BAD_INPUT, f"mocsa: error: {message} (see {self.prog} --help)\n")
+        self.exit(output.BAD_INPUT, f"mocsa: error: {message} (see {self.prog} --help)\n")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -44,13 +44,13 @@ def main(argv: Sequence[str] | None = None) -> int:
             return benchmark.execute(options, config)
     except KeyboardInterrupt:
         _complain("interrupted")
-        return status.INTERRUPTED
+        return output.INTERRUPTED
     except (ValueError, TypeError, OSError) as error:
         # A fault in the user's own code needs its traceback; a refusal of ours does not.
         if not _is_ours(error):
             raise
         _complain(f"error: {error}")
-        return status.BAD_INPUT
+        return output.BAD_INPUT
 
 
 def _is_ours(error: Exception) -> bool:
@@ -133,4 +133,4 @@ def _list_problems() -> int:
         sizes = problem.n_variables, problem.n_objectives, problem.n_inequalities
         rows.append([name, *sizes, problems.describe(name)])
     print(tables.markdown(rows))
-    return status.DONE
+    return output.DONE

@@ -1,23 +1,28 @@
 """`mocsa run`."""
 
 import argparse
+import codecs
+import sys
 import time
+import types
 from pathlib import Path
 
+import cloudpickle
 import numpy as np
 
-from mocsa_jax import checks, indicators, plots
-from mocsa_jax.cli import status
-from mocsa_jax.cli.folder import Folder
-from mocsa_jax.cli.loading import load_problem
-from mocsa_jax.config import Config
+from mocsa_jax import indicators, plots, problems
+from mocsa_jax.call import LARGEST_SEED, MOST_SEEDS
+from mocsa_jax.cli import output
+from mocsa_jax.cli.output import Folder
+from mocsa_jax.config import Config, Stop
+from mocsa_jax.model.black_box import evaluator
+from mocsa_jax.model.problem import Problem, model_of
 from mocsa_jax.problems import KnownProblem
-from mocsa_jax.results import tables
 from mocsa_jax.results.front import Front
 from mocsa_jax.results.result import Batch
 from mocsa_jax.run.minimize import minimize_batch
-from mocsa_jax.tracking.call import LARGEST_SEED, MOST_SEEDS
-from mocsa_jax.tracking.stop import Stop
+from mocsa_jax.storage import tables
+from mocsa_jax.tools import checks
 
 _FILES = r"front\.(csv|png)|seeds\.csv|result(-seed\d+)?\.npz"
 TRUE_POINTS = 2000  # Enough to draw a true front and to measure against it.
@@ -54,7 +59,7 @@ def execute(options: argparse.Namespace, config: Config) -> int:
     _write_plot(folder, front, true_front, title=options.problem)
     folder.finish()
     interrupted = any(result.stop_reason == "interrupted" for result in batch)
-    return status.INTERRUPTED if interrupted else status.DONE
+    return output.INTERRUPTED if interrupted else output.DONE
 
 
 def _absolute(path: str | None) -> Path | None:
@@ -90,3 +95,73 @@ def _write_plot(folder: Folder, front: Front, true_front: np.ndarray | None, tit
     plots.fronts([front], ax, labels=["MOCSA"], true_front=true_front)
     ax.set_title(title, parse_math=False)
     folder.save_figure("front.png", figure)
+
+
+# --- From what the user typed to a problem.
+
+
+def load_problem(
+    target: str,
+    variables: int | None = None,
+    objectives: int | None = None,
+    timeout: float | None = None,
+) -> Problem:
+    """`target` is a built-in name, FILE.py:VARIABLE, or a FILE.py that holds one problem."""
+    if timeout is None:
+        return _load(target, variables, objectives)
+    # The file calls its functions as it states the problem, and they may hang there already.
+    with evaluator.overriding_timeout(evaluator.checked_timeout("--timeout", timeout)):
+        problem = _load(target, variables, objectives)
+    if not model_of(problem).is_black_box:
+        raise ValueError(
+            f"--timeout is for Problem.from_numpy and from_pymoo, and {target} has JAX functions; "
+            "leave it out"
+        )
+    return problem
+
+
+def _load(target: str, variables: int | None, objectives: int | None) -> Problem:
+    file, variable = target, ""
+    if not target.lower().endswith(".py"):
+        file, _, variable = target.rpartition(":")
+    if not file:
+        return problems.get(target, n_variables=variables, n_objectives=objectives)
+    if variables is not None or objectives is not None:
+        raise ValueError("--variables and --objectives are for built-in problems, not for a file")
+
+    names = _execute(Path(file).expanduser())
+    found = {name: value for name, value in names.items() if isinstance(value, Problem)}
+    if not variable and len(found) == 1:
+        (variable,) = found
+    if variable in found:
+        return found[variable]
+    holds = f"Its problems: {', '.join(found) or 'none'}."
+    if not variable:
+        raise ValueError(f"name a problem of {file} as {file}:VARIABLE. {holds}")
+    if variable in names:
+        raise TypeError(
+            f"{target} must be a Problem, got {type(names[variable]).__name__}. {holds}"
+        )
+    raise ValueError(
+        f"{file} has no variable {variable!r}.{checks.suggestion(variable, found)} {holds}"
+    )
+
+
+def _execute(path: Path) -> dict[str, object]:
+    """Run the user's file, and return its globals."""
+    if path.suffix.lower() != ".py" or not path.is_file():
+        raise ValueError(f"problem file {path} is not an existing .py file")
+    source = path.read_bytes()
+    if source.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):  # As PowerShell saves it.
+        source = source.decode("utf-16").encode()
+    try:
+        code = compile(source, path, "exec")
+    except SyntaxError as error:
+        raise ValueError(f"problem file {path} is not valid Python in UTF-8: {error}") from error
+    module = types.ModuleType("mocsa_problem_file")
+    module.__file__ = str(path)
+    sys.modules[module.__name__] = module
+    sys.path.insert(0, str(path.resolve().parent))  # It imports its neighbours, as a script would.
+    cloudpickle.register_pickle_by_value(module)  # Workers could not import it by this name.
+    exec(code, vars(module))
+    return vars(module)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mocsa_jax.arrays import indices
+from mocsa_jax.tools.arrays import indices
 
 RIDGE = 4  # In roundings of the diagonal. It lets constraints repeat each other.
 # Above so many operations, jaxlib 0.10 spreads a batch over XLA's threads and waits in one of

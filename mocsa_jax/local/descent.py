@@ -1,9 +1,9 @@
 """The default minimizer, in place of the paper's FSQP: quasi-Newton steps in a trust region.
 
-An iteration solves one linear system (`newton`): that of `approach` while the constraints are far,
-and then that of `interior`. It takes one Jacobian at the new point, lets `trust_region` judge the
-step, and updates the `curvature`. The working point may stray outside the constraints; the best
-point that does not is kept.
+An iteration solves one linear system (`newton`). That comes from `interior`: it approaches the
+constraints while they are far, and is then that of an interior-point method. The iteration takes
+one Jacobian at the new point, lets `trust_region` judge the step, and updates the curvature. The
+working point may stray outside the constraints; the best point that does not is kept.
 """
 
 from typing import NamedTuple
@@ -11,16 +11,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from mocsa_jax import control_flow
-from mocsa_jax.arrays import select
-from mocsa_jax.fusion import materialized
-from mocsa_jax.local import approach, interior, newton, trust_region
-from mocsa_jax.local.curvature import Curvature
-from mocsa_jax.local.goal import Goal
+from mocsa_jax.local import interior, newton, trust_region
 from mocsa_jax.local.interior import ACCURACY, Duals
 from mocsa_jax.local.linearization import Limits, Linearization
-from mocsa_jax.local.minimizer import Best, LocalProblem
+from mocsa_jax.local.minimizer import Best, LocalProblem, Minimizer, Scalarization
+from mocsa_jax.local.newton import Curvature
 from mocsa_jax.local.trust_region import TriedStep
+from mocsa_jax.tools import control_flow
+from mocsa_jax.tools.arrays import materialized, select
 
 RESTORING_STEPS = 2  # The last of a call seek feasibility alone, so that its progress can be kept.
 NEAR = 0.03  # In radii. From so near the constraints, one Newton step reaches them.
@@ -72,8 +70,11 @@ class Proposal(NamedTuple):
     nudge: Array
 
 
-class Descent:
-    """A `Minimizer`. The first iteration of a call only takes the Jacobian."""
+class Descent(Minimizer[Memory]):
+    """The first iteration of a call only takes the Jacobian."""
+
+    converges_quickly = True
+    meets_equalities = True
 
     def start(self, problem: LocalProblem, x: Array, first_step: Array) -> Memory:
         ones = jnp.ones(problem.model.sizes.total + 2 * len(x), x.dtype)
@@ -84,10 +85,21 @@ class Descent:
     def finished(self, memory: Memory, idle_calls: Array) -> Array:
         return (memory.remaining_gain < ACCURACY) | (idle_calls > 0)
 
+    def working_point(self, memory: Memory, best_x: Array) -> Array:
+        return memory.x
+
+    def remaining_gain(self, memory: Memory) -> Array:
+        return memory.remaining_gain
+
     def advance(
-        self, problem: LocalProblem, goal: Goal, memory: Memory, best: Best, iterations: int
+        self,
+        problem: LocalProblem,
+        scalarization: Scalarization,
+        memory: Memory,
+        best: Best,
+        iterations: int,
     ) -> tuple[Memory, Best]:
-        limits = Limits(problem, goal)
+        limits = Limits(problem, scalarization)
         Carry = tuple[Memory, Linearization, Best]
 
         def iterate(index: Array, carry: Carry) -> Carry:
@@ -101,7 +113,7 @@ class Descent:
             memory = select(index > 0, after, memory)
             point = select(accepted | (index == 0), new_point, point)
             memory = _begin_interior_method_if_near(limits, memory, point)
-            return memory, point, problem.better_of(goal, best, x, values)
+            return memory, point, problem.better_of(scalarization, best, x, values)
 
         start = memory, limits.blank(memory.x.dtype), best
         memory, _, best = control_flow.fori_loop(iterations, iterate, start)
@@ -124,7 +136,7 @@ def _propose(limits: Limits, memory: Memory, point: Linearization, late: Array) 
     system = interior.system(limits, point, duals, in_use, restoring)
     curvature = memory.curvature
     if limits.has_constraints:
-        system = select(memory.far, approach.system(limits, point, memory.radius), system)
+        system = select(memory.far, interior.approach_system(limits, point, memory.radius), system)
         curvature = curvature.forgotten_if(memory.far)
         curvature = curvature._replace(scale=jnp.where(memory.far, 1, curvature.scale))
         with_slack &= ~memory.far
@@ -213,12 +225,12 @@ def _remaining_gain(
 def _model_error(
     limits: Limits, duals: Duals, step: Array, point: Linearization, new_point: Linearization
 ) -> Array:
-    """How much higher the Lagrangian and the goal's charge came out than the linearization said."""
+    """How much higher the Lagrangian and the quadratic charge came out than was predicted."""
     r = limits.r
     errors = new_point.limits[:r] - point.limits[:r] - (point.jacobian * step[None]).sum(axis=1)
     compliance = duals.slack[:r] / duals.multipliers[:r]
     compliance += jnp.maximum(limits.softness[:r], LEAST_COMPLIANCE)
-    charged = limits.is_objective[:r] & (limits.goal.stiffness > 0)
+    charged = limits.is_objective[:r] & (limits.scalarization.stiffness > 0)
     charge = jnp.where(charged, errors**2 / (2 * compliance), 0)
     return (interior.lagrangian_weights(limits, duals) * errors + charge).sum()
 

@@ -1,26 +1,28 @@
-"""The primal-dual interior-point method.
-
-Each limit c but the equalities has a slack s and a multiplier z, both positive. Newton steps solve
-
-    gradient + A' z = 0,    c + s = softness * z,    s * z = barrier,
-
-while the barrier is led down to 0. So no step needs to guess which limits are active, and every
-lane does the same work. The softness turns the limit of an objective into the goal's charge.
-"""
+"""The linear system of a step: by an interior-point method, or towards far constraints."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from mocsa_jax.fusion import materialized
 from mocsa_jax.local.linearization import Limits, Linearization
 from mocsa_jax.local.newton import System
+from mocsa_jax.tools.arrays import materialized
+
+# --- The primal-dual interior-point method.
+#
+# Each limit c but the equalities has a slack s and a multiplier z, both positive. The steps solve
+#
+#     gradient + A' z = 0,    c + s = softness * z,    s * z = barrier,
+#
+# while the barrier is led down to 0. So no step needs to guess which limits are active, and every
+# search does the same work. The softness turns the limit of an objective into its quadratic charge.
 
 ACCURACY = 1e-5  # Of the cost, which is in spreads of the front: far below the members' spacing.
 TO_BOUNDARY = 0.99  # The usual share of the way to 0 that a slack or a multiplier may go in a step.
 
-LEAST_SLOPE = 1e-10  # Stands in for the slope of a flat goal, since the barrier must be positive.
+LEAST_SLOPE = 1e-10  # Stands in for the slope of a flat cost, since the barrier must be positive.
 FIRST_GAP = 0.2  # The first duality gap, as a share of what a step of one radius would gain.
 FIRST_SLACK = 0.1  # The least, in radii. A start on a limit must have room to move along it.
 LEAST_PRODUCT = 1e-3  # Of s and z, in barriers. A multiplier of 0 could never grow.
@@ -124,3 +126,44 @@ def lower_barrier(
     slack = jnp.where(room > SLACK_RESET * duals.slack, room, duals.slack)
     largest = jnp.where(limits.is_equality, jnp.inf, MOST_PRODUCT * barrier / slack)
     return Duals(slack, jnp.minimum(duals.multipliers, largest), barrier)
+
+
+# --- Steps towards the constraints from afar, by Levenberg and Marquardt. The cost plays no part.
+#
+# Out there the linearized constraints may contradict each other, which stalls an interior method.
+# With c the distances to the broken constraints and J their unit normals, the step d minimizes
+#
+#     |c + J d|**2 + damping * |d|**2.
+
+OVERSHOOT = 1.1  # So that a step ends inside an inequality.
+# The damping is this times (distance / radius)**2: it sets in once a step is far past the radius.
+DAMPING = 0.01
+LEAST_DAMPING = 1e-5  # Keeps constraints that repeat each other solvable in float32.
+MOST_DAMPING = 10  # Beyond it the step is plain steepest descent anyway.
+LEAST_ROOM = 1e-9  # To a bound. A variable that lies on one must not get a compliance of 0.
+
+
+def approach_system(limits: Limits, point: Linearization, radius: Array) -> System:
+    """That step, as a Newton system for a Hessian of 1."""
+    r, n = limits.r, limits.n
+    broken = limits.is_equality[:r] | (limits.is_inequality[:r] & (point.limits[:r] > 0))
+    broken &= point.slopes > 0
+    norms = point.norms
+    distances = jnp.where(broken, point.limits[:r] / norms, 0)
+    damping = jnp.clip(DAMPING * (distances**2).sum() / radius**2, LEAST_DAMPING, MOST_DAMPING)
+
+    gradient = ((distances / norms)[:, None] * point.jacobian).sum(axis=0)
+    of_bounds = _compliance_of_bounds(point.limits[r:], gradient, damping)
+    of_values = jnp.where(broken, damping * norms**2, jnp.inf)
+    residuals = distances * norms * np.where(limits.is_inequality[:r], OVERSHOOT, 1)
+    return System(
+        gradient=jnp.zeros(n, distances.dtype),
+        residuals=jnp.pad(residuals, (0, 2 * n)),
+        compliance=jnp.append(of_values, of_bounds),
+    )
+
+
+def _compliance_of_bounds(bounds: Array, gradient: Array, damping: Array) -> Array:
+    """(2n,) affine scaling: a variable near the bound that it is pulled to moves less."""
+    pull = jnp.append(gradient, -gradient)
+    return jnp.where(pull > 0, damping * (LEAST_ROOM - bounds) / pull, jnp.inf)

@@ -1,8 +1,8 @@
 """The limits that the descent works under, and their linearization at a point.
 
 A *limit* is any function that should be at most 0, or for an equality just 0. There are L = r + 2n:
-the objectives less the goal's reference, the inequalities, the equalities, and the lower and upper
-bounds. Lengths are in the unit box, and values are scaled.
+the objectives less the scalarization's reference, the inequalities, the equalities, and the lower
+and upper bounds. Lengths are in the unit box, and values are scaled.
 """
 
 from typing import NamedTuple
@@ -11,8 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mocsa_jax.local.goal import Goal
-from mocsa_jax.local.minimizer import LocalProblem
+from mocsa_jax.local.minimizer import LocalProblem, Scalarization
 
 STEEPEST = 1e18  # A steeper slope counts as infinite. Its square still fits float32.
 
@@ -41,7 +40,7 @@ class Linearization(NamedTuple):
 
 
 class Limits:
-    """The limits of a problem under one goal.
+    """The limits of a problem under one scalarization.
 
     Attributes:
         is_objective, is_inequality, is_equality: (L,) masks.
@@ -49,14 +48,14 @@ class Limits:
         has_constraints: there are any. If not, nothing is compiled for them.
         most_active: how many of the r values can hold a step at once.
         units: (r,) what each value is divided by.
-        weights: (r,) the goal's, and 0 for the constraints.
+        weights: (r,) the scalarization's, and 0 for the constraints.
         softness: (L,) how far a limit yields to a unit of force: 1 / stiffness for an objective.
     """
 
-    def __init__(self, problem: LocalProblem, goal: Goal) -> None:
+    def __init__(self, problem: LocalProblem, scalarization: Scalarization) -> None:
         m, p, q = problem.model.sizes
         self.problem = problem
-        self.goal = goal
+        self.scalarization = scalarization
         self.r = m + p + q
         self.n = problem.model.space.size
 
@@ -68,9 +67,9 @@ class Limits:
         self.has_constraints = p + q > 0
         self.most_active = m + q + min(p, 2 * self.n)
 
-        self.units = jnp.append(goal.unit, problem.scales[m:])
-        self.weights = jnp.pad(goal.weights, (0, p + q))
-        softness = jnp.where(goal.stiffness > 0, 1 / goal.stiffness, 0)
+        self.units = jnp.append(scalarization.unit, problem.scales[m:])
+        self.weights = jnp.pad(scalarization.weights, (0, p + q))
+        softness = jnp.where(scalarization.stiffness > 0, 1 / scalarization.stiffness, 0)
         self.softness = jnp.where(self.is_objective, softness, 0)
 
     def blank(self, dtype: np.dtype) -> Linearization:
@@ -98,7 +97,7 @@ class Limits:
 
     def in_use(self, point: Linearization) -> Array:
         """(L,) the limits that a step can act on."""
-        is_limited = ~self.is_objective[: self.r] | (self.goal.stiffness > 0)
+        is_limited = ~self.is_objective[: self.r] | (self.scalarization.stiffness > 0)
         return jnp.concatenate([is_limited & (point.slopes > 0), point.free, point.free])
 
     def distance(self, point: Linearization, slack: Array | float = 0) -> Array:
@@ -126,7 +125,9 @@ class Limits:
 
     def _limits(self, x: Array, values: Array, noise: Array) -> Array:
         """(L,). An inequality is tightened by its noise, so that rounding cannot break it."""
-        reference = jnp.pad(self.goal.reference, (0, self.r - len(self.goal.reference)))
+        reference = jnp.pad(
+            self.scalarization.reference, (0, self.r - len(self.scalarization.reference))
+        )
         scaled = (values - reference) / self.units
         scaled = jnp.where(self.is_inequality[: self.r], scaled + noise, scaled)
         lower, upper = self.problem.model.space.box()

@@ -1,16 +1,50 @@
-"""What a local minimizer is given, and the contract it keeps."""
+"""What a local minimizer is given, and the contract that it keeps."""
 
+import abc
 import dataclasses
-from typing import NamedTuple, Protocol, TypeVar
+from typing import ClassVar, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mocsa_jax.arrays import PyTree
-from mocsa_jax.local.goal import Goal
 from mocsa_jax.model.evaluation import Model
+from mocsa_jax.tools.arrays import PyTree, sum_over_objectives
+
+# --- One objective made of many, for a local search to lower.
+#
+# The scalarization is around a reference point. With z = (f - reference) / unit,
+#
+#     cost = sum(weights * z + stiffness / 2 * max(z, 0) ** 2).
+#
+# Whatever minimizes it is Pareto optimal. The quadratic charge keeps that point near the reference
+# where the front is concave, which a weighted sum alone would skip.
+
+STIFFNESS = 100.0  # Enough to hold a point on a concave front, and too little to slow a minimizer.
+
+
+class Scalarization(NamedTuple):
+    """The terms of the formula above.
+
+    Attributes:
+        reference, unit, weights: (m,).
+        stiffness: 0 for a plain weighted sum; infinite if no objective may pass its reference.
+    """
+
+    reference: Array
+    unit: Array
+    weights: Array
+    stiffness: Array
+
+    def cost(self, f: Array) -> Array:
+        """The cost of the objectives f (m,) of one point."""
+        above = (f - self.reference) / self.unit
+        charge = jnp.where(above > 0, self.stiffness / 2 * above**2, 0)
+        return sum_over_objectives(self.weights * above + charge)
+
+
+# --- The problem and the minimizer.
 
 Memory = TypeVar("Memory")
 
@@ -54,14 +88,14 @@ class LocalProblem:
         """The summed violation of values (r,), with each constraint in its typical size."""
         return (self.model.excess(values, self.tolerance) / self.scales).sum()
 
-    def rated(self, goal: Goal, x: Array, values: Array) -> Best:
+    def rated(self, scalarization: Scalarization, x: Array, values: Array) -> Best:
         """The point with its penalty and cost. Values that are not finite make it the worst."""
         penalty = jnp.where(jnp.isfinite(values).all(), self.penalty(values), jnp.inf)
-        return Best(x, values, penalty, goal.cost(values[: self.model.sizes.objectives]))
+        return Best(x, values, penalty, scalarization.cost(values[: self.model.sizes.objectives]))
 
-    def better_of(self, goal: Goal, best: Best, x: Array, values: Array) -> Best:
+    def better_of(self, scalarization: Scalarization, best: Best, x: Array, values: Array) -> Best:
         """The less violating of `best` and x, and of two feasible points the cheaper."""
-        new = self.rated(goal, x, values)
+        new = self.rated(scalarization, x, values)
         wins = (new.penalty < best.penalty) | ((new.penalty == 0) & (new.cost < best.cost))
         return jax.tree.map(lambda ours, theirs: jnp.where(wins, ours, theirs), new, best)
 
@@ -71,20 +105,50 @@ class LocalProblem:
         return jnp.where(x <= lower / 2 + upper / 2, NUDGE, -NUDGE).astype(x.dtype)
 
 
-class Minimizer(Protocol[Memory]):
-    """A search for one goal, under `vmap`. Its memory lets it go on where it stopped."""
+class Minimizer(abc.ABC, Generic[Memory]):
+    """A search on one scalarization, under `vmap`. Its memory lets it go on where it stopped.
 
+    The memory is any pytree of arrays, and nothing else looks into it. A minimizer needs the three
+    abstract methods. One with fields must be a frozen dataclass, so that equal ones hash alike.
+
+    Attributes:
+        converges_quickly: a call that gains nothing shows that the search has converged.
+        meets_equalities: to their tolerance. If not, its working point is repaired after each call.
+        takes_jacobians: an iteration holds the gradients of all values, and not only one gradient.
+    """
+
+    converges_quickly: ClassVar[bool] = False
+    meets_equalities: ClassVar[bool] = False
+    takes_jacobians: ClassVar[bool] = True
+
+    @abc.abstractmethod
     def start(self, problem: LocalProblem, x: Array, first_step: Array) -> Memory:
         """The memory of a search from x (n,). `first_step` is a length in the unit box."""
 
+    @abc.abstractmethod
     def advance(
-        self, problem: LocalProblem, goal: Goal, memory: Memory, best: Best, iterations: int
+        self,
+        problem: LocalProblem,
+        scalarization: Scalarization,
+        memory: Memory,
+        best: Best,
+        iterations: int,
     ) -> tuple[Memory, Best]:
-        """Take one gradient in each of `iterations`, which is the same in every lane.
+        """Take one gradient in each of `iterations`, which is the same for every search.
 
         The new best lies in the box. If the old one is feasible, so is the new, and it costs no
-        more. Under a goal of infinite stiffness that is FSQP's contract.
+        more. Under an infinite stiffness that is FSQP's contract. The old best's values may be NaN,
+        if it is yet to be evaluated.
         """
 
+    @abc.abstractmethod
     def finished(self, memory: Memory, idle_calls: Array) -> Array:
         """Whether to give up on a memory whose best has not improved in `idle_calls` calls."""
+
+    def working_point(self, memory: Memory, best_x: Array) -> Array:
+        """(n,) where the next call goes on from. That is `best_x` (n,) if memory has no point."""
+        return best_x
+
+    def remaining_gain(self, memory: Memory) -> Array:
+        """An estimate of how much further the cost can fall; infinite if it has none."""
+        return jnp.asarray(jnp.inf)

@@ -1,10 +1,11 @@
 """Any optax optimizer as a minimizer, by projected steps on an exact (L1) penalty function:
 
-    loss = the goal's cost + PENALTY * the summed, scaled violation.
+    loss = the scalarization's cost + PENALTY * the summed, scaled violation.
 
 It needs one gradient in an iteration where the descent needs a whole Jacobian.
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -13,9 +14,8 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from mocsa_jax import control_flow
-from mocsa_jax.local.goal import STIFFNESS, Goal
-from mocsa_jax.local.minimizer import Best, LocalProblem
+from mocsa_jax.local.minimizer import STIFFNESS, Best, LocalProblem, Minimizer, Scalarization
+from mocsa_jax.tools import control_flow
 
 PENALTY = 10.0  # It must outweigh the multipliers, which are about 1 in scaled units.
 PATIENCE = 4  # Idle calls. Training pauses in a warm-up, and is noisy at the peak of a schedule.
@@ -31,12 +31,16 @@ class Memory(NamedTuple):
     state: optax.OptState
 
 
-class Penalized:
-    """A `Minimizer`. The optimizer sees each variable divided by the width of its bounds, so its
-    learning rate is a fraction of those, and weight decay pulls towards 0."""
+@dataclasses.dataclass(frozen=True)
+class Penalized(Minimizer[Memory]):
+    """The optimizer sees each variable divided by the width of its bounds.
 
-    def __init__(self, optimizer: optax.GradientTransformation) -> None:
-        self.optimizer = optax.with_extra_args_support(optimizer)
+    So its learning rate is a fraction of those, and weight decay pulls towards 0.
+    """
+
+    optimizer: optax.GradientTransformation
+
+    takes_jacobians = False
 
     def start(self, problem: LocalProblem, x: Array, first_step: Array) -> Memory:
         return Memory(x, self.optimizer.init(x * problem.inverse_widths))
@@ -44,10 +48,18 @@ class Penalized:
     def finished(self, memory: Memory, idle_calls: Array) -> Array:
         return idle_calls >= PATIENCE
 
+    def working_point(self, memory: Memory, best_x: Array) -> Array:
+        return memory.x
+
     def advance(
-        self, problem: LocalProblem, goal: Goal, memory: Memory, best: Best, iterations: int
+        self,
+        problem: LocalProblem,
+        scalarization: Scalarization,
+        memory: Memory,
+        best: Best,
+        iterations: int,
     ) -> tuple[Memory, Best]:
-        loss = _loss(problem, goal)
+        loss = _loss(problem, scalarization)
         differentiate = jax.grad if problem.model.has_reverse_mode else jax.jacfwd
 
         def iterate(_: Array, carry: tuple[Memory, Best]) -> tuple[Memory, Best]:
@@ -55,7 +67,7 @@ class Penalized:
             gradient, (value, values) = differentiate(loss, has_aux=True)(x)
             gradient = jnp.where(jnp.isfinite(gradient), gradient * problem.widths, 0)
             scaled_x = x * problem.inverse_widths
-            step, state = self.optimizer.update(
+            step, state = optax.with_extra_args_support(self.optimizer).update(
                 gradient,
                 state,
                 scaled_x,
@@ -63,22 +75,26 @@ class Penalized:
                 grad=gradient,
                 value_fn=lambda tried: loss(_moved(problem, x, tried - scaled_x))[0],
             )
-            return Memory(_moved(problem, x, step), state), problem.better_of(goal, best, x, values)
+            return Memory(_moved(problem, x, step), state), problem.better_of(
+                scalarization, best, x, values
+            )
 
         return control_flow.fori_loop(iterations, iterate, (memory, best))
 
 
-def _loss(problem: LocalProblem, goal: Goal) -> Loss:
-    m = len(goal.unit)
-    smooth_goal = goal._replace(stiffness=jnp.minimum(goal.stiffness, STIFFNESS))
+def _loss(problem: LocalProblem, scalarization: Scalarization) -> Loss:
+    m = len(scalarization.unit)
+    smooth = scalarization._replace(stiffness=jnp.minimum(scalarization.stiffness, STIFFNESS))
     # Objectives that reach down to 0 still do, as Polyak's step expects.
-    offset = (goal.weights * jnp.maximum(goal.reference, 0) / goal.unit).sum()
+    offset = (
+        scalarization.weights * jnp.maximum(scalarization.reference, 0) / scalarization.unit
+    ).sum()
     # The loss varies by about 1 over the box however narrow the front is, as a learning rate needs.
-    factor = 1 / (goal.weights * problem.scales[:m] / goal.unit).sum()
+    factor = 1 / (scalarization.weights * problem.scales[:m] / scalarization.unit).sum()
 
     def loss(x: Array) -> tuple[Array, tuple[Array, Array]]:
         values = problem.model.evaluate(x[None], problem.args)[0]
-        value = factor * (smooth_goal.cost(values[:m]) + offset) + PENALTY * problem.penalty(values)
+        value = factor * (smooth.cost(values[:m]) + offset) + PENALTY * problem.penalty(values)
         return value, (value, values)
 
     return loss

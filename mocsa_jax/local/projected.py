@@ -11,16 +11,15 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
-from mocsa_jax import control_flow
-from mocsa_jax.fusion import materialized
-from mocsa_jax.local.goal import Goal
-from mocsa_jax.local.minimizer import Best, LocalProblem
-from mocsa_jax.local.subproblem import project
+from mocsa_jax.local.minimizer import Best, LocalProblem, Minimizer, Scalarization
+from mocsa_jax.tools import control_flow
+from mocsa_jax.tools.arrays import materialized
 
 OVERSHOOT = 0.1  # Aiming a little inside a limit leaves room for its curvature.
-REPAIR_STEPS = 3  # Newton steps that bring a point back to curved equalities.
+RESTORING_STEPS = 3  # Newton steps that bring a point back to curved equalities.
 BACKTRACKING = 4  # A restoring step that fails is divided by this.
 TINY = 1e-30  # Stands in for the size of a gradient of 0.
 # The bounds on one change of the rate. They are wide, since a call has only a few steps.
@@ -62,11 +61,13 @@ class Search(NamedTuple):
         return jnp.isinf(self.ceiling[0])
 
 
-class Projected:
-    """A `Minimizer` for one call, whose memory is only its first step.
+class Projected(Minimizer[Array]):
+    """For one call, so its memory is only its first step.
 
     Its first iteration only takes the Jacobian.
     """
+
+    meets_equalities = True
 
     def start(self, problem: LocalProblem, x: Array, first_step: Array) -> Array:
         return first_step
@@ -75,18 +76,23 @@ class Projected:
         return jnp.ones_like(idle_calls, bool)
 
     def advance(
-        self, problem: LocalProblem, goal: Goal, memory: Array, best: Best, iterations: int
+        self,
+        problem: LocalProblem,
+        scalarization: Scalarization,
+        memory: Array,
+        best: Best,
+        iterations: int,
     ) -> tuple[Array, Best]:
         sizes = problem.model.sizes
-        weights = jnp.pad(goal.weights, (0, sizes.constraints))
-        restoring_steps = REPAIR_STEPS if sizes.equalities else 1
+        weights = jnp.pad(scalarization.weights, (0, sizes.constraints))
+        restoring_steps = RESTORING_STEPS if sizes.equalities else 1
 
         def iterate(index: Array, search: Search) -> Search:
             late = index >= iterations - restoring_steps
             return _iteration(problem, weights, search, may_nudge=index > 0, late=late)
 
         end = control_flow.fori_loop(iterations, iterate, _first(problem, best, rate=memory))
-        return memory, problem.rated(goal, end.best_x, end.best_values)
+        return memory, problem.rated(scalarization, end.best_x, end.best_values)
 
 
 def _first(problem: LocalProblem, best: Best, rate: Array) -> Search:
@@ -223,3 +229,110 @@ def _next_rate(
     curvature = (lagrangian * (after * trial.norms / point.norms - before)).sum()
     secant = jnp.where(curvature > 0, materialized((step**2).sum()) / curvature, jnp.inf)
     return jnp.clip(secant, rate / MOST_FALL, rate * jnp.where(accepted, MOST_RISE, AFTER_REFUSAL))
+
+
+# --- The small quadratic program behind each projected step, by Hildreth's dual coordinate ascent.
+#
+# It seeks the step nearest to `-weights @ rows`, in a box, for which `rows @ step <= limits`. For
+# multipliers y the best step is clip(-(weights + y) @ rows), so each sweep corrects one multiplier
+# at a time by a Newton step, and keeps that of an inequality at or above 0.
+
+SWEEPS = 2  # Few, since they start from the last step's multipliers. Equalities get twice as many.
+LEAST_DAMPING = 1e-8  # Keeps a correction finite when every variable is clipped.
+DEPENDENT = 1e-4  # A row of which so little is left by the earlier ones only repeats them.
+
+
+def project(
+    rows: Array,
+    weights: Array,
+    limits: Array,
+    equalities: int,
+    box: tuple[Array, Array],
+    multipliers: Array,
+) -> tuple[Array, Array]:
+    """Solve the program above roughly.
+
+    Args:
+        rows: (r, n), each of length 1 or 0.
+        weights: (r,).
+        limits: (r,); infinite where a row does not bind.
+        equalities: how many of the last rows must meet their limits exactly.
+        box: the least and greatest step, each (n,).
+        multipliers: (r,) to start from.
+
+    Returns:
+        The step (n,) and its multipliers (r,).
+    """
+    start = -((weights + multipliers)[:, None] * rows).sum(axis=0)
+    if equalities <= 1:
+        return _sweep(rows, limits, equalities, box, start, multipliers)
+
+    first = len(rows) - equalities
+    normals, targets, combinations = _orthonormal(rows[first:], limits[first:])
+    rows = jnp.vstack([rows[:first], normals])
+    limits = jnp.append(limits[:first], targets)
+    step, found = _sweep(rows, limits, equalities, box, start, multipliers)
+    change = ((found - multipliers)[first:, None] * combinations).sum(axis=0)
+    return step, jnp.append(found[:first], multipliers[first:] + change)
+
+
+def _sweep(
+    rows: Array,
+    limits: Array,
+    equalities: int,
+    box: tuple[Array, Array],
+    unclipped: Array,
+    multipliers: Array,
+) -> tuple[Array, Array]:
+    """The step (n,) and multipliers (r,), from `multipliers` and their `unclipped` step (n,)."""
+    count = len(rows)
+    floors = np.repeat([0, -np.inf], [count - equalities, equalities]).astype(rows.dtype)
+
+    def correct(visit: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        unclipped, multipliers = carry
+        index = visit % count
+        row, old = _entry(rows, index), _entry(multipliers, index)
+        change = _newton_change(row, _entry(limits, index), unclipped, box)
+        new = materialized(jnp.maximum(old + change, _entry(floors, index)))
+        multipliers = jnp.where(jnp.arange(count) == index, new, multipliers)
+        return unclipped - (new - old) * row, multipliers
+
+    sweeps = 2 * SWEEPS if equalities else SWEEPS
+    start = unclipped, multipliers
+    unclipped, multipliers = control_flow.fori_loop(sweeps * count, correct, start)
+    return jnp.clip(unclipped, *box), multipliers
+
+
+def _newton_change(row: Array, limit: Array, unclipped: Array, box: tuple[Array, Array]) -> Array:
+    """The change of one multiplier that would bring `row @ step` to its limit."""
+    step = jnp.clip(unclipped, *box)
+    value, slope = materialized(((row * step).sum(), jnp.where(step == unclipped, row**2, 0).sum()))
+    excess = value - limit
+    # The slope is too small when the change frees clipped variables, so large changes are damped.
+    return excess / (slope + jnp.clip(abs(excess), LEAST_DAMPING, 1))
+
+
+def _orthonormal(rows: Array, limits: Array) -> tuple[Array, Array, Array]:
+    """The same equalities at right angles, by Gram and Schmidt: sweeps crawl between similar rows.
+
+    Returns the rows (q, n), their limits (q,), and each as a combination (q, q) of those given.
+    A row that repeats earlier ones becomes 0.
+    """
+    count, n = rows.shape
+
+    def eliminate(index: Array, table: Array) -> Array:
+        pivot = _entry(table, index)
+        length = jnp.sqrt((pivot[:n] ** 2).sum())
+        pivot = materialized(jnp.where(length > DEPENDENT, pivot / length, 0))
+        overlap = materialized((table[:, :n] * pivot[None, :n]).sum(axis=1, keepdims=True))
+        place = jnp.arange(count)[:, None]
+        reduced = table - jnp.where(place > index, overlap, 0) * pivot[None]
+        return jnp.where(place == index, pivot[None], reduced)
+
+    table = jnp.column_stack([rows, limits, jnp.eye(count, dtype=rows.dtype)])
+    table = control_flow.fori_loop(count, eliminate, table)
+    return table[:, :n], table[:, n], table[:, n + 1 :]
+
+
+def _entry(array: Array | np.ndarray, index: Array) -> Array:
+    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)

@@ -13,11 +13,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from mocsa_jax import control_flow
 from mocsa_jax.local.dense import invert_positive, product
 from mocsa_jax.local.minimizer import LocalProblem
+from mocsa_jax.tools import control_flow
+from mocsa_jax.tools.arrays import take
 
-STEPS = 3  # Each costs an evaluation of every trial.
+REPAIR_STEPS = 3  # Each costs an evaluation of every trial.
 AT_BOUND = 1e-4  # The weight of a variable on its bound: it moves only if no other can.
 WITH_NO_BOUND = 0.5  # The weight of an unbounded one: that of the middle of a box.
 
@@ -31,7 +32,7 @@ class Repaired(NamedTuple):
 
 
 def repair(problem: LocalProblem, base: Array, x: Array, values: Array) -> tuple[Array, Array]:
-    """Points x (k, n) and their values (k, r), after STEPS with the Jacobian at `base` (n,).
+    """Points x (k, n) and their values (k, r), after REPAIR_STEPS with the Jacobian at `base` (n,).
 
     One Jacobian serves all the children of a parent. A point moves only if it violates less.
     """
@@ -52,8 +53,13 @@ def repair(problem: LocalProblem, base: Array, x: Array, values: Array) -> tuple
             penalty=jnp.where(better, penalty, now.penalty),
         )
 
-    end = control_flow.fori_loop(STEPS, step, Repaired(x, values, penalties(values)))
+    end = control_flow.fori_loop(REPAIR_STEPS, step, Repaired(x, values, penalties(values)))
     return end.x, end.values
+
+
+def repaired_alone(problem: LocalProblem, x: Array, values: Array) -> tuple[Array, Array]:
+    """The point x (n,) and its values (r,), after a repair with its own Jacobian."""
+    return take(repair(problem, x, x[None], values[None]), 0)
 
 
 def _corrections(problem: LocalProblem, base: Array) -> Array:

@@ -10,7 +10,7 @@ from typing import Any, TypeAlias
 import jax
 from jax.tree_util import KeyPath, PyTreeDef
 
-from mocsa_jax.arrays import PyTree
+from mocsa_jax.tools.arrays import PyTree
 
 Json: TypeAlias = Any  # Dicts, lists, text and numbers, as a file's header holds them.
 

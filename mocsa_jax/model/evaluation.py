@@ -1,27 +1,46 @@
 """A problem as the algorithm calls it: from flat vectors to flat values."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mocsa_jax import checks
-from mocsa_jax.arrays import AnyArray, PyTree, Tree, take, working_dtype
-from mocsa_jax.model.black_box import BlackBox
-from mocsa_jax.model.evaluator import readings_now
-from mocsa_jax.model.noise import Keyed
+from mocsa_jax.model.black_box.evaluator import BlackBox, readings_now
+from mocsa_jax.model.data import Parcel
+from mocsa_jax.model.functions import TracedFunction
+from mocsa_jax.model.noise import Keyed, Report, estimate, estimate_anew
 from mocsa_jax.model.outputs import Extras, Sizes
-from mocsa_jax.model.parcel import Parcel
 from mocsa_jax.model.space import Space
-from mocsa_jax.model.traced import TracedFunction
-from mocsa_jax.model.tracing import AnyMesh, explicit_mesh
-from mocsa_jax.randomness import RandomStreams
+from mocsa_jax.tools import checks
+from mocsa_jax.tools.arrays import AnyArray, PyTree, Tree, array_module, filled, take, working_dtype
+from mocsa_jax.tools.jax_modes import (
+    AnyMesh,
+    explaining_errors,
+    explicit_mesh,
+    on_mesh,
+    setting,
+    tracing,
+)
+from mocsa_jax.tools.randomness import RandomStreams
 
 WORK_AT_ONCE = 3e8  # Enough to keep a device busy, and its arrays fill a gigabyte at worst.
 FEWEST_LEVELS = 20  # If rounding errs by over one in so many of a value's range, it is blurred.
+
+
+class Cost(NamedTuple):
+    """A number of evaluations, and the number of those at which gradients are taken too."""
+
+    evaluations: int
+    gradients: int
+
+    def as_array(self) -> np.ndarray:
+        """(2,) as a run counts them."""
+        return np.array(self, np.int32)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,9 +52,9 @@ class Model:
 
     Attributes:
         work: of one evaluation of the JAX functions, as `work_of` counts it.
-        lanes_that_fit: in memory at once, if a run has found that not all do.
+        points_that_fit: in memory at once, if a run has found that not all do.
         trainable: it is searched by gradient steps alone; see `model/smoothness.py`.
-        draws: of a noisy problem in one evaluation, if a run searches their average.
+        draws: of a noisy problem in one evaluation; above 1 only in a `SampleAverage`.
     """
 
     space: Space
@@ -46,7 +65,7 @@ class Model:
     black_box: BlackBox | None = None
     extras: Extras = ()
     work: float = 0
-    lanes_that_fit: int | None = None
+    points_that_fit: int | None = None
     trainable: bool = False
     draws: int = 1
 
@@ -83,20 +102,20 @@ class Model:
         """(r,) the mask of the equalities."""
         return np.repeat([False, False, True], self.sizes)
 
-    def with_draws(self, draws: int) -> "Model":
-        """The same, with so many `draws` in each evaluation."""
-        return dataclasses.replace(self, draws=draws, work=self.work * draws / self.draws)
+    def averaged(self, draws: int) -> "SampleAverage":
+        """A noisy problem as the average of so many `draws`."""
+        work = self.work * draws / self.draws
+        return SampleAverage(**vars(dataclasses.replace(self, draws=draws, work=work)))
 
-    def for_search(self, args: PyTree, key: jax.Array) -> PyTree:
-        """The `args` of a full search. Under noise they hold one sample, by the run's key (2,)."""
-        if not self.noisy:
-            return args
-        return Keyed(args, RandomStreams.of(key, jnp.int32(0)).bits("sample", self.draws, 2))
+    def args_of_run(self, args: PyTree, key: jax.Array) -> PyTree:
+        """The `args` that it is evaluated with in the run of this key (2,)."""
+        return args
 
-    def excess(self, values: jax.Array, tolerance: float | jax.Array) -> jax.Array:
-        """(r,) how far each constraint is broken; 0 for the objectives."""
-        above = jnp.where(self.is_equality, abs(values) - tolerance, values)
-        return jnp.where(self.is_objective, 0, jnp.maximum(above, 0))
+    def excess(self, values: AnyArray, tolerance: float | AnyArray) -> AnyArray:
+        """(..., r) how far the values (..., r) break each constraint; 0 for the objectives."""
+        xp, shape = array_module(values), values.shape
+        above = xp.where(np.broadcast_to(self.is_equality, shape), abs(values) - tolerance, values)
+        return xp.where(np.broadcast_to(self.is_objective, shape), 0, xp.maximum(above, 0))
 
     def mesh(self, args: PyTree) -> AnyMesh | None:
         """The user's own mesh, if the functions work on explicitly sharded arrays."""
@@ -106,24 +125,24 @@ class Model:
         return None if self.is_black_box else explicit_mesh(args)
 
     @property
-    def lanes_at_once(self) -> int:
+    def points_at_once(self) -> int:
         """The most points for which the functions' arrays are made together."""
-        return self.lanes_that_fit or max(int(WORK_AT_ONCE / max(self.work, 1)), 1)
+        return self.points_that_fit or max(int(WORK_AT_ONCE / max(self.work, 1)), 1)
 
-    def over_lanes(self, function: Callable[..., Tree], *arrays: PyTree, points: int = 1) -> Tree:
+    def map_points(self, function: Callable[..., Tree], *arrays: PyTree, points: int = 1) -> Tree:
         """`vmap` of a function that evaluates so many `points`; in blocks, if those are large."""
-        lanes, most = len(jax.tree.leaves(arrays)[0]), max(self.lanes_at_once // points, 1)
-        if lanes <= most:
+        rows, most = len(jax.tree.leaves(arrays)[0]), max(self.points_at_once // points, 1)
+        if rows <= most:
             return jax.vmap(function)(*arrays)
-        size = math.ceil(lanes / math.ceil(lanes / most))
-        # `lax.map` would compile the function again for a remainder, so the first lanes repeat.
-        padded = take(arrays, np.arange(lanes + -lanes % size) % lanes)
-        found = jax.lax.map(lambda lane: function(*lane), padded, batch_size=size)
-        return take(found, slice(lanes))
+        size = math.ceil(rows / math.ceil(rows / most))
+        # `lax.map` would compile the function again for a remainder, so the first rows repeat.
+        padded = take(arrays, np.arange(rows + -rows % size) % rows)
+        found = jax.lax.map(lambda row: function(*row), padded, batch_size=size)
+        return take(found, slice(rows))
 
     def call_functions(self, x: jax.Array, args: PyTree) -> jax.Array:
         """(k, r) what the JAX functions return for x (k, n), in the user's own signs."""
-        return self.over_lanes(lambda row: self.call_at(row, args), x)
+        return self.map_points(lambda row: self.call_at(row, args), x)
 
     def call_at(self, x: jax.Array, args: PyTree) -> jax.Array:
         """(r,) the same for one point x (n,)."""
@@ -157,7 +176,7 @@ class Model:
 
     def as_values(self, returned: AnyArray) -> AnyArray:
         """Values (k, r) from what the functions returned."""
-        xp = np if isinstance(returned, np.ndarray) else jnp
+        xp = array_module(returned)
         returned = returned[:, : self.sizes.total]  # A black box's extras come last.
         if self.sizes.inequalities:
             returned = xp.where(self._unlimited(returned), 0, returned)
@@ -173,6 +192,13 @@ class Model:
     def _unlimited(self, returned: AnyArray) -> AnyArray:
         """(k, r) the inequalities of minus infinity, which count as 0 and have no slope."""
         return (returned == -np.inf) & ~(self.is_objective | self.is_equality)[None]
+
+
+class SampleAverage(Model):
+    """A noisy problem as a plain one. All points get the same `draws`, chosen by the run's key."""
+
+    def args_of_run(self, args: PyTree, key: jax.Array) -> PyTree:
+        return Keyed(args, RandomStreams.of(key, jnp.int32(0)).bits("sample", self.draws, 2))
 
 
 def _rounded(exact: np.ndarray, dtype: np.dtype, names: tuple[str, ...]) -> np.ndarray:
@@ -193,3 +219,85 @@ def _is_blurred(wide: np.ndarray, narrow: np.ndarray) -> bool:
     extent = np.ptp(wide)
     # Converged trials differ little too, but not by whole units.
     return extent > 1 and FEWEST_LEVELS * abs(wide - narrow).max() > extent
+
+
+# --- Calling a problem's functions outside any run. Unless traced, arrays come and go in NumPy.
+
+FEWEST_ROWS = 64  # Extras are computed for a power of two of rows, so that few shapes compile.
+USUAL_DRAWS = 256  # They cut the noise of a single draw to a sixteenth.
+
+_FIXED = RandomStreams(*filled(2, 0, np.uint32))
+_call_functions = jax.jit(Model.call_functions, static_argnums=0)
+_estimate = jax.jit(estimate, static_argnames=("model", "common"))
+_report = jax.jit(estimate_anew, static_argnums=0)
+
+
+def call_on_rows(
+    model: Model, args: PyTree, x: np.ndarray, keep_trace: bool = True, draws: int = USUAL_DRAWS
+) -> list[np.ndarray]:
+    """The objectives, inequalities and equalities that the functions return for codes x (k, n).
+
+    Without `keep_trace` it goes through a `jit` that is thrown away. A noisy problem is averaged
+    over so many `draws`, which are always the same.
+    """
+    if model.noisy:
+        return model.sizes.split(_mean_at(model, args, x, draws))
+    if setting("jax_disable_jit") and len(x):  # No `vmap`, so a debugger shows numbers.
+        with tracing():
+            rows = [model.call_at(jnp.asarray(row, working_dtype()), args) for row in x]
+        return model.sizes.split(np.array(rows))
+    call = _call_functions
+    if not keep_trace:
+        call = jax.jit(lambda *given: Model.call_functions(*given), static_argnums=0)
+    mesh = model.mesh(args)
+    with tracing(mesh), explaining_errors():
+        return model.sizes.split(np.array(call(model, on_mesh(x, mesh), args)))
+
+
+def call_traced(model: Model, args: PyTree, x: jax.Array) -> list[jax.Array]:
+    """`call_on_rows` inside the user's own `jit`, `vmap` or `grad`, for any kind of problem."""
+    with tracing(model.mesh(args)):
+        if model.is_black_box:
+            return model.sizes.split(model.evaluate(x, args) * model.signs[None])
+        if not model.noisy:
+            return model.sizes.split(model.call_functions(x, args))
+        found = estimate(model, x, args, _FIXED, USUAL_DRAWS, common=True)
+        return model.sizes.split(found.mean)
+
+
+def _mean_at(model: Model, args: PyTree, x: np.ndarray, draws: int) -> np.ndarray:
+    mesh = model.mesh(args)
+    with tracing(mesh), explaining_errors():
+        found = _estimate(model, on_mesh(x, mesh), args, _FIXED, np.int32(draws), common=True)
+        return np.array(found.mean)
+
+
+def report_at(
+    model: Model, args: PyTree, x: np.ndarray, rng: RandomStreams, draws: int, tolerance: float
+) -> Report[np.ndarray]:
+    """`estimate_anew` for a noisy front at x (k, n)."""
+    mesh = model.mesh(args)
+    with tracing(mesh), explaining_errors():
+        found = _report(model, args, on_mesh(x, mesh), rng, np.int32(draws), tolerance)
+        return jax.tree.map(np.array, found)
+
+
+def extras_at(model: Model, args: PyTree, x: np.ndarray) -> dict[str, np.ndarray]:
+    """The extras at x (k, n)."""
+    rows = max(2 ** (len(x) - 1).bit_length(), FEWEST_ROWS)
+    mesh = model.mesh(args)
+    with tracing(mesh):
+        found = _extras(model, on_mesh(np.resize(x, (rows, x.shape[1])), mesh), args)
+    return {name: _floats_if_exact(np.array(array)[: len(x)]) for name, array in found.items()}
+
+
+def _floats_if_exact(extra: np.ndarray) -> np.ndarray:
+    """In the working dtype, unless these are integers that it might round."""
+    floats = extra.astype(working_dtype())
+    may_round = (abs(floats) >= 2.0 ** (np.finfo(floats.dtype).nmant + 1)).any()
+    return extra if extra.dtype.kind in "iu" and may_round else floats
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _extras(model: Model, x: jax.Array, args: PyTree) -> dict[str, jax.Array]:
+    return model.map_points(lambda row: model.functions[0].parts(row, args)[1], x)

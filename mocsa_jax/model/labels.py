@@ -1,12 +1,16 @@
 """Tables and series that carry names, such as those of pandas, read by name."""
 
+import ast
 import collections
+import enum
+import re
+import unicodedata
 from collections.abc import Iterable, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from mocsa_jax import checks
+from mocsa_jax.tools import checks
 
 # A DataFrame, a Series or a structured array, known by its attributes since pandas is optional.
 # The functions here take any other value too.
@@ -80,15 +84,76 @@ def columns(argument: str, table: Table, names: Sequence[str]) -> list[Table]:
 
 def keys(argument: str, found: Sequence[str], names: Sequence[str], remedy: str) -> list[str]:
     """For each name, its one label among those `found`."""
-    counts = collections.Counter(found)
-    # to_csv puts an apostrophe before a name that a spreadsheet would run.
-    keys = [f"'{name}" if name not in counts and f"'{name}" in counts else name for name in names]
-    for key in keys:
-        if counts[key] != 1:
-            trouble = "more than one column" if key in counts else "no column"
-            unused = sorted(map(str, counts.keys() - set(keys)))
-            raise ValueError(
-                f"{argument} has {trouble} named {key!r}; its columns are read by name. "
-                f"{remedy}.{checks.suggestion(key, unused)}"
+    matching = matches(found, names)
+    claims = collections.Counter(label for own in matching.values() for label in own)
+    for name, own in matching.items():
+        if len(own) == 1 and claims[own[0]] == 1:
+            continue
+        if not own:
+            unused = sorted(map(str, set(found) - claims.keys()))
+            trouble, hint = f"no column named {name!r}", checks.suggestion(name, unused)
+        elif len(own) > 1:
+            trouble, hint = f"more than one column named {name!r}", ""
+            if len(set(own)) > 1:
+                hint = f" {own} differ only in letter case."
+        else:
+            rivals = [other for other in matching if own[0] in matching[other]]
+            trouble, hint = (
+                f"one column {own[0]!r} for {rivals}",
+                " They differ only in letter case.",
             )
-    return keys
+        raise ValueError(f"{argument} has {trouble}; its columns are read by name. {remedy}.{hint}")
+    return [matching[name][0] for name in names]
+
+
+def matches(found: Sequence[str], names: Iterable[str]) -> dict[str, list[str]]:
+    """For each name, the labels `found` that are just that, or else that in another letter case."""
+    as_written, in_any_case = collections.defaultdict(list), collections.defaultdict(list)
+    for label in found:
+        as_written[label].append(label)
+    # to_csv puts an apostrophe before a name that a spreadsheet would run.
+    exact = {name: as_written[name] or as_written[f"'{name}"] for name in names}
+    taken = {label for own in exact.values() for label in own}
+    for label in found:
+        if label not in taken:
+            in_any_case[as_read(label).casefold()].append(label)
+    return {name: own or in_any_case[as_read(name).casefold()] for name, own in exact.items()}
+
+
+# --- Text that stands for an option in tables and files, where the object itself cannot.
+
+_ADDRESS = re.compile(r" at 0x[0-9a-f]+", re.IGNORECASE)  # It differs in every process.
+
+
+def of_options(options: Sequence[object]) -> list[str]:
+    """A distinct label for each option. Text is its own label."""
+    texts = [option for option in options if type(option) is str]
+    others = [of_option(option) for option in options if type(option) is not str]
+    for_others = iter(distinct(texts + others)[len(texts) :])
+    return [option if type(option) is str else next(for_others) for option in options]
+
+
+def of_option(option: object) -> str:
+    """A name if it has one, and else what Python prints."""
+    if isinstance(option, enum.Enum):
+        return option.name
+    return str(getattr(option, "__name__", None) or _ADDRESS.sub("", str(option)))
+
+
+def literal(option: object) -> str | None:
+    """Python source that gives the option back, if there is any, as for None or a tuple."""
+    try:
+        again = ast.literal_eval(repr(option))
+    except (SyntaxError, ValueError):
+        return None
+    return repr(option) if type(again) is type(option) else None
+
+
+def plain(label: object) -> str:
+    """Without the differences that typing it or saving it may make."""
+    return unicodedata.normalize("NFC", str(label)).strip()
+
+
+def as_read(cell: object) -> str:
+    """`plain` for a cell of a file, which may have an apostrophe to mark it as text."""
+    return plain(str(cell).strip().removeprefix("'"))

@@ -1,13 +1,19 @@
-"""The keys of a noisy problem. A *draw* is one call of its functions, all with the same key."""
+"""A noisy problem's keys and expected values. A *draw* is one call of its functions with a key."""
 
-from typing import NamedTuple
+import functools
+from typing import TYPE_CHECKING, Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mocsa_jax.arrays import PyTree, filled
+from mocsa_jax.tools import control_flow
+from mocsa_jax.tools.arrays import AnyArray, PyTree, filled
+from mocsa_jax.tools.randomness import RandomStreams
+
+if TYPE_CHECKING:
+    from mocsa_jax.model.evaluation import Model
 
 # A search aims this many standard errors inside a limit, so that it truly holds 98 times in 100.
 SAFETY = 2.0
@@ -46,3 +52,97 @@ def cautious_mean(draws: Array) -> Array:
 def _from_first(draws: Array) -> Array:
     """An infinite value that repeats differs by nothing."""
     return jnp.where(jnp.isinf(draws) & (draws == draws[:1]), 0, draws - draws[:1])
+
+
+# --- The expected values of a noisy problem, estimated from many draws.
+
+CLEARLY = 3  # Standard errors, beyond which a constraint counts as broken.
+REPORT_SHARE = 0.15  # Of a run's evaluations. It costs the search little, as errors go by the root.
+FEWEST_REPORT_DRAWS = 2  # For a standard error at all.
+ENOUGH_DRAWS = 16  # For each point of a front, at least. With fewer, an error is itself unsure.
+
+
+class Estimate(NamedTuple, Generic[AnyArray]):
+    """Of k points: (k, r) arrays in the user's own signs, and the mean extras by name."""
+
+    mean: AnyArray
+    standard_error: AnyArray
+    extras: dict[str, AnyArray]
+
+
+def estimate(
+    model: "Model", x: Array, args: PyTree, rng: RandomStreams, draws: Array | int, *, common: bool
+) -> Estimate[Array]:
+    """From so many `draws` at each of x (k, n). The points share their keys if `common`.
+
+    Reverse mode needs `draws` to be a Python int.
+    """
+
+    def at_point(row: Array, key: Array) -> tuple[Array, dict[str, Array]]:
+        keyed = Keyed(args, key)
+        extras = model.functions[0].parts(row, keyed)[1] if model.extras else {}
+        floats = {name: extra.astype(row.dtype) for name, extra in extras.items()}
+        return model.call_functions(row[None], keyed)[0], floats
+
+    def draw(number: Array) -> tuple[Array, dict[str, Array]]:
+        keys = rng.fold_in(number).bits("estimate", len(x), 2)
+        if common:
+            return model.map_points(lambda row: at_point(row, keys[0]), x)
+        return model.map_points(at_point, x, keys)
+
+    def add_draw(number: Array, so_far: tuple[PyTree, Array]) -> tuple[PyTree, Array]:
+        """Welford's update of the means, and of the values' summed squared deviations."""
+        means, squares = so_far
+        new, share = draw(number), 1 / (number + 1).astype(x.dtype)
+        after = jax.tree.map(functools.partial(_towards, share), means, new)
+        (values, _), (old_mean, _), (new_mean, _) = new, means, after
+        squares += jnp.where(values == old_mean, 0, (values - old_mean) * (values - new_mean))
+        return after, jnp.where(number == 0, 0, squares)
+
+    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(draw, jnp.int32(0)))
+    zeros = control_flow.varying_like(zeros, (x, args, rng))
+    (mean, extras), squares = control_flow.fori_loop(draws, add_draw, (zeros, zeros[0]))
+    count = jnp.asarray(draws).astype(x.dtype)
+    return Estimate(mean, jnp.sqrt(squares / (count * (count - 1))), extras)
+
+
+def _towards(share: Array, mean: Array, new: Array) -> Array:
+    """A value that repeats stays as it is, even if it is infinite."""
+    return jnp.where(new == mean, mean, mean + share * (new - mean))
+
+
+class Report(NamedTuple, Generic[AnyArray]):
+    """What a noisy run says of the k points of its front.
+
+    Attributes:
+        f: (k, m), all to be minimized.
+        violation: (k,) summed over the constraints that are clearly broken; NaN if a draw failed.
+        standard_error: (k, r) of all values.
+    """
+
+    f: AnyArray
+    violation: AnyArray
+    standard_error: AnyArray
+    extras: dict[str, AnyArray]
+
+
+def estimate_anew(
+    model: "Model",
+    args: PyTree,
+    x: Array,
+    rng: RandomStreams,
+    draws: Array,
+    tolerance: float | Array,
+) -> Report[Array]:
+    """At x (k, n), by keys that took no part in the search. `tolerance` is that of the equalities.
+
+    Each point gets keys of its own, so that the errors of a front's values are independent.
+    """
+    found = estimate(model, x, args, rng, draws, common=False)
+    values = model.as_values(found.mean)
+    excess = model.excess(values, tolerance)
+    violation = jnp.where(excess > CLEARLY * found.standard_error, excess, 0).sum(axis=1)
+    violation = jnp.where(jnp.isfinite(values).all(axis=1), violation, jnp.nan)
+    return Report(
+        values[:, : model.sizes.objectives], violation, found.standard_error, found.extras
+    )

@@ -12,9 +12,9 @@ from typing import Any, NamedTuple, TypeAlias
 import jax.numpy as jnp
 import numpy as np
 
-from mocsa_jax import checks
-from mocsa_jax.arrays import AnyArray, working_dtype
 from mocsa_jax.model import labels
+from mocsa_jax.tools import checks
+from mocsa_jax.tools.arrays import AnyArray, working_dtype
 
 KINDS = ("objectives", "inequalities", "equalities")
 RESERVED = (*KINDS, "extras")  # The keys of a dict that holds all outputs.

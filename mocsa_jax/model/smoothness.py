@@ -3,11 +3,10 @@
 import jax
 import numpy as np
 
-from mocsa_jax.arrays import PyTree, working_dtype
-from mocsa_jax.jax_modes import is_traced
 from mocsa_jax.model.evaluation import Model
 from mocsa_jax.model.noise import Keyed
-from mocsa_jax.model.tracing import tracing
+from mocsa_jax.tools.arrays import PyTree, working_dtype
+from mocsa_jax.tools.jax_modes import is_traced, tracing
 
 POINTS = 4  # Enough that a hinge is seldom flat at all of them.
 LIKENESS = 1e-4  # Numbers that differ by no more than this share are the same.

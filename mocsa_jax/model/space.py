@@ -10,15 +10,22 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from mocsa_jax import checks
-from mocsa_jax.arrays import AnyArray, PyTree, working_dtype
-from mocsa_jax.jax_modes import is_traced
-from mocsa_jax.model import bounds, containers, labels, variable_names
+from mocsa_jax.model import containers, labels
 from mocsa_jax.model.kinds.kind import as_floats, as_traced_floats, check_counts
+from mocsa_jax.model.kinds.mixture import Block, Mixture, blocks_of
 from mocsa_jax.model.kinds.moves import Moves
 from mocsa_jax.model.kinds.numeric import HEADROOM, Numbers, inverse_widths, inward
 from mocsa_jax.model.kinds.unbounded import limits_around
-from mocsa_jax.model.mixture import Block, Mixture, blocks_of
+from mocsa_jax.model.packing import (
+    bounds_of_arrays,
+    bounds_of_variables,
+    checked_variable_names,
+    joined_codes,
+    parts_by_array,
+)
+from mocsa_jax.tools import checks
+from mocsa_jax.tools.arrays import AnyArray, PyTree, working_dtype
+from mocsa_jax.tools.jax_modes import is_traced
 
 LARGEST_LOG_COUNT = 40  # A space of over e**40 points, about 2e17, can never be used up.
 FEWEST_WEIGHTS = 100  # Among so many, a search for other basins no longer pays.
@@ -54,19 +61,19 @@ class Space:
         if names is not None and np.iterable(names) and not isinstance(names, str | set | Mapping):
             names = list(names)  # It is read twice. Anything else is refused below.
         if variables is None:
-            stated = bounds.of_arrays(lower, upper, names)
+            stated = bounds_of_arrays(lower, upper, names)
         else:
-            stated = bounds.of_variables(variables, lower=lower, upper=upper, integer=integer)
+            stated = bounds_of_variables(variables, lower=lower, upper=upper, integer=integer)
         self.packing = stated.packing
         self.size = len(stated.lower)
-        self.names = variable_names.checked(names, self.packing, [variables, lower, upper])
+        self.names = checked_variable_names(names, self.packing, [variables, lower, upper])
         self._names_are_given = names is not None
         # A table may have its columns under either.
         self._spellings = [self.packing.column_names(self.names), stated.labels or []]
         self.integer = self._whole_codes(labels.aligned(integer, stated.labels or self.names))
         self.lower, self.upper = self._checked_bounds(stated.lower, stated.upper)
         starts = [kind.start_codes() for kind in self.packing.kinds]
-        start = bounds.joined(self.packing, starts or [np.nan] * len(self.packing.shapes))
+        start = joined_codes(self.packing, starts or [np.nan] * len(self.packing.shapes))
         self.unbounded = ~np.isnan(start)
         self.centre = np.where(self.unbounded, start, self.lower / 2 + self.upper / 2)
         self.limits = self._limits()
@@ -120,7 +127,7 @@ class Space:
         """(n,) what a relative error in the user's value is multiplied by in its code, at most."""
         logs = [kind.log for kind in self.packing.kinds]
         plain = np.maximum(abs(self.lower), abs(self.upper))
-        return np.where(bounds.joined(self.packing, logs), 1, plain) if logs else plain
+        return np.where(joined_codes(self.packing, logs), 1, plain) if logs else plain
 
     def check_traceable(self) -> None:
         """Refuse variables whose values a JAX function cannot get."""
@@ -147,7 +154,7 @@ class Space:
             found = set(labels.of(points) or ())
             spelling = max(self._spellings, key=lambda names: len(found.intersection(names)))
             return self.rows_of_columns(name, labels.columns(name, points, spelling))
-        arrays = bounds.leaves(name, self.packing.tree, points)
+        arrays = parts_by_array(name, self.packing.tree, points)
         parts = [self._codes(name, place, array) for place, array in enumerate(arrays)]
         check_counts(name, parts)
         return np.concatenate(parts, axis=1)
@@ -170,7 +177,7 @@ class Space:
         if not is_traced(points):
             return jnp.asarray(self.rows(name, points), working_dtype())
         kinds, parts = self.packing.kinds, []
-        for place, values in enumerate(bounds.leaves(name, self.packing.tree, points)):
+        for place, values in enumerate(parts_by_array(name, self.packing.tree, points)):
             encode = kinds[place].encode_traced if kinds else as_traced_floats
             parts.append(self._encoded(name, place, values, encode))
         check_counts(name, parts)
@@ -249,9 +256,9 @@ class Space:
         """(n,) from the kinds of variable, or else from the user's `integer`."""
         packing = self.packing
         if packing.kinds:
-            return bounds.joined(packing, [kind.whole for kind in packing.kinds])
-        parts = zip(bounds.leaves("integer", packing.tree, integer), packing.shapes, strict=True)
-        return bounds.joined(packing, [checks.mask("integer", *part) for part in parts])
+            return joined_codes(packing, [kind.whole for kind in packing.kinds])
+        parts = zip(parts_by_array("integer", packing.tree, integer), packing.shapes, strict=True)
+        return joined_codes(packing, [checks.mask("integer", *part) for part in parts])
 
     def _blocks(self) -> list[Block]:
         packing = self.packing

@@ -5,11 +5,11 @@ import numpy as np
 from jax import Array, lax
 from numpy.typing import DTypeLike
 
-from mocsa_jax import checks
-from mocsa_jax.arrays import PyTree, distinct_rows, working_dtype
-from mocsa_jax.jax_modes import is_traced
 from mocsa_jax.model.space import Space
-from mocsa_jax.randomness import digests
+from mocsa_jax.tools import checks
+from mocsa_jax.tools.arrays import PyTree, distinct_rows, working_dtype
+from mocsa_jax.tools.jax_modes import is_traced
+from mocsa_jax.tools.randomness import digests
 
 LEAST_FRACTION = 1e-6  # An integer that is off by less has only been through arithmetic.
 
@@ -60,6 +60,11 @@ def for_generation(
     given = np.full((trials, rows.shape[1]), np.nan, dtype)
     given[: len(share)] = share
     return given
+
+
+def holds_start_point(given: Array | None, trials: int) -> Array:
+    """(trials,) the rows of `given` (trials, n) that hold a start point, and not NaN."""
+    return jnp.zeros(trials, bool) if given is None else ~jnp.isnan(given[:, 0])
 
 
 def by_generation(space: Space, initial: PyTree, trials: int) -> Array | None:

@@ -4,9 +4,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mocsa_jax.arrays import AnyArray
 from mocsa_jax.problems import dtlz, fronts
 from mocsa_jax.problems.known import KnownProblem, TrueFront
+from mocsa_jax.tools.arrays import AnyArray
 
 
 def _blocks(name: str, n_variables: int | None, m: int) -> np.ndarray:

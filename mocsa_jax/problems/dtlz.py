@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mocsa_jax.arrays import AnyArray
 from mocsa_jax.problems import fronts
 from mocsa_jax.problems.known import KnownProblem, TrueFront
+from mocsa_jax.tools.arrays import AnyArray
 
 _DTLZ7_PIECES = ((0.0, 0.2514118360), (0.6316265307, 0.8594008566))
 

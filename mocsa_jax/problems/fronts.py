@@ -4,8 +4,8 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from mocsa_jax import pareto
 from mocsa_jax.problems.known import TrueFront
+from mocsa_jax.tools import pareto
 
 Surface = Callable[[np.ndarray], np.ndarray]
 

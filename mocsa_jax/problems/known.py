@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from mocsa_jax import checks, pareto
-from mocsa_jax.arrays import PyTree
-from mocsa_jax.model.definition import Function, Problem
+from mocsa_jax.model.problem import Function, Problem
+from mocsa_jax.tools import checks, pareto
+from mocsa_jax.tools.arrays import PyTree
 
 MOST_POINTS = 10**6  # Of a true front, so that a slip of the finger does not fill the memory.
 SAMPLE_SIZE = 5000  # That distances are measured on, where no formula gives them.

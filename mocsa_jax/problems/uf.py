@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mocsa_jax.arrays import AnyArray
 from mocsa_jax.problems import fronts
 from mocsa_jax.problems.known import KnownProblem, TrueFront
+from mocsa_jax.tools.arrays import AnyArray
 
 # Misses (k,) and the numbers (k,) of their variables, counted from 1, to a charge for each.
 Charge = Callable[[Array, np.ndarray], Array]

@@ -1,24 +1,72 @@
-"""A set of solutions, as users read it."""
+"""A set of solutions as users read it, and choosing one of them."""
 
 import dataclasses
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mocsa_jax import checks, pareto, plots
-from mocsa_jax.arrays import PyTree
-from mocsa_jax.model.extras import joined, narrowed
-from mocsa_jax.results import picking, subsets
-from mocsa_jax.results.picking import PerObjective
+from mocsa_jax import plots
+from mocsa_jax.model import labels
+from mocsa_jax.model.black_box.readings import joined_extra, narrowed_extra
+from mocsa_jax.results import subsets
 from mocsa_jax.results.rows import Rows
+from mocsa_jax.tools import checks, pareto
+from mocsa_jax.tools.arrays import PyTree
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+# A number for each objective, in their order or by name. In a list, None stands for none.
+PerObjective: TypeAlias = ArrayLike | Sequence[float | None] | Mapping[str, float]
 
-ROUNDINGS = 8  # Violations that differ by no more count as equal.
+LEAST_BULGE = 0.01  # Of the scaled sum, below that at the ends. A smaller one is noise, not a knee.
+
+
+def per_objective(name: str, value: PerObjective, names: Sequence[str]) -> np.ndarray:
+    """(m,) floats from a list or from a dict by objective name, with NaN where none is given."""
+    if set(labels.of(value) or ()) & set(names):  # A Series.
+        value = dict(cast(Mapping[str, float], value))
+    if isinstance(value, Mapping):
+        for key in value.keys() - set(names):
+            raise ValueError(
+                f"{name} names no objective {key!r}; there are {', '.join(names)}."
+                + checks.suggestion(str(key), names)
+            )
+        value = [value.get(key) for key in names]
+    try:
+        array = np.array(value, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must be a list or a dict of numbers, got {value!r}") from error
+    if array.shape != (len(names),):
+        raise ValueError(f"{name} must have an entry for each of {', '.join(names)}, got {value!r}")
+    return array
+
+
+def checked_weights(weights: PerObjective, names: Sequence[str]) -> np.ndarray:
+    """(m,) with 0 for an objective that has none."""
+    shares = per_objective("weights", weights, names)
+    shares = np.where(np.isnan(shares), 0, shares)
+    if (shares < 0).any() or not 0 < shares.sum() < np.inf:
+        raise ValueError(f"weights must be finite, at least 0, not all 0, got {weights!r}")
+    return shares
+
+
+def _chosen_row(f: np.ndarray, allowed: np.ndarray, weights: np.ndarray | None) -> int:
+    """Of the minimized f (k, m), the `allowed` (k,) row that `weights` (m,) prefer, or the knee."""
+    scaled = (f - f.min(axis=0)) / pareto.ranges(f)
+    total = scaled.sum(axis=1)
+    if weights is None:
+        bulges = total.min() < total[scaled.argmin(axis=0)].min() - LEAST_BULGE
+        # A flat or hollow front has no knee, so its most balanced point stands in.
+        cost = total if bulges else scaled.max(axis=1)
+    else:
+        # The worst weighted shortfall, since a weighted sum would skip the hollow parts.
+        cost = (scaled * weights).max(axis=1)
+    return int(np.lexsort((total, cost, ~allowed))[0])
+
+
 CLEAR_LEAD = 2  # In standard errors of each of two points, which chance gives 1 time in 400.
 _SUBSETS = {"spread": subsets.evenly, "igd_plus": subsets.by_igd_plus}
 
@@ -63,14 +111,14 @@ class Front(Rows):
         """
         f = self.schema.minimized(self.f)
         allowed = np.ones(len(f), bool) if limits is None else self._within(limits)
-        shares = None if weights is None else picking.checked_weights(weights, self.objective_names)
-        row = picking.choose(f.astype(float), allowed, shares)
+        shares = None if weights is None else checked_weights(weights, self.objective_names)
+        row = _chosen_row(f.astype(float), allowed, shares)
         x = self.schema.packing.unflatten(self.flat_x[row].copy())
         return Solution(x, self.f[row].copy(), row)
 
     def _within(self, limits: PerObjective) -> np.ndarray:
         """(k,) the solutions that are no worse than `limits`, of which there must be one."""
-        worst = self.schema.minimized(picking.per_objective("limits", limits, self.objective_names))
+        worst = self.schema.minimized(per_objective("limits", limits, self.objective_names))
         allowed = ~np.any(self.schema.minimized(self.f) > worst.astype(self.f.dtype), axis=1)
         if not allowed.any():
             raise ValueError(f"no solution meets limits={limits!r}; {ranges_in_words(self, '; ')}")
@@ -101,32 +149,27 @@ class Front(Rows):
 def part_of(points: Rows, rows: np.ndarray) -> Front:
     """Some `rows` of the points, which must make a front."""
     arrays = (array[rows] for array in (points.flat_x, points.f, points.violation))
-    extras = {name: narrowed(array[rows]) for name, array in points.extras.items()}
+    extras = {name: narrowed_extra(array[rows]) for name, array in points.extras.items()}
     errors = None if points.standard_error is None else points.standard_error[rows]
     return Front(points.schema, *arrays, extras=extras, standard_error=errors)
 
 
-def least_violating(points: Rows) -> np.ndarray:
-    """Of the rows with finite objectives, those that are feasible, or else violate least."""
-    violation = np.where(np.isfinite(points.f).all(axis=1), points.violation, np.nan)
-    least = np.fmin.reduce(violation, initial=np.inf)
-    return np.flatnonzero(violation <= least * (1 + ROUNDINGS * np.finfo(violation.dtype).eps))
-
-
-def sorted_part_of(points: Rows, rows: np.ndarray) -> Front:
-    """`part_of`, in the order of the first objective."""
-    return part_of(points, rows[np.argsort(points.f[rows, 0], kind="stable")])
+def sorted_part_of(points: Rows, on_front: np.ndarray) -> Front:
+    """The points that are `on_front` (k,), in the order of the first objective."""
+    rows = np.flatnonzero(on_front)
+    f = points.schema.minimized(points.f[rows])
+    return part_of(points, rows[pareto.front_first(f, on_front[rows], points.schema.maximize)])
 
 
 def best_of(points: Rows) -> Front:
     """The front of any points: the feasible ones, or else the least-violating."""
-    rows = least_violating(points)
-    f = points.schema.minimized(points.f[rows])
+    f = points.schema.minimized(points.f)
+    candidates = pareto.least_violating(f, points.violation)
     if points.standard_error is None:
-        kept = pareto.non_dominated(f)
-    else:
-        kept = _not_clearly_dominated(f, np.nan_to_num(points.standard_error[rows]))
-    return sorted_part_of(points, rows[kept])
+        return sorted_part_of(points, pareto.undominated(f, candidates))
+    rows = np.flatnonzero(candidates)
+    kept = _not_clearly_dominated(f[rows], np.nan_to_num(points.standard_error[rows]))
+    return sorted_part_of(points, np.isin(np.arange(len(f)), rows[kept]))
 
 
 def _not_clearly_dominated(f: np.ndarray, errors: np.ndarray) -> np.ndarray:
@@ -143,7 +186,7 @@ def _not_clearly_dominated(f: np.ndarray, errors: np.ndarray) -> np.ndarray:
 def merged(sets: Sequence[Rows]) -> Front:
     """The front of several sets of points together."""
     parts = zip(*((each.flat_x, each.f, each.violation) for each in sets), strict=True)
-    extras = {name: joined([each.extras[name] for each in sets]) for name in sets[0].extras}
+    extras = {name: joined_extra([each.extras[name] for each in sets]) for name in sets[0].extras}
     known = [each.standard_error for each in sets if each.standard_error is not None]
     errors = np.concatenate(known) if known else None
     return best_of(

@@ -10,18 +10,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mocsa_jax import indicators, plots
-from mocsa_jax.model.containers import Json
-from mocsa_jax.model.packing import Packing
-from mocsa_jax.results import storage, stored_rows, tables
 from mocsa_jax.results.front import Front, count_in_words, merged, ranges_in_words
 from mocsa_jax.results.rows import Evaluated, Rows, Schema, failures_in_words
-from mocsa_jax.results.stored_rows import AnyRows
+from mocsa_jax.storage import tables
+from mocsa_jax.storage.results import FACTS, StoredResult, read_result, write_result
+from mocsa_jax.tools import checks
+from mocsa_jax.tools.checks import PathLike
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_FACTS = ("seed", "generations", "evaluations", "gradient_evaluations", "stop_reason")
-_LABELS = ("variable_names", "objective_names", "maximize")
 
 MOST_LABELLED = 10  # Seeds in a legend, which is as many as there are colours.
 MOST_PRINTED = 20  # Seeds in a table.
@@ -54,47 +52,30 @@ class Result(Front):
         """The non-dominated solutions of bank and reserve together."""
         return merged([self, self.reserve])
 
-    def save(self, path: storage.PathLike, *, overwrite: bool = False) -> None:
+    def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write everything to an `.npz` file at exactly `path`."""
-        header = {name: getattr(self, name) for name in _FACTS}
-        header |= {name: getattr(self.schema, name) for name in _LABELS}
-        header["layout"] = self.schema.packing.to_json()
-        arrays = {f"history.{name}": array for name, array in self.history.items()}
-        header["extras"] = list(self.extras)
-        sets: dict[str, Rows] = {"": self, "reserve.": self.reserve}
-        if self.evaluated is not None:
-            sets["evaluated."] = self.evaluated
-            header["extras"] += [name for name in self.evaluated.extras if name not in self.extras]
-        for prefix, rows in sets.items():
-            parts = stored_rows.to_arrays(rows, header["extras"])
-            arrays |= {prefix + name: array for name, array in parts.items()}
-        # The oldest format that will do, so that earlier releases can still read the file.
-        version = max(stored_rows.oldest_format(rows, header["extras"]) for rows in sets.values())
-        storage.write(storage.as_path("path", path), "result", header, arrays, overwrite, version)
+        sets: dict[str, Rows | None] = {
+            "": self,
+            "reserve": self.reserve,
+            "evaluated": self.evaluated,
+        }
+        fields = {name: vars(rows) for name, rows in sets.items() if rows is not None}
+        facts = {name: getattr(self, name) for name in FACTS}
+        stored = StoredResult(facts, self.schema._asdict(), fields, self.history)
+        write_result(checks.as_path("path", path), stored, overwrite)
 
     @classmethod
-    def load(cls, path: storage.PathLike) -> "Result":
+    def load(cls, path: PathLike) -> "Result":
         """Read a file that `save` wrote, in this or any earlier release."""
-        path = storage.as_path("path", path)
-        header, arrays = storage.read(path, "result")
-        with storage.refusing_damage(path, "result"):
-            return cls._from_stored(header, arrays)
-
-    @classmethod
-    def _from_stored(cls, header: dict[str, Json], arrays: dict[str, np.ndarray]) -> "Result":
-        labels = (tuple(header[name]) for name in _LABELS)
-        schema = Schema(Packing.from_json(header["layout"]), *labels)
-
-        def rows(kind: type[AnyRows], prefix: str) -> AnyRows:
-            own = storage.under(prefix, arrays)
-            return stored_rows.from_arrays(kind, schema, own, header.get("extras", ()))
-
+        facts, schema_fields, sets, history = read_result(checks.as_path("path", path))
+        schema = Schema(**schema_fields)
         return cls(
-            **vars(rows(Front, "")),
-            **{name: header[name] for name in _FACTS},
-            history=storage.under("history.", arrays),
-            reserve=rows(Front, "reserve."),
-            evaluated=rows(Evaluated, "evaluated.") if "evaluated.x" in arrays else None,
+            schema,
+            **sets[""],
+            **facts,
+            history=history,
+            reserve=Front(schema, **sets["reserve"]),
+            evaluated=Evaluated(schema, **sets["evaluated"]) if "evaluated" in sets else None,
         )
 
     def __repr__(self) -> str:
@@ -160,7 +141,7 @@ class Batch(Sequence[Result]):
             "solutions": [len(result) for result in self],
             "igd_plus": [_shortfall(run, best[self._data_sets[i]]) for i, run in enumerate(self)],
         }
-        for name in (*_FACTS, "feasible"):
+        for name in (*FACTS, "feasible"):
             columns[name] = [getattr(result, name) for result in self]
         logs = [result.evaluated for result in self if result.evaluated is not None]
         if logs:

@@ -6,12 +6,14 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from mocsa_jax.arrays import PyTree
 from mocsa_jax.model import labels
+from mocsa_jax.model.black_box.readings import Failure
 from mocsa_jax.model.kinds.kind import subscripts
 from mocsa_jax.model.packing import Packing
-from mocsa_jax.model.readings import Failure
-from mocsa_jax.results import storage, tables
+from mocsa_jax.storage import tables
+from mocsa_jax.tools import checks
+from mocsa_jax.tools.arrays import PyTree
+from mocsa_jax.tools.checks import PathLike
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -56,10 +58,10 @@ class Rows:
     def __len__(self) -> int:
         return len(self.f)
 
-    def to_csv(self, path: storage.PathLike, *, overwrite: bool = False) -> None:
+    def to_csv(self, path: PathLike, *, overwrite: bool = False) -> None:
         """A row for each point: objectives, any standard errors, variables, extras, and the
         violation if it matters."""
-        tables.write_csv(storage.as_path("path", path), tables.rows(columns_of(self)), overwrite)
+        tables.write_csv(checks.as_path("path", path), tables.rows(columns_of(self)), overwrite)
 
     def to_dataframe(self) -> "DataFrame":
         """The columns of `to_csv`, in a DataFrame."""

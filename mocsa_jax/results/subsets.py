@@ -6,7 +6,7 @@ k-medoids problem as PAM does: a greedy choice, and then swaps.
 
 import numpy as np
 
-from mocsa_jax import pareto
+from mocsa_jax.tools import pareto
 
 # Limits that keep a choice to about a second.
 POOL_SIZE = 1500  # The points that a choice is made from and measured on, if there are more.

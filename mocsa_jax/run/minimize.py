@@ -11,21 +11,19 @@ from typing import TypeVar
 import jax
 import numpy as np
 
-from mocsa_jax import checks, jax_modes
-from mocsa_jax.arrays import PyTree
-from mocsa_jax.config import Config
-from mocsa_jax.devices.placement import needed_mesh
-from mocsa_jax.devices.run import DeviceRun
-from mocsa_jax.model import data_sets
-from mocsa_jax.model.definition import Problem, model_of
+from mocsa_jax.call import LARGEST_SEED, MOST_SEEDS, Call
+from mocsa_jax.config import Config, Stop
+from mocsa_jax.drivers import diagnosis
+from mocsa_jax.drivers.ask_tell.run import simulator_run
+from mocsa_jax.drivers.compiled.placement import needed_mesh
+from mocsa_jax.drivers.compiled.run import DeviceRun
+from mocsa_jax.model.problem import Problem, checked_data_sets, first_equals, model_of
 from mocsa_jax.results.result import Batch, Result
-from mocsa_jax.results.storage import PathLike
 from mocsa_jax.run.loop import Oversight, run_to_end
-from mocsa_jax.simulators.run import simulator_run
-from mocsa_jax.tracking import diagnosis, resolution
-from mocsa_jax.tracking.call import LARGEST_SEED, MOST_SEEDS, Call
-from mocsa_jax.tracking.stop import Stop
-from mocsa_jax.workers.choosing import Workers
+from mocsa_jax.tools import checks, jax_modes
+from mocsa_jax.tools.arrays import PyTree
+from mocsa_jax.tools.checks import PathLike
+from mocsa_jax.workers.pool import Workers
 
 Shown = TypeVar("Shown", Result, Batch)
 
@@ -102,7 +100,7 @@ def minimize_batch(
     The other arguments are those of `minimize`; `callback` gets the `Batch` so far.
     """
     _check_modes("minimize_batch", problem)
-    own_data = None if args is None else data_sets.checked(problem, args)
+    own_data = None if args is None else checked_data_sets(problem, args)
     listed = _seeds_of_batch(seeds, own_data)
     call = Call.checked(
         problem,
@@ -121,7 +119,7 @@ def minimize_batch(
                 "minimize for each, with problem.with_args"
             )
         call = call.with_data_sets(own_data)
-        show = functools.partial(Batch, _data_sets=data_sets.first_equals(own_data))
+        show = functools.partial(Batch, _data_sets=first_equals(own_data))
     oversight = _oversight(call.stop, callback, progress, show)
     return show(_run(call, oversight, workers, asynchronous, batch=True))
 
@@ -176,7 +174,7 @@ def _run_on_devices(call: Call, oversight: Oversight, batch: bool) -> list[Resul
     with jax.set_mesh(mesh), jax_modes.own_work():
         run = DeviceRun(call, batch, mesh, users_modes)
         results = run_to_end(run, oversight)
-        resolution.warn_if_too_coarse(call.problem, run.record, results)
+        diagnosis.warn_if_too_coarse(call.problem, run.record, results)
     return results
 
 

@@ -8,26 +8,28 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from mocsa_jax import checks
-from mocsa_jax.arrays import PyTree
-from mocsa_jax.config import Config, changed
-from mocsa_jax.control_flow import varying_like
-from mocsa_jax.core.derivative.rule import differentiable
-from mocsa_jax.core.final_front import FinalFront, final_front
-from mocsa_jax.core.generation import mocsa
-from mocsa_jax.core.state import Info, State, blank_state
-from mocsa_jax.devices.memory import check_memory
-from mocsa_jax.devices.whole_run import Inputs, whole_run
-from mocsa_jax.jax_modes import own_work, refuse_disabled_jit
+from mocsa_jax.config import Config, Stop
+from mocsa_jax.drivers.memory import check_memory
+from mocsa_jax.drivers.pure import Inputs, whole_run
 from mocsa_jax.model import start_points
-from mocsa_jax.model.definition import Problem, model_of, take_apart
 from mocsa_jax.model.evaluation import Model
-from mocsa_jax.model.hoisting import without_closures
-from mocsa_jax.model.tracing import explaining_errors, on_mesh, tracing
-from mocsa_jax.model.work import CHEAP_WORK
-from mocsa_jax.results.array_front import ArrayFront, as_bits
-from mocsa_jax.tracking import plans
-from mocsa_jax.tracking.stop import Stop
+from mocsa_jax.model.functions import without_closures
+from mocsa_jax.model.problem import Problem, model_of, take_apart
+from mocsa_jax.results.array_front import ArrayFront, FinalFront, as_bits, final_front
+from mocsa_jax.results.derivative import differentiable
+from mocsa_jax.solvers import planner
+from mocsa_jax.solvers.protocol import Solver
+from mocsa_jax.state.state import Info, State
+from mocsa_jax.tools import checks
+from mocsa_jax.tools.arrays import PyTree
+from mocsa_jax.tools.control_flow import varying_like
+from mocsa_jax.tools.jax_modes import (
+    explaining_errors,
+    on_mesh,
+    own_work,
+    refuse_disabled_jit,
+    tracing,
+)
 
 
 @own_work()
@@ -48,13 +50,12 @@ def solve(
         A pytree with `x`, `f`, `violation` and `mask`, each with a row for every slot of the bank.
     """
     refuse_disabled_jit("solve")
-    planned, words = _planned(problem, config), _words_of(key)
     model, args = _model_and_args(problem)
-    given = start_points.by_generation(model.space, initial, planned.trials)
+    solver, words = _planned(model, config), _words_of(key)
+    given = start_points.by_generation(model.space, initial, solver.config.trials)
     inputs = Inputs(lax.stop_gradient(args), words, given, jnp.int32(config.generations))
-    stop = plans.with_end_of_training(model, config, planned, Stop())
     with explaining_errors():
-        found = whole_run(model, changed(planned, {"generations": 0}), stop, inputs)
+        found = whole_run(solver, model, planner.rules_of_search(solver, config, Stop()), inputs)
     return _for_user(model, differentiable(model, args, found))
 
 
@@ -64,11 +65,12 @@ def init(problem: Problem, config: Config, key: jax.Array, *, initial: PyTree = 
 
     It makes further generations if that has no room for all start points.
     """
-    planned, model = _planned(problem, config), model_of(problem)
-    state = blank_state(model, planned)._replace(key=_words_of(key))
-    given = start_points.by_generation(model.space, initial, planned.trials)
+    checks.instance("problem", problem, Problem)
+    solver = _planned(model_of(problem), config)
+    state = solver.start()._replace(key=_words_of(key))
+    given = start_points.by_generation(solver.model.space, initial, solver.config.trials)
     for of_generation in [None] if given is None else given:
-        state, _ = _advance(problem, planned, state, of_generation)
+        state, _ = _advance(solver, problem, state, of_generation)
     return state
 
 
@@ -78,12 +80,10 @@ def step(problem: Problem, config: Config, state: State) -> tuple[State, Info]:
     checks.instance("problem", problem, Problem)
     checks.instance("config", config, Config)
     _check_type(state)
-    if state.pace is not None or state.training is not None:
-        config = _planned_like(state, problem, config)
-    expected = jax.tree.map(jnp.shape, blank_state(model_of(problem), config))
-    if jax.tree.map(jnp.shape, state) != expected:
+    solver = planner.for_state(model_of(problem), config, state)
+    if solver is None:
         _refuse_shapes(state)
-    return _advance(problem, config, state, None)
+    return _advance(solver, problem, state, None)
 
 
 @own_work()
@@ -92,9 +92,8 @@ def front_of(problem: Problem, state: State) -> ArrayFront:
 
     The state counts as a constant, so give the loop that makes it `jax.lax.stop_gradient(problem)`.
     """
-    checks.instance("problem", problem, Problem)
-    _check_type(state)
     model, args = _model_and_args(problem)
+    _check_type(state)
     if (state.x.shape[1:], state.scales.shape) != ((model.space.size,), (model.sizes.total,)):
         _refuse_shapes(state)
     fixed_args, state = lax.stop_gradient((args, state))
@@ -104,23 +103,12 @@ def front_of(problem: Problem, state: State) -> ArrayFront:
     return _for_user(model, differentiable(model, args, found))
 
 
-def _planned(problem: Problem, config: Config) -> Config:
-    """The settings under the plan of a run with no budget, which is found to fit in memory."""
-    checks.instance("problem", problem, Problem)
+def _planned(model: Model, config: Config) -> Solver:
+    """The solver of a run with no budget, which is found to fit in memory."""
     checks.instance("config", config, Config)
-    planned = plans.with_plan(config, plans.plan(model_of(problem), config, Stop()))
-    check_memory(model_of(problem), planned, seeds=1)
-    return planned
-
-
-def _planned_like(state: State, problem: Problem, config: Config) -> Config:
-    """The state keeps the shapes that `init` gave it, even if the problem's work has changed."""
-    model = model_of(problem)
-    costly = dataclasses.replace(model, work=max(model.work, CHEAP_WORK + 1))
-    chosen = plans.plan(costly, config, Stop())
-    if "scout_count" in chosen and state.scouts is not None:
-        chosen["scout_count"] = len(state.scouts.age)
-    return plans.with_plan(config, chosen)
+    solver = planner.plan(model, config, Stop())
+    check_memory(solver, config.generations, seeds=1)
+    return solver
 
 
 def _words_of(key: jax.Array) -> jax.Array:
@@ -148,31 +136,32 @@ def _refuse_shapes(state: State) -> NoReturn:
 
 
 def _model_and_args(problem: Problem) -> tuple[Model, PyTree]:
+    checks.instance("problem", problem, Problem)
     (args,), model = take_apart(problem)
-    return without_closures(model, args)
+    functions, args = without_closures(model.functions, args)
+    return dataclasses.replace(model, functions=functions), args
 
 
 def _advance(
-    problem: Problem, planned: Config, state: State, given: jax.Array | None
+    solver: Solver, problem: Problem, state: State, given: jax.Array | None
 ) -> tuple[State, Info]:
-    (args,), model = take_apart(problem)
-    model = plans.as_searched(model, planned)
-    mesh = model.mesh(args)
+    (args,), _ = take_apart(problem)
+    mesh, draws = solver.model.mesh(args), solver.model.draws
     with tracing(mesh):
-        state, info = _generation(model, planned, args, on_mesh(state, mesh), given)
-    if model.draws > 1:
+        state, info = _generation(solver, args, on_mesh(state, mesh), given)
+    if draws > 1:
         info = info._replace(
-            evaluations=info.evaluations * model.draws,
-            gradient_evaluations=info.gradient_evaluations * model.draws,
+            evaluations=info.evaluations * draws,
+            gradient_evaluations=info.gradient_evaluations * draws,
         )
     return state, info
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@functools.partial(jax.jit, static_argnums=0)
 def _generation(
-    model: Model, config: Config, args: PyTree, state: State, given: jax.Array | None
+    solver: Solver, args: PyTree, state: State, given: jax.Array | None
 ) -> tuple[State, Info]:
-    return mocsa(model, args, config, varying_like(state, (args, state, given)), given)
+    return solver.step(args, varying_like(state, (args, state, given)), given)
 
 
 @functools.partial(jax.jit, static_argnums=0)

@@ -7,23 +7,21 @@ from typing import NoReturn
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mocsa_jax import checks
-from mocsa_jax.arrays import PyTree
-from mocsa_jax.config import Config
+from mocsa_jax.call import LARGEST_SEED, Call
+from mocsa_jax.config import Config, Stop
+from mocsa_jax.drivers.ask_tell.campaign import SharedSearch
+from mocsa_jax.drivers.ask_tell.search import SeedSearch, result_of
 from mocsa_jax.model import labels, outputs
-from mocsa_jax.model.black_box import BlackBox
-from mocsa_jax.model.definition import of_black_box
+from mocsa_jax.model.black_box.evaluator import BlackBox
 from mocsa_jax.model.labels import Order
 from mocsa_jax.model.outputs import Layout, Output, Sizes
+from mocsa_jax.model.problem import of_black_box
 from mocsa_jax.model.space import Space
 from mocsa_jax.results.result import Result
-from mocsa_jax.results.storage import PathLike
-from mocsa_jax.simulators.results import result_of
-from mocsa_jax.simulators.seed_search import SeedSearch
-from mocsa_jax.simulators.sharing import SharedSearch
-from mocsa_jax.tracking.call import LARGEST_SEED, Call
-from mocsa_jax.tracking.stop import Stop
-from mocsa_jax.workers.choosing import MOST_WORKERS
+from mocsa_jax.tools import checks
+from mocsa_jax.tools.arrays import PyTree
+from mocsa_jax.tools.checks import PathLike
+from mocsa_jax.workers.pool import MOST_WORKERS
 
 NEAR = 1e-12  # Of a variable's size. A point that has been through text may lose its last digit.
 MOST_ASKED = 1_000_000  # In one call: as many as a generation may have.

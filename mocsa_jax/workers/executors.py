@@ -2,7 +2,6 @@
 
 import functools
 import math
-import os
 import time
 import uuid
 from collections.abc import Callable, Sequence
@@ -11,7 +10,7 @@ from concurrent.futures import Executor, Future
 from typing import Any
 
 from mocsa_jax.workers import remote
-from mocsa_jax.workers.pool import Crashed, Job, Outcome, PoolFailed, Task
+from mocsa_jax.workers.pool import Crashed, Job, Outcome, PoolFailed, Task, usable_cores
 from mocsa_jax.workers.shipping import ByValue, Packed, jax_settings, outcome_of
 
 SMALL_TASK = 100_000  # Bytes. Such a task goes with each job, which is quicker than to ask first.
@@ -57,7 +56,7 @@ class UsersExecutor:
         if time.monotonic() >= self._next_count:
             self._count = count_workers(self._executor)
             self._next_count = time.monotonic() + RECOUNT_EVERY
-        return self._count or os.cpu_count() or 1
+        return self._count or usable_cores()
 
     @property
     def capacity(self) -> float:

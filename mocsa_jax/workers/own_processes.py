@@ -13,7 +13,7 @@ from multiprocessing import connection as connections
 
 from loky.backend import get_context
 
-from mocsa_jax.workers import process_trees, remote
+from mocsa_jax.workers import remote
 from mocsa_jax.workers.pool import Crashed, Job, Outcome, PoolFailed, Task, TimedOut
 from mocsa_jax.workers.shipping import ByValue, Packed, jax_settings, outcome_of
 
@@ -22,7 +22,7 @@ TIME_TO_DIE = 1.0  # For a worker whose connection has closed to show its exit c
 ATTEMPTS = 3  # At beginning a job. A worker may be killed while it is idle or loading.
 
 _SERVE = ByValue(remote.serve)
-_GUARD = ByValue(process_trees.guard)
+_GUARD = ByValue(remote.guard)
 
 
 class _Child:
@@ -79,7 +79,7 @@ class _Worker(_Child):
         return None
 
     def kill(self) -> None:
-        process_trees.kill_tree(self.process.pid)
+        remote.kill_tree(self.process.pid)
         self.process.join()
         self.connection.close()
 

@@ -1,9 +1,14 @@
 """What all pools have in common, and the one that is this thread."""
 
+import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Protocol
+from concurrent.futures import Executor
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
-from mocsa_jax.arrays import PyTree
+import numpy as np
+
+from mocsa_jax.tools import checks
+from mocsa_jax.tools.arrays import PyTree
 
 Task = Callable[[PyTree], Any]  # It returns whatever the user's functions did.
 
@@ -95,3 +100,53 @@ class ThisThread:
 
     def close(self) -> None:
         """It has started nothing."""
+
+
+# --- From the user's `workers` and `timeout` to a pool.
+
+MOST_WORKERS = 10_000  # So that a slip of the finger starts no flood of processes.
+
+Workers: TypeAlias = int | Executor | None
+
+
+@functools.cache  # Reading the limits takes as long as a generation.
+def usable_cores() -> int:
+    """Those that the machine, the container and the affinity leave this process."""
+    import loky  # Most runs never ask.
+
+    return int(loky.cpu_count())
+
+
+def checked_count(workers: Workers, timeout: float | None) -> int:
+    """How many points can be evaluated at once, as far as an executor shows it."""
+    if workers is None:
+        return 1
+    if isinstance(workers, int | np.integer):
+        return checks.whole_number("workers", workers, 1, MOST_WORKERS)
+    if not isinstance(workers, Executor):
+        raise TypeError(
+            "workers must be a number of processes or a concurrent.futures.Executor, such as "
+            f"Dask's client.get_executor(), got {workers!r}"
+        )
+    if timeout is not None:
+        raise ValueError(
+            f"the problem has timeout={timeout:g}, but workers is a {type(workers).__name__}, "
+            "which cannot end a task that is running. Pass a number of processes as workers, or "
+            "keep the time in your function, as subprocess.run(timeout=...) does"
+        )
+    from mocsa_jax.workers.executors import count_workers
+
+    return count_workers(workers) or usable_cores()
+
+
+def open_pool(tasks: Sequence[Task], workers: Workers, timeout: float | None) -> Pool:
+    """The pool for arguments that `checked_count` has passed. The caller closes it."""
+    if workers is None and timeout is None:
+        return ThisThread(tasks)
+    # Imported only now, as most runs need neither.
+    from mocsa_jax.workers.executors import UsersExecutor
+    from mocsa_jax.workers.own_processes import OwnProcesses
+
+    if isinstance(workers, Executor):
+        return UsersExecutor(tasks, workers)
+    return OwnProcesses(tasks, int(workers or 1))

@@ -11,13 +11,12 @@ import cloudpickle
 import jax
 import numpy as np
 
-from mocsa_jax import checks, closures
-from mocsa_jax.workers import process_trees, remote
+from mocsa_jax.tools import checks, closures
+from mocsa_jax.workers import remote
 from mocsa_jax.workers.pool import Crashed, Job, Outcome, PoolFailed, Task, WorkerTraceback
 from mocsa_jax.workers.remote import Generator, Reply, Request, Shipment
 
 cloudpickle.register_pickle_by_value(remote)
-cloudpickle.register_pickle_by_value(process_trees)
 
 # The flags that change what a JAX function computes, with JAX's own defaults.
 JAX_DEFAULTS = {

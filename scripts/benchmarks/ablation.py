@@ -21,9 +21,9 @@ from sweeps import shortfalls
 import mocsa_jax as mocsa
 from mocsa_jax import problems
 from mocsa_jax.config import REFINEMENTS
-from mocsa_jax.devices import compiling, stored_programs
+from mocsa_jax.drivers.compiled import compiling, stored_programs
 from mocsa_jax.problems import KnownProblem
-from mocsa_jax.results import tables
+from mocsa_jax.storage import tables
 
 EARLY = 20  # Generations.
 WORST_SCORE = 1.0  # Also that of a run with nothing feasible.
@@ -42,7 +42,7 @@ def known(suite: Iterable[KnownProblem]) -> list[Case]:
 
 
 def costly(name: str) -> Case:
-    """Its runs are paced, and its reference is the front of its sweep."""
+    """Its runs are adaptive, and its reference is the front of its sweep."""
     model = COSTLY[name]()
     problem = mocsa.Problem(model.objectives, model.lower, model.upper)
     return Case(name, problem, SWEEPS[name].run(model).f)
@@ -59,7 +59,7 @@ SUITES = {
 
 @dataclasses.dataclass(frozen=True)
 class Variant:
-    """`constants` go by their paths in `mocsa_jax.core`."""
+    """`constants` go by their paths in `mocsa_jax.solvers.mocsa`."""
 
     settings: dict[str, bool | None] = dataclasses.field(default_factory=dict)
     constants: dict[str, float] = dataclasses.field(default_factory=dict)
@@ -70,7 +70,7 @@ class Variant:
     def applied(self) -> Iterator[None]:
         with contextlib.ExitStack() as stack:
             for path, value in self.constants.items():
-                stack.enter_context(mock.patch(f"mocsa_jax.core.{path}", value))
+                stack.enter_context(mock.patch(f"mocsa_jax.solvers.mocsa.{path}", value))
             if self.constants:  # Programs are kept by their settings, which do not tell of these.
                 apart = functools.cache(lambda placement: compiling.Compiled())
                 stack.enter_context(mock.patch.object(compiling, "_kept_for", apart))
@@ -79,15 +79,15 @@ class Variant:
 
 
 UNSWITCHED = {
-    "probes": {"effort.PROBING_SHARE": 0},
-    "repeated_leaps": {"scouts.probing.REPEATED_LEAPS": 0},
-    "borrowing": {"scouts.probing.BORROWING_PROBES": 0},
-    "rests": {"scouts.review.LONGEST_REST": 0},
-    "hurrying": {"challenge.OWN_PLACE": np.inf},
-    "crowding": {"assessment.CROWDED": 0},
+    "perturbations": {"scouts.PERTURBED_SHARE": 0},
+    "repeated_hops": {"scouts.REPEATED_HOPS": 0},
+    "uniform_crossover": {"scouts.CROSSING_SHARE": 0},
+    "backoff": {"missions.LONGEST_BACKOFF": 0},
+    "hurrying": {"survival.OWN_PLACE": np.inf},
+    "crowding": {"survival.CROWDED": 0},
     "dents": {"gaps.WIDTH_PER_DEPTH": 0},
-    "fillers": {"effort.FILLERS": 0},
-    "early_turns": {"scouts.review.GOOD_ENOUGH": 0},
+    "interpolation": {"scouts.INTERPOLATED": 0},
+    "early_turns": {"missions.GOOD_ENOUGH": 0},
 }
 VARIANTS = {
     **{name: Variant(settings={name: False}) for name in REFINEMENTS},
@@ -136,7 +136,7 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", choices=VARIANTS, default=list(VARIANTS))
     parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--generations", type=int, default=300)
-    parser.add_argument("--evaluations", type=int, help="a budget, which makes the runs paced")
+    parser.add_argument("--evaluations", type=int, help="a budget, which makes the runs adaptive")
     options = parser.parse_args()
     print(machine())
 

@@ -15,8 +15,8 @@ from designs import Design, all_designs
 from measuring import geometric_mean, kept, machine
 
 import mocsa_jax as mocsa
-from mocsa_jax import pareto
-from mocsa_jax.results import tables
+from mocsa_jax.storage import tables
+from mocsa_jax.tools import pareto
 
 BUDGETS = (50, 100, 200)
 SAMPLERS = {

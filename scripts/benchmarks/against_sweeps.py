@@ -10,7 +10,7 @@ from models import SUITE, Model
 from sweeps import Adam, Slsqp, matches, shortfalls
 
 import mocsa_jax as mocsa
-from mocsa_jax.results import tables
+from mocsa_jax.storage import tables
 
 SUITES = {"small": SUITE, "costly": COSTLY}
 # Those of the costly models are from `leanest_sweeps.py`. Any other gets full solves by SLSQP.

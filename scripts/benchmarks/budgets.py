@@ -32,8 +32,8 @@ from pymoo.core.problem import Problem
 from pymoo.problems import get_problem
 
 import mocsa_jax as mocsa
-from mocsa_jax import pareto
-from mocsa_jax.results import tables
+from mocsa_jax.storage import tables
+from mocsa_jax.tools import pareto
 
 BUDGETS = (700, 2100, 7000, 21000)
 COCO_BUDGETS = (2100, 21000)

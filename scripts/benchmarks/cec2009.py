@@ -7,7 +7,7 @@ import numpy as np
 from measuring import geometric_mean, machine
 
 import mocsa_jax as mocsa
-from mocsa_jax.results import tables
+from mocsa_jax.storage import tables
 
 EVALUATIONS = 300_000
 # The least mean IGD of any entrant.

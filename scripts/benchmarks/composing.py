@@ -12,7 +12,7 @@ from measuring import geometric_mean, machine, median_igd_plus, reference_front,
 
 import mocsa_jax as mocsa
 from mocsa_jax.problems import KnownProblem
-from mocsa_jax.results import tables
+from mocsa_jax.storage import tables
 
 CONFIG = mocsa.Config()
 DATA_SETS = 32

@@ -10,7 +10,7 @@ from discrete_models import SUITE, Model, front_of
 from measuring import compiled_seconds, fronts_of, kept, machine, median_igd_plus
 
 import mocsa_jax as mocsa
-from mocsa_jax.results import tables
+from mocsa_jax.storage import tables
 
 TIMED_SHARE = 0.1  # Of the peer's run.
 

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from mocsa_jax import Binary, Choice, Integer, Permutation, Real, pareto
+from mocsa_jax import Binary, Choice, Integer, Permutation, Real
+from mocsa_jax.tools import pareto
 
 
 class Model(NamedTuple):

@@ -8,6 +8,7 @@ import argparse
 import contextlib
 import dataclasses
 import os
+import traceback
 from collections import Counter
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -22,15 +23,16 @@ import numpy as np
 from measuring import machine, timed
 
 import mocsa_jax as mocsa
-from mocsa_jax.devices import run as device_run
-from mocsa_jax.devices.compiling import Compiled, compile_to_fit
-from mocsa_jax.devices.engine import Engine
-from mocsa_jax.devices.placement import Placement, placement_for
-from mocsa_jax.devices.processes import Processes
-from mocsa_jax.devices.programs import Stage, programs_for
-from mocsa_jax.model.definition import model_of
-from mocsa_jax.results import tables
-from mocsa_jax.tracking import chunks, plans
+from mocsa_jax.drivers import tracking
+from mocsa_jax.drivers.compiled import run as device_run
+from mocsa_jax.drivers.compiled.compiling import Compiled, compile_to_fit
+from mocsa_jax.drivers.compiled.engine import Engine
+from mocsa_jax.drivers.compiled.placement import Placement, Processes, placement_for
+from mocsa_jax.drivers.compiled.programs import Phase, programs_for
+from mocsa_jax.model.problem import model_of, traced_args
+from mocsa_jax.solvers import planner
+from mocsa_jax.storage import tables
+from mocsa_jax.tools import control_flow
 
 MEMORY = 0.75 * 85_100_068_864  # JAX takes three quarters of a GPU's memory.
 A100 = {
@@ -91,20 +93,20 @@ def cases() -> dict[str, tuple[mocsa.Problem, int]]:
 
 @contextlib.contextmanager
 def as_on_a_gpu(width: int, **replaced: Any) -> Iterator[None]:
-    """Runs on the CPU take the accelerator's path, at its full length of chunks."""
+    """Runs on the CPU take groups of so many seeds, at their full length of chunks."""
 
-    def staged(*call: Any) -> Placement:
-        return dataclasses.replace(placement_for(*call), staged=True, width=width)
+    def in_groups(*call: Any) -> Placement:
+        return dataclasses.replace(placement_for(*call), width=width)
 
     with contextlib.ExitStack() as stack:
-        stack.enter_context(mock.patch.object(device_run, "placement_for", staged))
-        stack.enter_context(mock.patch.object(chunks, "CHUNK_SECONDS", np.inf))
+        stack.enter_context(mock.patch.object(device_run, "placement_for", in_groups))
+        stack.enter_context(mock.patch.object(tracking, "CHUNK_SECONDS", np.inf))
         for name, stand_in in replaced.items():
             stack.enter_context(mock.patch.object(device_run, name, stand_in))
         yield
 
 
-def counting(calls: Counter, method: Callable[..., Any], name: Callable[..., Stage | str]) -> Any:
+def counting(calls: Counter, method: Callable[..., Any], name: Callable[..., Phase | str]) -> Any:
     def counted(self: Any, *args: Any) -> Any:
         calls[name(*args)] += 1
         return method(self, *args)
@@ -112,13 +114,45 @@ def counting(calls: Counter, method: Callable[..., Any], name: Callable[..., Sta
     return counted
 
 
+PASSES: Counter = Counter()  # Of each loop of unknown length, in the last run.
+
+
+@contextlib.contextmanager
+def naming_loops(counts_passes: bool) -> Iterator[None]:
+    """Each loop that is traced gets a scope named after its line, and may add to PASSES."""
+
+    def named(loop: Callable[..., Any]) -> Callable[..., Any]:
+        def in_scope(limit: Any, body: Callable[..., Any], start: Any) -> Any:
+            if isinstance(limit, int):
+                return loop(limit, body, start)
+            callers = reversed(traceback.extract_stack()[:-1])
+            caller = next(each for each in callers if each.filename != control_flow.__file__)
+            name = f"loop_{caller.name}_{caller.lineno}"
+            PASSES[name] += 0
+
+            def counted(*carry: Any) -> Any:
+                jax.debug.callback(lambda: PASSES.update([name]))
+                return body(*carry)
+
+            with jax.named_scope(name):
+                return loop(limit, counted if counts_passes else body, start)
+
+        return in_scope
+
+    loops = {name: named(getattr(control_flow, name)) for name in ("fori_loop", "while_loop")}
+    with mock.patch.multiple(control_flow, **loops):
+        yield
+
+
 def calls_of_a_run(problem: mocsa.Problem) -> Counter:
     """How often the engine calls each program and fetches results, for one seed."""
     calls: Counter = Counter()
+    PASSES.subtract(PASSES.copy())
     run = counting(calls, Engine.call, lambda name, *_: name)
     collect = counting(calls, Processes.collect, lambda *_: "fetch")
     with (
         as_on_a_gpu(1),
+        naming_loops(counts_passes=True),
         mock.patch.object(Engine, "call", run),
         mock.patch.object(Processes, "collect", collect),
     ):
@@ -133,14 +167,15 @@ def compiled_programs(only: list[str] | None) -> None:
     for name, (problem, seeds) in cases().items():
         if only and name not in only:
             continue
-        config = plans.with_plan(defaults, plans.plan(model_of(problem), defaults, mocsa.Stop()))
-        widest = placement_for(problem, config, seeds, False, devices)
-        fitted, found = compile_to_fit(widest, MEMORY, Processes(devices))
+        solver = planner.plan(model_of(problem), defaults, mocsa.Stop())
+        widest = placement_for(solver, traced_args(problem), seeds, False, devices)
+        with naming_loops(counts_passes=False):
+            fitted, found = compile_to_fit(widest, MEMORY, Processes(devices))
         calls = calls_of_a_run(problem)
         total, rounded = Counter(waits=calls["fetch"]), 0
-        for stage, compiled in found.programs.items():
+        for phase, compiled in found.programs.items():
             text = compiled.as_text()
-            total.update({key: n * calls[stage] for key, n in hlo.launches(text).items()})
+            total += hlo.launches(text, calls[phase], PASSES)
             rounded += hlo.rounded_products(text)
         counts = [total[key] for key in ("kernels", "waits", "open loops")]
         rows.append([name, -(-seeds // fitted.width), *counts, found.need / 1e9, rounded])
@@ -158,15 +193,15 @@ def host_seconds(name: str, seeds: int, generations: int, stop: mocsa.Stop | Non
 
     with as_on_a_gpu(1), mock.patch.object(Engine, "call", keeping):
         mocsa.minimize(problem, config, progress=False)
-    done = jax.tree.map(lambda a: jnp.repeat(a, seeds, axis=0), works[0]._replace(trials=None))
-    dispatch = jax.jit(lambda shared, work: shared.number, keep_unused=True)
+    done = jax.tree.map(lambda a: jnp.repeat(a, seeds, axis=0), works[0])
+    dispatch = jax.jit(lambda shared, work: shared.generations, keep_unused=True)
 
     def instant(shared: Any, work: Any) -> Any:
         dispatch(shared, work)
         return done
 
     def fitted(wide: Placement, *_: Any) -> Any:
-        return wide, Compiled(dict.fromkeys(programs_for(wide.model, config, True), instant), 1)
+        return wide, Compiled(dict.fromkeys(programs_for(wide.solver), instant), 1)
 
     with as_on_a_gpu(seeds, compile_to_fit=fitted):
         call = {"seeds": range(seeds), "stop": stop, "progress": False}

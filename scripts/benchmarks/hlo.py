@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from collections.abc import Mapping
 
 _FREE = {"parameter", "constant", "tuple", "get-tuple-element", "bitcast", "opt-barrier"}
 _FREE |= {"after-all", "add-dependency", "async-done", "copy-done", "partition-id"}
@@ -19,36 +20,43 @@ def computations(text: str) -> dict[str, list[tuple[str, str]]]:
     return found
 
 
-def launches(text: str) -> Counter:
-    """Kernels and copies, and waits for the host.
+def launches(text: str, calls: int = 1, passes: Mapping[str, int] = {}) -> Counter:
+    """Kernels and copies, and waits for the host, in so many `calls`.
 
-    A branch waits once and counts as its dearer side. A loop of unknown length waits on every
-    pass; it counts as one pass here, and under "open loops".
+    A branch waits once and counts as its dearer side. A loop of unknown length waits whenever it
+    asks whether to go on. `passes` has the total of each such loop, by the name of the scope around
+    it. Any other counts as one pass each time, and under "open loops".
     """
     bodies = computations(text)
 
-    def callee(key: str, line: str) -> Counter:
-        return count(re.search(rf"{key}=%?([\w.-]+)", line)[1])
+    def callee(key: str, line: str, times: int) -> Counter:
+        return count(re.search(rf"{key}=%?([\w.-]+)", line)[1], times)
 
-    def count(name: str) -> Counter:
+    def loop(line: str, times: int) -> Counter:
+        if known := re.search(r'known_trip_count":\{"n":"(\d+)"', line):
+            return callee("body", line, times * int(known[1]))
+        scope = re.search(r'(\w+)\)*/while"', line)
+        is_counted = scope is not None and scope[1] in passes
+        total = passes[scope[1]] if is_counted else times
+        asking = Counter({"waits": times + total, "open loops": int(not is_counted)})
+        return callee("body", line, total) + callee("condition", line, times + total) + asking
+
+    def count(name: str, times: int) -> Counter:
         total: Counter = Counter()
         for operation, line in bodies[name]:
             if operation == "while":
-                known = re.search(r'known_trip_count":\{"n":"(\d+)"', line)
-                passes = int(known[1]) if known else 1
-                total.update({key: n * passes for key, n in callee("body", line).items()})
-                total.update({} if known else {"waits": 2, "open loops": 1})
+                total += loop(line, times)
             elif operation == "conditional":
-                sides = re.findall(r"%([\w.-]+)", line.split("_computation", 1)[1])
-                total += max((count(s) for s in sides if s in bodies), key=lambda c: c["kernels"])
-                total["waits"] += 1
+                names = re.findall(r"%([\w.-]+)", line.split("_computation", 1)[1])
+                sides = (count(side, times) for side in names if side in bodies)
+                total += max(sides, key=lambda side: side["kernels"]) + Counter(waits=times)
             elif operation == "call":
-                total += callee("to_apply", line)
+                total += callee("to_apply", line, times)
             elif operation not in _FREE:
-                total["kernels"] += 1
+                total["kernels"] += times
         return total
 
-    return count("ENTRY")
+    return count("ENTRY", calls)
 
 
 def rounded_products(text: str) -> int:

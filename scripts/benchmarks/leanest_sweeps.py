@@ -13,7 +13,7 @@ from measuring import machine
 from models import Model
 from sweeps import Adam, Slsqp, Sweep, matches, shortfalls
 
-from mocsa_jax import pareto
+from mocsa_jax.tools import pareto
 
 SLSQP_STEPS = (1, 2, 3, 5, 8, 12, 20, 30, 50, 100, 500)
 ADAM_STEPS = (1, 2, 3, 4, 6, 8, 12, 18, 25, 35, 50, 70, 100, 140, 200, 280, 400)

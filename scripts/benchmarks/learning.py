@@ -14,8 +14,9 @@ from learning_models import NETWORKS, NOISY, Learner, restoring
 from measuring import machine, timed, warm_up
 
 import mocsa_jax as mocsa
-from mocsa_jax import indicators, pareto
-from mocsa_jax.results import tables
+from mocsa_jax import indicators
+from mocsa_jax.storage import tables
+from mocsa_jax.tools import pareto
 
 CHOOSING_SEED = 99  # That on which the sweep's recipe is chosen.
 MATCH = 0.01  # Scaled IGD+ from the sweep's front.

@@ -12,8 +12,8 @@ import jax
 import numpy as np
 
 import mocsa_jax as mocsa
-from mocsa_jax import pareto
 from mocsa_jax.problems import KnownProblem
+from mocsa_jax.tools import pareto
 
 
 def machine() -> str:

@@ -16,7 +16,7 @@ from measuring import fronts_of, machine, median_igd_plus, timed, warm_up
 
 import mocsa_jax as mocsa
 from mocsa_jax.problems import KnownProblem
-from mocsa_jax.results import tables
+from mocsa_jax.storage import tables
 
 
 def ours(problem: KnownProblem, seeds: int) -> list[float]:

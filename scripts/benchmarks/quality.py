@@ -15,9 +15,10 @@ from measuring import (
 )
 
 import mocsa_jax as mocsa
-from mocsa_jax import indicators, pareto
+from mocsa_jax import indicators
 from mocsa_jax.problems import KnownProblem
-from mocsa_jax.results import tables
+from mocsa_jax.storage import tables
+from mocsa_jax.tools import pareto
 
 PEERS = ("NSGA-II", "NSGA-III", "SMS-EMOA")
 TIMED_GENERATIONS = 60

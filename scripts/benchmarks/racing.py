@@ -19,7 +19,7 @@ from peers import PeerRun
 
 import mocsa_jax as mocsa
 from mocsa_jax.problems import KnownProblem
-from mocsa_jax.results import tables
+from mocsa_jax.storage import tables
 
 NEAR = 1.1  # Times the IGD+ with which pygmo ends.
 PYGMO_SEEDS = 5

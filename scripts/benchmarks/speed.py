@@ -24,9 +24,9 @@ from peers import PeerRun
 
 import mocsa_jax as mocsa
 from mocsa_jax import problems
-from mocsa_jax.cli import paper
+from mocsa_jax.cli import benchmark
 from mocsa_jax.problems import KnownProblem
-from mocsa_jax.results import tables
+from mocsa_jax.storage import tables
 
 DEFAULTS = mocsa.Config()
 PYGMO_RUNS = 3
@@ -104,7 +104,7 @@ def compiled(out: Path) -> None:
     means = [geometric_mean(column) for column in list(zip(*rows, strict=True))[1:]]
     header = ["problem", "run s", "compile s", *(f"faster than {name}" for name in rivals)]
     print(tables.markdown([header, *rows, ["geometric mean", *means]]))
-    for name, figure in paper.figures(suite, fronts).items():
+    for name, figure in benchmark.figures(suite, fronts).items():
         figure.savefig(out / name, dpi=80)
 
 

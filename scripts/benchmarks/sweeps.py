@@ -12,7 +12,8 @@ import optax
 from models import Model
 from scipy import optimize
 
-from mocsa_jax import indicators, pareto
+from mocsa_jax import indicators
+from mocsa_jax.tools import pareto
 
 POINTS = 50
 MOST_SLSQP_STEPS = 500

@@ -14,8 +14,9 @@ from pymoo.core.problem import Problem
 from pymoo.problems import get_problem
 
 import mocsa_jax as mocsa
-from mocsa_jax.results import tables
-from mocsa_jax.simulators import seed_search
+from mocsa_jax.drivers.ask_tell.bank import compiled
+from mocsa_jax.solvers.mocsa.solver import Mocsa
+from mocsa_jax.storage import tables
 
 WORKERS = 8
 PROBLEMS = ("zdt1", "zdt3", "dtlz2", "dtlz7", "osy", "tnk")
@@ -70,15 +71,17 @@ def shortfall_by_a_clock(name: str, seed: int, budget: int, is_free: bool) -> fl
 
 
 def quality(options: argparse.Namespace) -> None:
-    rows, compiled = [], seed_search.compiled
+    rows = []
     for name in options.only:
         programs: dict[mocsa.Config, object] = {}
 
-        def once(model: object, config: mocsa.Config, programs: dict = programs) -> object:
+        def once(solver: Mocsa, programs: dict = programs) -> object:
             """Each `Search` would compile the same programs anew."""
-            return programs.get(config) or programs.setdefault(config, compiled(model, config))
+            return programs.get(solver.config) or programs.setdefault(
+                solver.config, compiled(solver)
+            )
 
-        with mock.patch.object(seed_search, "compiled", once):
+        with mock.patch("mocsa_jax.drivers.ask_tell.search.compiled", once):
             free, in_step = (
                 [
                     shortfall_by_a_clock(name, seed, options.evaluations, is_free)

@@ -72,7 +72,7 @@ def test_a_users_file_with_seeds_a_checkpoint_and_force(command, tmp_path):
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_a_file_saved_on_windows_loads(command, tmp_path, encoding):
     (tmp_path / "BEAM.PY").write_text(SOURCE, encoding=encoding, newline="\r\n")
-    assert cli.loading.load_problem("BEAM.PY:beam").n_objectives == 2
+    assert cli.run.load_problem("BEAM.PY:beam").n_objectives == 2
 
 
 @pytest.mark.parametrize(

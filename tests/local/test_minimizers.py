@@ -10,15 +10,14 @@ import optax
 import pytest
 
 import mocsa_jax as mocsa
-from mocsa_jax.local import dense, newton, subproblem
-from mocsa_jax.local.curvature import Curvature
+from mocsa_jax.local import dense, newton, projected
 from mocsa_jax.local.descent import Descent
-from mocsa_jax.local.goal import Goal
 from mocsa_jax.local.linearization import Linearization
-from mocsa_jax.local.minimizer import LocalProblem
+from mocsa_jax.local.minimizer import LocalProblem, Scalarization
+from mocsa_jax.local.newton import Curvature
 from mocsa_jax.local.penalty import Penalized
 from mocsa_jax.local.projected import Projected
-from mocsa_jax.model.definition import model_of
+from mocsa_jax.model.problem import model_of
 
 MINIMIZERS = {"descent": Descent(), "projected": Projected(), "adam": Penalized(optax.adam(0.02))}
 LOWER, UPPER = np.array([0, 0, -1, -1, 0.5, 0]), np.array([1, 4, 1, 1, 0.5, 3])
@@ -34,21 +33,23 @@ def hostile(x, a):
 
 
 def make(problem, minimizer, iterations, stiffness=np.inf):
-    """Each lane lowers its weighted sum, by default under a ceiling as the paper's FSQP does."""
+    """Each search lowers its weighted sum, by default under a ceiling as the paper's FSQP does."""
 
     @jax.jit
     def run(problem, x, weights):
         model = model_of(problem)
         local = LocalProblem(model, problem.args, 1e-4, jnp.ones(sum(model.sizes)))
 
-        def lane(x, values, weights):
-            goal = Goal(values[: len(weights)], weights * 0 + 1, weights, jnp.float32(stiffness))
+        def search(x, values, weights):
+            scalarization = Scalarization(
+                values[: len(weights)], weights * 0 + 1, weights, jnp.float32(stiffness)
+            )
             memory = minimizer.start(local, x, jnp.float32(0.05))
-            best = local.rated(goal, x, values)
-            return minimizer.advance(local, goal, memory, best, iterations)[1][:2]
+            best = local.rated(scalarization, x, values)
+            return minimizer.advance(local, scalarization, memory, best, iterations)[1][:2]
 
         values = model.evaluate(x, problem.args)
-        return values, *jax.vmap(lane)(x, values, weights)
+        return values, *jax.vmap(search)(x, values, weights)
 
     return run
 
@@ -108,11 +109,9 @@ def test_the_descent_converges_in_a_curved_valley_against_a_constraint():
 
 @pytest.mark.parametrize("equalities", [0, 1, 3])
 def test_the_subproblem_agrees_with_alternating_projections(equalities, monkeypatch):
-    monkeypatch.setattr(subproblem, "SWEEPS", 200)
+    monkeypatch.setattr(projected, "SWEEPS", 200)
     two_sided, box = np.arange(4) >= 4 - equalities, (np.full(6, -0.4), np.full(6, 0.4))
-    project = jax.jit(
-        lambda a, w, b: subproblem.project(a, w, b, equalities, box, jnp.full(4, 0.1))
-    )
+    project = jax.jit(lambda a, w, b: projected.project(a, w, b, equalities, box, jnp.full(4, 0.1)))
     for seed in range(10):
         rng = np.random.default_rng(seed)
         rows, weights = rng.normal(size=(4, 6)), rng.normal(0, 0.4, 4)

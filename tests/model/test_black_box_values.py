@@ -13,8 +13,8 @@ from shared import STORED
 
 import mocsa_jax as mocsa
 from mocsa_jax import Choice, Problem, Real, Stop
+from mocsa_jax.model.black_box.numpy_functions import Reader
 from mocsa_jax.model.data import digest
-from mocsa_jax.model.reader import Reader
 
 STAMP = 1_800_000_000_000_000_001
 Material = enum.Enum("Material", "STEEL BRASS")

@@ -25,12 +25,14 @@ def test_one_row_a_pytree_and_tables_with_no_names():
     unnamed = mocsa.Problem.from_numpy(lambda x: x, 0, [9, 9])
     assert unnamed.evaluate(pd.DataFrame({"q": [1], "p": [2]}))[0].tolist() == [[1, 2]]
     assert unnamed.evaluate(pd.DataFrame({"x2": [1], "x1": [2]}))[0].tolist() == [[2, 1]]
+    assert unnamed.evaluate(pd.DataFrame({"x2": [1], "X1": [2]}))[0].tolist() == [[2, 1]]
 
 
 @pytest.mark.parametrize(
     ("columns", "message"),
     [
-        (["-a", "B"], "no column named 'b'.*Did you mean 'B'"),
+        (["-a", "bb"], "no column named 'b'.*Did you mean 'bb'"),
+        (["-a", "B", "B "], "more than one column named 'b'.*only in letter case"),
         (["p", "q"], "no column named '-a'"),
         (["-a", "b", "b"], "more than one column named 'b'"),
     ],

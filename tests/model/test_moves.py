@@ -9,7 +9,7 @@ import pytest
 
 from mocsa_jax import Binary, Choice, Integer, Permutation, Real
 from mocsa_jax.model.space import Space
-from mocsa_jax.randomness import RandomStreams
+from mocsa_jax.tools.randomness import RandomStreams
 
 SPACES = {
     "bits": Binary(30),

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import mocsa_jax as mocsa
-from mocsa_jax.model.definition import model_of
+from mocsa_jax.model.problem import model_of
 
 BUILDERS = pytest.mark.parametrize("build", [mocsa.Problem, mocsa.Problem.from_numpy])
 

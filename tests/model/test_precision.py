@@ -12,12 +12,12 @@ import pytest
 from pymoo.constraints.as_obj import ConstraintsAsObjective
 from pymoo.core.problem import ElementwiseProblem
 from pymoo.problems import get_problem
+from shared import placed
 
 import mocsa_jax as mocsa
 from mocsa_jax import Problem
-from mocsa_jax.devices.compiling import trace_programs
-from mocsa_jax.devices.placement import placement_for
-from mocsa_jax.tracking import resolution
+from mocsa_jax.drivers import diagnosis
+from mocsa_jax.drivers.compiled.compiling import trace_programs
 
 KEY = jax.random.key(0)
 A = np.random.default_rng(0).normal(size=(8, 60)).astype(np.float32)
@@ -38,7 +38,7 @@ def test_products_are_traced_at_the_highest_precision(minimizer, small):
     config = dataclasses.replace(small, minimizer=minimizer)
 
     def precisions():
-        run = dict(trace_programs(placement_for(problem, config, 1, False, jax.devices()[:1])))
+        run = dict(trace_programs(placed(problem, config)))
         loop = jax.jit(lambda key: mocsa.init(problem, config, key)).trace(KEY)
         lines = "".join(each.lower().as_text() for each in (*run.values(), loop)).splitlines()
         products = [line for line in lines if "dot_general" in line and "8x60" in line]
@@ -253,5 +253,5 @@ def test_the_look_in_float64_spoils_no_later_run():
     problem = mocsa.Problem(lambda x: jnp.stack([x[0], 1 - x[0]]) + offsets, 0, [1])
     result = SimpleNamespace(f=np.float32([[1e9, 0]]), flat_x=np.ones((1, 1)))
     result.schema = SimpleNamespace(minimized=np.asarray)
-    assert resolution.unresolved_objective(problem, result) == "f1"
+    assert diagnosis.unresolved_objective(problem, result) == "f1"
     assert problem.evaluate([0.5])[0].tolist() == [[1e9, 0.5]]

@@ -8,7 +8,7 @@ import pytest
 import mocsa_jax as mocsa
 from mocsa_jax.model.packing import Packing
 from mocsa_jax.model.space import Space
-from mocsa_jax.randomness import RandomStreams
+from mocsa_jax.tools.randomness import RandomStreams
 
 START = {
     "matrix": jnp.full((2, 3), 0.5),

@@ -10,7 +10,7 @@ from jax import lax
 
 import mocsa_jax as mocsa
 from mocsa_jax import problems
-from mocsa_jax.model.definition import model_of
+from mocsa_jax.model.problem import model_of
 from mocsa_jax.model.work import CHEAP_WORK, FOREIGN_CALL, PASSES_OF_A_WHILE, work_of
 
 
@@ -54,7 +54,7 @@ def test_the_work_follows_the_data():
 
 @pytest.mark.parametrize("at_once", [1, 4, 10, 11, 50])
 def test_blocks_give_what_one_call_gives(bowls, at_once):
-    model = dataclasses.replace(model_of(bowls), lanes_that_fit=at_once)
+    model = dataclasses.replace(model_of(bowls), points_that_fit=at_once)
     x = np.random.default_rng(0).normal(size=(11, 4)).astype("f")
     expected = np.column_stack([((x - 1) ** 2).sum(axis=1), ((x + 1) ** 2).sum(axis=1)])
     np.testing.assert_allclose(model.evaluate(x, None), expected, rtol=1e-6)

@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 from pymoo.problems import get_problem
 
-from mocsa_jax import indicators, pareto, problems
+from mocsa_jax import indicators, problems
+from mocsa_jax.tools import pareto
 
 NOT_IN_PYMOO = {"dtlz8", "dtlz9"} | {f"uf{number}" for number in range(1, 11)}
 SIZED = [("dtlz1", 9, 5), ("dtlz2", 17, 8), ("dtlz5", 6, 4), ("dtlz7", 4, 2), ("wfg9", 20, 5)]

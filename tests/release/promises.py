@@ -8,7 +8,7 @@ from unittest import mock
 
 import numpy as np
 
-from mocsa_jax.tracking import stored_form
+from mocsa_jax.storage import checkpoints
 
 
 def assert_takes(function, signature):
@@ -73,6 +73,7 @@ def journaled(files, name):
 
 def as_loaded(call):
     """The arrays of a run as its checkpoint hands them over, since no result shows them all."""
-    with mock.patch.object(stored_form, "from_arrays", wraps=stored_form.from_arrays) as read:
+    with mock.patch.object(checkpoints, "from_arrays", wraps=checkpoints.from_arrays) as read:
         call()
-    return stored_form.to_arrays(stored_form.from_arrays(*read.call_args.args))
+    stored, blank, solver = read.call_args.args
+    return checkpoints.to_arrays(checkpoints.from_arrays(stored, blank, solver), solver)

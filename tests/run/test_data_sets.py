@@ -10,7 +10,6 @@ from comparing import assert_identical
 from shared import shifted_bowls
 
 import mocsa_jax as mocsa
-from mocsa_jax.devices.placement import placement_for
 
 CENTRES = [1, 0.5, 2.0, 0.5, 1.5]
 
@@ -73,15 +72,12 @@ def test_a_problem_without_args_refuses_data(bowls):
 
 
 @pytest.mark.slow
-def test_on_an_accelerator_the_data_follows_its_seed_into_new_groups(small, monkeypatch):
-    def as_on_a_gpu(*call):
-        return dataclasses.replace(placement_for(*call), staged=True, width=2, stacks_args=True)
-
+def test_on_an_accelerator_the_data_follows_its_seed_into_new_groups(small, in_groups):
     def objectives(x, data):
         centre = data["centre"] + 0 * jax.random.uniform(data["key"])
         return {"objectives": shifted_bowls(x, centre), "extras": {"centre": centre}}
 
-    monkeypatch.setattr("mocsa_jax.devices.run.placement_for", as_on_a_gpu)
+    in_groups(2, stacks_args=True)
     data_sets = [{"centre": float(each), "key": jax.random.key(0)} for each in CENTRES]
     problem = mocsa.Problem(objectives, -3, [3] * 4, args=data_sets[0])
     stop = mocsa.Stop(tolerance=0.001, patience=5)

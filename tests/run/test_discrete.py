@@ -9,8 +9,8 @@ import pymoo.core.problem
 import pytest
 
 import mocsa_jax as mocsa
-from mocsa_jax import pareto
 from mocsa_jax.indicators import igd_plus
+from mocsa_jax.tools import pareto
 
 
 def front_of(points):

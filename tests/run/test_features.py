@@ -12,7 +12,8 @@ from pymoo.core.problem import ElementwiseProblem
 from pymoo.problems import get_problem
 
 import mocsa_jax as mocsa
-from mocsa_jax import indicators, pareto
+from mocsa_jax import indicators
+from mocsa_jax.tools import pareto
 
 BRIEF = mocsa.Config(generations=40)
 

@@ -9,7 +9,7 @@ import pytest
 
 import mocsa_jax as mocsa
 from mocsa_jax import indicators, problems
-from mocsa_jax.cli import paper
+from mocsa_jax.cli import benchmark
 
 slow = functools.partial(pytest.param, marks=pytest.mark.slow)
 
@@ -20,12 +20,14 @@ def test_the_papers_row_is_matched(name, n):
     problem = problems.get(name, n_variables=n)
     # As many as in the table: one seed in fifteen misses GD on DTLZ1.
     batch = mocsa.minimize_batch(problem, seeds=range(10))
-    assert paper.cells_met(name, np.array([paper.measure(problem, r.f) for r in batch])).all()
+    assert benchmark.cells_met(
+        name, np.array([benchmark.measure(problem, r.f) for r in batch])
+    ).all()
 
 
 def test_a_cell_is_met_only_to_the_last_printed_digit():
-    assert paper.cells_met("zdt1", np.array([[0.04036, 0.00554, 0.00004, 0]])).all()
-    assert not paper.cells_met("zdt1", np.array([[0.04034, 0.00556, 0.00006, 0.02]])).any()
+    assert benchmark.cells_met("zdt1", np.array([[0.04036, 0.00554, 0.00004, 0]])).all()
+    assert not benchmark.cells_met("zdt1", np.array([[0.04034, 0.00556, 0.00006, 0.02]])).any()
 
 
 @pytest.mark.optimized

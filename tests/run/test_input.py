@@ -11,8 +11,8 @@ import pytest
 
 import mocsa_jax as mocsa
 from mocsa_jax import Config, Problem, Stop, minimize, minimize_batch
-from mocsa_jax.devices import compiling
-from mocsa_jax.model.definition import model_of
+from mocsa_jax.drivers.compiled import compiling
+from mocsa_jax.model.problem import model_of
 
 
 @pytest.fixture(autouse=True)

@@ -11,7 +11,8 @@ from comparing import assert_identical
 
 import mocsa_jax as mocsa
 from mocsa_jax import Stop
-from mocsa_jax.tracking import chunks, interrupts
+from mocsa_jax.drivers import tracking
+from mocsa_jax.tools import interrupts
 
 ENDLESS = mocsa.Config(generations=10**8, bank_size=12, parents=6, crossovers=8, reserve_size=40)
 
@@ -60,7 +61,7 @@ def test_the_time_rule_waits_for_a_first_bank(problem):
 def test_a_callback_follows_each_chunk_and_changes_nothing(problem, seconds, expected, monkeypatch):
     config, seen = dataclasses.replace(ENDLESS, generations=23), []
     whole = mocsa.minimize(problem, config)
-    monkeypatch.setattr(chunks, "CHUNK_SECONDS", seconds)
+    monkeypatch.setattr(tracking, "CHUNK_SECONDS", seconds)
     assert_identical(whole, mocsa.minimize(problem, config, callback=seen.append))
     assert [result.generations for result in seen] == list(expected)
     assert seen[0].stop_reason == "running" and seen[-1].stop_reason == "generations"

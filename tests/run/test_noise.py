@@ -1,6 +1,5 @@
 """Objectives that take a key."""
 
-import dataclasses
 import shutil
 
 import jax
@@ -13,11 +12,10 @@ from shared import STORED
 
 import mocsa_jax as mocsa
 from mocsa_jax import indicators
-from mocsa_jax.devices.placement import placement_for
-from mocsa_jax.model.calling import estimate_at
-from mocsa_jax.model.definition import model_of
+from mocsa_jax.model.evaluation import report_at
 from mocsa_jax.model.noise import as_jax_key, cautious_mean, sample_mean
-from mocsa_jax.randomness import RandomStreams
+from mocsa_jax.model.problem import model_of
+from mocsa_jax.tools.randomness import RandomStreams
 
 SHARES = np.linspace(0, 1, 300)
 FRONT = np.column_stack([SHARES**2, (1 - SHARES) ** 2])
@@ -202,11 +200,8 @@ def test_files_of_format_3_open_and_resume_whole(tmp_path):
 
 
 @pytest.mark.slow
-def test_seeds_train_side_by_side_as_on_a_gpu_and_in_float64(monkeypatch):
-    def as_on_a_gpu(*call):
-        return dataclasses.replace(placement_for(*call), staged=True, width=3)
-
-    monkeypatch.setattr("mocsa_jax.devices.run.placement_for", as_on_a_gpu)
+def test_seeds_train_side_by_side_as_on_a_gpu_and_in_float64(in_groups):
+    in_groups(3)
     with jax.enable_x64():
         problem = mocsa.Problem(shaken, -2, [3] * 6, inequalities=lambda x, key: x - 2, noisy=True)
         for result in mocsa.minimize_batch(problem, seeds=range(3), stop=BUDGET):
@@ -218,8 +213,8 @@ def test_an_estimate_agrees_with_plain_draws():
     rng = RandomStreams.of(jnp.zeros(2, jnp.uint32), jnp.int32(0))
     keys = [rng.fold_in(number).bits("estimate", 3, 2) for number in range(5)]
     draws = np.array([jax.vmap(shaken)(x, as_jax_key(each))["objectives"] for each in keys])
-    found = estimate_at(model_of(PROBLEM), None, x, rng, 5, common=False)
-    np.testing.assert_allclose(found.mean, draws.mean(axis=0), rtol=1e-4)
+    found = report_at(model_of(PROBLEM), None, x, rng, 5, tolerance=0)
+    np.testing.assert_allclose(found.f, draws.mean(axis=0), rtol=1e-4)
     np.testing.assert_allclose(found.standard_error, draws.std(axis=0, ddof=1) / 5**0.5, rtol=1e-4)
     np.testing.assert_allclose(PROBLEM.evaluate(x)[0], bowls(x), atol=0.04)
 

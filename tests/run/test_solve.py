@@ -12,10 +12,10 @@ import pytest
 from shared import shortfall, two_bowls
 
 import mocsa_jax as mocsa
-from mocsa_jax.core.solutions import Solutions
 from mocsa_jax.model import start_points
 from mocsa_jax.model.space import Space
-from mocsa_jax.tracking import settling, stop
+from mocsa_jax.solvers.protocol import relative_gain
+from mocsa_jax.tools import pareto
 
 KEY = jax.random.key(0)
 KINDS = {
@@ -174,14 +174,19 @@ def test_a_network_comes_out_of_jit_as_a_module_and_ends_as_under_minimize():
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_the_gain_that_ends_training_is_that_of_the_host(seed):
+def test_the_gain_that_ends_a_run_is_one_of_igd_plus_on_the_host_and_in_a_program(seed):
     rng = np.random.default_rng(seed)
-    scores = rng.uniform(size=(2, 20, 5)).astype(np.float32)
+    scores = rng.uniform(size=(3, 20, 5)).astype(np.float32)
     scores[1, :, :3] *= 0.9
-    scores[..., -1] = rng.choice([0, 0, 0, 1, np.inf], (2, 20))
-    banks = [Solutions(jnp.zeros((20, 1)), jnp.asarray(each)) for each in scores]
-    expected = stop._gain(*scores, scores[0, :0], stop.BASE_OF_TRAINED_GAINS)
-    assert jax.jit(settling.relative_gain)(*banks) == pytest.approx(expected, abs=1e-5)
+    scores[..., -1] = rng.choice([0, 0, 0, 1, np.inf], (3, 20))
+    feasible = [each[each[:, -1] == 0, :3] for each in scores]
+    known = np.vstack(feasible)[pareto.non_dominated(np.vstack(feasible))]
+    old, new = (mocsa.indicators.igd_plus(f, known, scaled=True) for f in feasible[:2])
+    for gain in (relative_gain, jax.jit(relative_gain)):
+        assert gain(*scores) == pytest.approx((old - new) / old, abs=1e-5)
+        assert gain(*scores, 10.0) == pytest.approx((old - new) / 10, abs=1e-5)
+        assert gain(np.full_like(scores[0], np.inf), *scores[1:]) == np.inf
+        assert gain(scores[0], scores[0], scores[0]) == 0
 
 
 @pytest.mark.slow
@@ -293,3 +298,18 @@ def test_bad_input_is_refused(shifted, small):
         mocsa.front_of(shifted, jax.tree.map(lambda array: array[None], state))
     with pytest.raises(ValueError, match="another problem"):
         mocsa.front_of(mocsa.problems.get("tnk"), state)
+
+
+def test_a_state_of_very_many_variables_can_be_stepped():
+    problem = mocsa.Problem(lambda x: jnp.stack([x[0], 1 - x[0] + x[1]]), 0, np.ones(50_001))
+    state = jax.eval_shape(mocsa.init, problem, mocsa.Config(), KEY)
+    after, _ = jax.eval_shape(mocsa.step, problem, mocsa.Config(), state)
+    assert after == state and len(state.reserve.x) == 20
+
+
+def test_under_jit_a_setting_given_at_its_default_gets_its_own_plan(costly):
+    init = jax.jit(mocsa.init)
+    planned, given = (
+        init.eval_shape(costly, c, KEY) for c in (mocsa.Config(), mocsa.Config(parents=20))
+    )
+    assert planned.own.allocation is not None and given.own.allocation is None

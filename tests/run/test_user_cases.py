@@ -7,7 +7,7 @@ import pytest
 
 import mocsa_jax as mocsa
 from mocsa_jax import indicators
-from mocsa_jax.model.definition import model_of
+from mocsa_jax.model.problem import model_of
 
 SHORT = mocsa.Config(generations=60)
 

@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from mocsa_jax.arrays import AnyArray, indices
 from mocsa_jax.model.kinds.kind import Kind, as_floats, refuse, shape_of
 from mocsa_jax.model.kinds.moves import Moves, at, exchanged
-from mocsa_jax.randomness import RandomStreams, integer_below
+from mocsa_jax.tools.arrays import AnyArray, indices
+from mocsa_jax.tools.randomness import RandomStreams, integer_below
 
 # One draw picks the mutation: a sweep below the first of these, a flip below the second, and above
 # that a swap of a one and a zero, which keeps their count.

@@ -13,13 +13,13 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from mocsa_jax import checks
-from mocsa_jax.arrays import AnyArray, PyTree, indices, take, working_dtype
+from mocsa_jax.model import labels
 from mocsa_jax.model.containers import Json
-from mocsa_jax.model.kinds import option_labels
 from mocsa_jax.model.kinds.kind import MOST_ENTRIES, Kind, as_ints, as_traced_floats, shape_of
 from mocsa_jax.model.kinds.moves import Moves, at
-from mocsa_jax.randomness import RandomStreams, integer_below
+from mocsa_jax.tools import checks
+from mocsa_jax.tools.arrays import AnyArray, PyTree, indices, take, working_dtype
+from mocsa_jax.tools.randomness import RandomStreams, integer_below
 
 # One draw picks the mutation: one entry changes below the first of these, two swap below the
 # second, which keeps the counts, and above that two adjacent entries change.
@@ -53,7 +53,7 @@ class Choice(Kind):
         listed = [each.tolist() if hasattr(each, "tolist") else each for each in given]
         table = _table(listed)
         if table is None:
-            keys = [option_labels.literal(each) or id(each) for each in given]
+            keys = [labels.literal(each) or id(each) for each in given]
             _refuse_repeats(name, keys, given)
             return _AmongObjects(np.fromiter(given, object), shape=shape)
         _refuse_repeats(name, _keys(table, table.shape[1:]), listed)
@@ -108,11 +108,11 @@ class Choice(Kind):
 
     def _alike(self, name: str, key: tuple[object, ...]) -> int:
         """The one option that a file or float32 may have turned into `key`."""
-        texts = list(map(option_labels.as_read, key))
+        texts = list(map(labels.as_read, key))
         alike = [
             code
             for code, option in enumerate(_keys(self.options, self.entry_shape))
-            if texts == list(map(option_labels.plain, option)) or all(map(_nearly, key, option))
+            if texts == list(map(labels.plain, option)) or all(map(_nearly, key, option))
         ]
         if len(alike) == 1:
             return alike[0]
@@ -167,7 +167,7 @@ class _AmongObjects(Choice):
 
     @functools.cached_property
     def _labels(self) -> list[str]:
-        return option_labels.of_all(self.options)
+        return labels.of_options(self.options)
 
     def cells(self, codes: np.ndarray) -> np.ndarray:
         return np.array(self._labels, object).take(as_ints(codes))
@@ -182,11 +182,11 @@ class _AmongObjects(Choice):
 
     def _code_of(self, value: object) -> int | None:
         """Of the option that is `value` itself, or else has its label, or else is that number."""
-        label = option_labels.as_read(option_labels.of_one(value))
+        label = labels.as_read(labels.of_option(value))
         if isinstance(value, float) and np.isnan(value):  # What pandas makes of None.
             label = "None"
         is_stack = isinstance(value, np.ndarray) and value.dtype == object
-        by_label = [not is_stack and label == option_labels.plain(own) for own in self._labels]
+        by_label = [not is_stack and label == labels.plain(own) for own in self._labels]
         by_identity = [value is option for option in self.options]
         by_number = [_is_number(value) and _is_number(own) and value == own for own in self.options]
         for matches in (by_identity, by_label, by_number):
@@ -202,7 +202,7 @@ class _AmongObjects(Choice):
         )
 
     def to_json(self) -> Json:
-        literals = list(map(option_labels.literal, self.options))
+        literals = list(map(labels.literal, self.options))
         return {"kind": "Choice", "labels": self._labels, "literals": literals, "shape": self.shape}
 
 

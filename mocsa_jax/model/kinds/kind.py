@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mocsa_jax import checks
-from mocsa_jax.arrays import AnyArray, PyTree, working_dtype
-from mocsa_jax.jax_modes import is_traced
 from mocsa_jax.model.containers import Json
 from mocsa_jax.model.kinds.moves import Moves
+from mocsa_jax.tools import checks
+from mocsa_jax.tools.arrays import AnyArray, PyTree, working_dtype
+from mocsa_jax.tools.jax_modes import is_traced
 
 MOST_ENTRIES = 1_000_000  # Of one variable, and the options of one choice.
 

@@ -7,9 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mocsa_jax.arrays import indices, take, working_dtype
-from mocsa_jax.fusion import fused_sum, materialized
-from mocsa_jax.randomness import RandomStreams, integer_below
+from mocsa_jax.tools.arrays import fused_sum, indices, materialized, take, working_dtype
+from mocsa_jax.tools.randomness import RandomStreams, integer_below
 
 FEW_VARIABLES = 40  # Up to here a CPU vectorizes better over points than over variables.
 # One draw picks the part that a crossover takes. In a table it is whole rows below the first of
@@ -83,8 +82,8 @@ class Moves:
         """A neighbour of each row."""
         raise NotImplementedError
 
-    def mutation_or_leap(self, x: Array, leaps: Array, rng: RandomStreams) -> Array:
-        """`mutation`, but a number moves by `leaps` (k,) of its range wherever that is not 0."""
+    def mutation_or_hop(self, x: Array, hops: Array, rng: RandomStreams) -> Array:
+        """`mutation`, but a number moves by `hops` (k,) of its range wherever that is not 0."""
         return self.mutation(x, rng)
 
     def into_space(self, x: Array, rng: RandomStreams) -> Array:

@@ -9,12 +9,11 @@ import numpy as np
 from jax import Array, lax
 from numpy.typing import ArrayLike, DTypeLike
 
-from mocsa_jax import checks
-from mocsa_jax.arrays import AnyArray, indices, take, working_dtype
-from mocsa_jax.fusion import materialized
 from mocsa_jax.model.kinds.kind import Kind, as_floats, as_ints, as_traced_floats, refuse, shape_of
 from mocsa_jax.model.kinds.moves import Moves, summed_over_codes
-from mocsa_jax.randomness import RandomStreams, integer_below
+from mocsa_jax.tools import checks
+from mocsa_jax.tools.arrays import AnyArray, indices, materialized, take, working_dtype
+from mocsa_jax.tools.randomness import RandomStreams, integer_below
 
 HEADROOM = 8  # Bounds stay this far below the largest float, so that a step does not overflow.
 LARGEST_INTEGER = 2**53  # float64 holds every whole number up to here.
@@ -218,16 +217,16 @@ class Numbers(Moves):
 
     def mutation(self, x: Array, rng: RandomStreams) -> Array:
         """Move one variable, by up to its range."""
-        return self.mutation_or_leap(x, 0, rng)
+        return self.mutation_or_hop(x, 0, rng)
 
-    def mutation_or_leap(self, x: Array, leaps: Array | int, rng: RandomStreams) -> Array:
+    def mutation_or_hop(self, x: Array, hops: Array | int, rng: RandomStreams) -> Array:
         which, scale, length, whether_fine = rng.uniform("mutation", 4, len(x))
         variable = integer_below(which, self.size)
         value, whole = take(x, (indices(len(x)), variable)), take(self.whole, variable)
         width = self.step_range(value, variable)
         finest = _log_of_least_step(value, width, whole)
         exponent = jnp.where(whether_fine < FINE_MUTATIONS, finest * scale, -STEP_SCALES * scale**3)
-        step = jnp.where(leaps != 0, leaps, (2 * length - 1) * jnp.exp(exponent)) * width
+        step = jnp.where(hops != 0, hops, (2 * length - 1) * jnp.exp(exponent)) * width
         if self.whole.any():
             step = jnp.where(whole & (abs(step) < 1), jnp.sign(step), step)
         step, variable = materialized((step, variable))

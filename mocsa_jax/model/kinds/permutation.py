@@ -7,9 +7,6 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from mocsa_jax import checks, control_flow
-from mocsa_jax.arrays import AnyArray, indices, where, working_dtype
-from mocsa_jax.fusion import materialized
 from mocsa_jax.model.kinds.kind import (
     MOST_ENTRIES,
     Kind,
@@ -19,7 +16,9 @@ from mocsa_jax.model.kinds.kind import (
     refuse,
 )
 from mocsa_jax.model.kinds.moves import Moves, at, exchanged
-from mocsa_jax.randomness import RandomStreams, integer_below
+from mocsa_jax.tools import checks, control_flow
+from mocsa_jax.tools.arrays import AnyArray, indices, materialized, where, working_dtype
+from mocsa_jax.tools.randomness import RandomStreams, integer_below
 
 # One draw picks the move: a reversal (2-opt) below the first of these, an insertion below the
 # second, and above that a swap. Tours gain most from the first, and schedules from the second.

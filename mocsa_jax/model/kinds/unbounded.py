@@ -15,7 +15,6 @@ from jax import Array
 from jax.tree_util import KeyPath
 from numpy.typing import ArrayLike
 
-from mocsa_jax.arrays import AnyArray, PyTree, take, working_dtype
 from mocsa_jax.model import containers
 from mocsa_jax.model.containers import Json
 from mocsa_jax.model.kinds.kind import (
@@ -28,7 +27,8 @@ from mocsa_jax.model.kinds.kind import (
 )
 from mocsa_jax.model.kinds.moves import Moves
 from mocsa_jax.model.kinds.numeric import Numbers, inward
-from mocsa_jax.randomness import RandomStreams
+from mocsa_jax.tools.arrays import AnyArray, PyTree, take, working_dtype
+from mocsa_jax.tools.randomness import RandomStreams
 
 FARTHEST = 1e6  # In scales from the start. Squares of such distances still fit float32 with ease.
 

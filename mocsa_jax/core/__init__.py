@@ -1,1 +1,0 @@
-"""The algorithm in pure JAX, a module for each idea of the paper."""

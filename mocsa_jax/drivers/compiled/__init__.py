@@ -1,0 +1,1 @@
+"""Advancing a JAX problem from the host: its place on devices, and its compiled programs."""

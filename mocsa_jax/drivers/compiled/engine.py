@@ -1,0 +1,218 @@
+"""Calling the compiled programs on groups of seeds, whose states stay on the devices."""
+
+import contextlib
+import functools
+import operator
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mocsa_jax.drivers.compiled.compiling import Compiled, with_changes
+from mocsa_jax.drivers.compiled.placement import Placement, Processes, put
+from mocsa_jax.drivers.compiled.programs import Figures, Phase, Shared, Work, calls_for
+from mocsa_jax.drivers.memory import PROGRAMS_SHARE
+from mocsa_jax.state.state import State
+from mocsa_jax.tools.arrays import PyTree, Tree, filled
+from mocsa_jax.tools.jax_modes import own_work
+from mocsa_jax.workers.pool import usable_cores
+
+
+class GroupData:
+    """Puts them there once, as long as the groups stay as they are.
+
+    Args:
+        data_sets: the `args` of each seed, or just those that all share.
+    """
+
+    def __init__(self, placement: Placement, data_sets: list[PyTree]) -> None:
+        self._placement = placement
+        self._data_sets = data_sets
+        self._is_shared = len(data_sets) == 1 and not placement.stacks_args
+        self._kept: dict[tuple[int, ...], PyTree] = {}
+
+    @property
+    def bytes_of_all_runs(self) -> int:
+        """0 for shared data, which the programs' own account holds."""
+        if self._is_shared:
+            return 0
+        return len(self._data_sets) * sum(a.nbytes for a in jax.tree.leaves(self._data_sets[0]))
+
+    def of_group(self, indices: np.ndarray, keep: bool) -> PyTree:
+        """For the seeds with these indices. Unless told to `keep` it, only shared data stays."""
+        wanted = (0,) if self._is_shared else tuple(indices.tolist())
+        if wanted in self._kept:
+            return self._kept[wanted]
+        if not self._placement.stacks_args:
+            args = self._whole(self._data_sets[wanted[0]])
+        else:  # Stacks are copies, so those of earlier groups of these seeds must go.
+            self._kept = {old: a for old, a in self._kept.items() if set(old).isdisjoint(wanted)}
+            stacks = jax.tree.map(_stacked, *(self._data_sets[index] for index in wanted))
+            args = put(stacks, self._placement.by_seed)
+        if keep or self._is_shared:
+            self._kept[wanted] = args
+        return args
+
+    def _whole(self, args: PyTree) -> PyTree:
+        """On every device, or for an array that is on the user's mesh as the program expects it."""
+        placement = self._placement
+        return placement.args_tree.unflatten(
+            put(leaf, kind.sharding or placement.everywhere)
+            for leaf, kind in zip(jax.tree.leaves(args), placement.args_types, strict=True)
+        )
+
+
+def _stacked(*arrays: jax.Array | np.ndarray) -> jax.Array | np.ndarray:
+    is_key = jnp.issubdtype(arrays[0].dtype, jax.dtypes.prng_key)
+    return jnp.stack(arrays) if is_key else np.stack(arrays)
+
+
+STATES_SHARE = (1 - PROGRAMS_SHARE) / 2  # Of a device. The other half is left to the user.
+
+
+class Engine:
+    """A group is a `State` with a first axis of `placement.group_size`, on devices or in NumPy.
+
+    Args:
+        data_sets: the `args` of each seed, or just those that all share.
+        available: the bytes of one device.
+    """
+
+    def __init__(
+        self,
+        placement: Placement,
+        compiled: Compiled,
+        data_sets: list[PyTree],
+        available: float,
+        processes: Processes,
+    ) -> None:
+        self.placement = placement
+        self.compiled = compiled
+        self.available = available
+        self.processes = processes
+        self._everywhere = placement.everywhere
+        self._by_seed = placement.by_seed
+
+        # One call on a CPU takes arrays from NumPy in less time than it takes to put them there.
+        self._puts_arguments = processes.several or placement.platform != "cpu"
+        self._data = GroupData(placement, data_sets)
+        self._number = functools.cache(self._as_argument)
+        blank = Figures.blank(placement.model, placement.solver.config)
+        blank = jax.tree.map(lambda array: array[None].repeat(placement.group_size, 0), blank)
+        self._blank_figures = put(blank, self._by_seed) if self._puts_arguments else blank
+
+    def groups_of(self, states: State, indices: np.ndarray) -> tuple[State, ...]:
+        """The states of the seeds with these rising indices, in groups. Copies fill up the last."""
+        if len(states.key) == len(indices) == self.placement.group_size:
+            return (states,)
+        parts = self._parts(indices)
+        return tuple(jax.tree.map(operator.itemgetter(part), states) for part in parts)
+
+    def _parts(self, indices: np.ndarray) -> np.ndarray:
+        """(groups, group_size) the indices of the seeds in each group."""
+        size = self.placement.group_size
+        copies = indices[-1:].repeat(-len(indices) % size)
+        return np.append(indices, copies).reshape(-1, size)
+
+    def fetch(self, of_groups: Sequence[Tree], seeds: int) -> Tree:
+        """Any arrays of the groups, joined in NumPy for the first `seeds`."""
+
+        def joined(*arrays: np.ndarray) -> np.ndarray:
+            return (np.concatenate(arrays) if len(arrays) > 1 else arrays[0])[:seeds]
+
+        collected = [self.processes.collect(each, self._by_seed) for each in of_groups]
+        return jax.tree.map(joined, *collected)
+
+    def advance(
+        self,
+        groups: Sequence[State],
+        indices: np.ndarray,
+        has_local_phase: Sequence[bool],
+        given: np.ndarray | None,
+    ) -> tuple[tuple[State, ...], Figures, PyTree]:
+        """Run a chunk. Returns the groups after it, and each seed's figures and `Solver.schedule`.
+
+        `indices` is as in `groups_of`, `has_local_phase` as in `calls_for`, and `given` as in
+        `Shared`.
+        """
+        start_points = None if given is None else put(given, self._everywhere)
+        calls = [(phase, self._number(count)) for phase, count in calls_for(has_local_phase)]
+        keeps_states = self._has_room_for(groups)
+
+        def advance_group(state: State, part: np.ndarray) -> Work:
+            with self._as_in_the_calling_thread():
+                args = self._data.of_group(part, keep=keeps_states)
+                inputs = [(phase, Shared(args, start_points, count)) for phase, count in calls]
+                work = self._run_calls(inputs, state, waits=len(groups) > 1)
+            if keeps_states:
+                return work
+            return work._replace(state=self.processes.collect(work.state, self._by_seed))
+
+        done = self._for_each_group(advance_group, groups, indices)
+        news = [(work.figures, self.placement.solver.schedule(work.state)) for work in done]
+        return tuple(work.state for work in done), *self.fetch(news, len(indices))
+
+    def call(self, phase: Phase, shared: Shared, work: Work) -> Work:
+        """Queue one program for one group."""
+        return with_changes(work, self.compiled.programs[phase](shared, work))
+
+    def _as_argument(self, number: int) -> jax.Array:
+        array = filled((), number, np.int32)
+        return put(array, self._everywhere) if self._puts_arguments else array
+
+    def _for_each_group(
+        self,
+        advance: Callable[[State, np.ndarray], Work],
+        groups: Sequence[State],
+        indices: np.ndarray,
+    ) -> list[Work]:
+        """`advance` gets a group and the indices of its seeds. Several may run at once."""
+        threads, parts = self._threads(len(groups)), self._parts(indices)
+        if threads == 1:
+            return list(map(advance, groups, parts))
+        with ThreadPoolExecutor(threads) as pool:
+            return list(pool.map(advance, groups, parts))
+
+    @contextlib.contextmanager
+    def _as_in_the_calling_thread(self) -> Iterator[None]:
+        """A new thread inherits none of JAX's modes."""
+        with jax.enable_x64(self.placement.dtype == np.float64), own_work():
+            yield
+
+    def _run_calls(self, calls: list[tuple[Phase, Shared]], state: State, waits: bool) -> Work:
+        """A lone group need not be waited for here, since fetching its figures does that."""
+        with self.processes.together():
+            work = Work(state, self._blank_figures)
+            if self._puts_arguments:
+                work = put(work, self._by_seed)
+            for phase, shared in calls:
+                work = self.call(phase, shared, work)
+            if waits or self.processes.several:
+                jax.block_until_ready(work.figures)
+        return work
+
+    def _has_room_for(self, groups: Sequence[State]) -> bool:
+        """Whether data and states may stay on the devices, beside the states before the chunk."""
+        if self.placement.platform == "cpu":
+            return True
+        states = len(groups) * sum(leaf.nbytes for leaf in jax.tree.leaves(groups[0]))
+        size = 2 * states + self._data.bytes_of_all_runs
+        return size / self.placement.shards < STATES_SHARE * self.available
+
+    def _threads(self, groups: int) -> int:
+        """How many groups run at once. Only on a single CPU device is that more than one."""
+        placement = self.placement
+        if (
+            groups == 1
+            or placement.platform != "cpu"
+            or len(placement.devices) > 1
+            or placement.mesh
+        ):
+            return 1
+        cores = usable_cores()
+        if any(function.uses_lapack for function in placement.model.functions):
+            cores -= 1  # One thread must stay free for their calls; see `dense.MOST_WORK`.
+        fitting = PROGRAMS_SHARE * self.available / (self.compiled.need or 1)
+        return max(int(min(cores, groups, fitting)), 1)

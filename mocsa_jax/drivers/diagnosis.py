@@ -1,0 +1,207 @@
+"""Telling the user when a run found nothing, nothing feasible, no end, or NaN."""
+
+import gc
+from typing import NoReturn
+
+import jax
+import numpy as np
+
+from mocsa_jax.model.data import USE_X64
+from mocsa_jax.model.evaluation import Model, call_on_rows
+from mocsa_jax.model.kinds.unbounded import FARTHEST
+from mocsa_jax.model.problem import Problem, model_of, traced_args
+from mocsa_jax.model.space import Space
+from mocsa_jax.results.result import Result
+from mocsa_jax.state.record import RunRecord
+from mocsa_jax.tools import checks
+
+PATIENCE_FOR_FINITE = 10  # Generations without progress, before giving up.
+FAR = FARTHEST / 2  # In scales from the start. Not every search gets quite to the limit.
+HUGE = 1e18  # Beyond it the squares of gradients overflow float32, so a search may stop there.
+
+
+def give_up_if_never_finite(record: RunRecord) -> None:
+    """Raise once a seed has looked long enough for a first point with finite values."""
+    for seed in np.flatnonzero((record.generation >= PATIENCE_FOR_FINITE) & ~record.has_members):
+        end = record.generation[seed] + 1
+        lately = np.asarray(record.history.accepted)[seed, end - PATIENCE_FOR_FINITE : end]
+        if not lately.any():  # Else the constraints are still leading it somewhere.
+            _raise_never_finite(int(record.evaluations[seed]))
+
+
+def check_results(results: list[Result]) -> None:
+    """At the end of a run, raise if a seed has no solution, and warn if it has none feasible."""
+    for result in results:
+        if not len(result):
+            _raise_never_finite(result.evaluations)
+    infeasible = [result for result in results if not result.feasible]
+    if not infeasible:
+        return
+    seeds = f" for {len(infeasible)} of {len(results)} seeds" if len(results) > 1 else ""
+    least = min(result.violation.min() for result in infeasible)
+    message = (
+        f"no feasible solution was found{seeds}; x holds the least-violating ones, with a "
+        f"summed violation of {least:.6g}."
+    )
+    if results[0].f.dtype == np.float32:
+        message += " If the feasible region is too small for float32, turn on jax_enable_x64."
+    checks.warn(message)
+
+
+def warn_if_endless(space: Space, results: list[Result]) -> None:
+    """Warn if a front has gone as far as variables with no bounds can, or as floats can."""
+    if not space.unbounded.any():
+        return
+    for result in results:
+        if sign := _sign_of_endless_fall(space, result):
+            checks.warn(
+                f"an objective seems to fall without limit: {sign}. Bound the variables with Real "
+                "or a constraint. If the optimum is truly that far, raise the scale of Unbounded."
+            )
+            return
+
+
+def _sign_of_endless_fall(space: Space, result: Result) -> str | None:
+    distances = abs(result.flat_x - space.centre).max(axis=0)
+    is_far = space.unbounded & (distances > FAR * (space.upper - space.lower) / 2)
+    if is_far.any():
+        return f"{space.names[is_far.argmax()]} has gone {distances[is_far][0]:.3g} from its start"
+    overflows = result.schema.minimized(result.f).min(axis=0) < -HUGE
+    if overflows.any():
+        return f"{result.objective_names[overflows.argmax()]} has passed {HUGE:g} in size"
+    return None
+
+
+def warn_of_nan(space: Space, x: np.ndarray) -> None:
+    """Show the codes x (n,) at which a function first returned NaN, as the user's own values."""
+    point = space.in_words(x)
+    checks.warn(
+        f"jax_debug_nans: a function returned NaN, first at x = {point}. The search passes over "
+        "such points. To find the operation, call problem.evaluate(x)"
+    )
+
+
+def warn_if_past(record: RunRecord, last_generation: int) -> None:
+    """Warn if a checkpoint has gone further than this call asks for."""
+    reached = record.generation.max()
+    if reached > last_generation:
+        checks.warn(
+            f"the checkpoint is at generation {reached}, past generations={last_generation}; "
+            "returning its front"
+        )
+
+
+def _raise_never_finite(evaluations: int) -> NoReturn:
+    raise ValueError(
+        f"objectives and constraints were never all finite: each of {evaluations:,} "
+        "evaluations failed, or gave NaN or infinity. Check them with problem.evaluate(x), "
+        "narrow the bounds to where they are defined, or pass a valid point as `initial`."
+    )
+
+
+# --- Telling the user when float32 was too coarse for a JAX problem's front.
+
+FEWEST_VALUES = 100  # A variable or objective needs about this many floats to spread a front over.
+SETTLED_FROM = 10  # The generation from which the feasible points so far show the feasible range.
+# The look around a front goes these shares of the way to each of DIRECTIONS random points.
+DIRECTIONS = 16
+DISTANCES = np.geomspace(1e-3, 1, 4)
+FLOAT64_NOISE = 1e-12  # Of a value's size, after some thousand operations.
+LEAST_CHANGE = 1e-9  # Of an objective's extent. A smaller rise is no trade against another.
+
+
+def warn_if_too_coarse(problem: Problem, record: RunRecord, results: list[Result]) -> None:
+    """Look at the first seed's front, unless the run has warned of something worse."""
+    if model_of(problem).noisy:  # Its values are not known that well anyway.
+        return
+    if results[0].f.dtype != np.float32 or not all(result.feasible for result in results):
+        return
+    if name := unresolved_variable(model_of(problem), record):
+        checks.warn(
+            f"the feasible range of {name} is too small for float32 to resolve; {USE_X64}, or "
+            "shift the variable towards 0"
+        )
+    elif name := unresolved_objective(problem, results[0]):
+        checks.warn(
+            f"{name} changes too little beside its size for float32 to resolve, so the front may "
+            f"be incomplete; {USE_X64}, or take its constant part out"
+        )
+
+
+def unresolved_variable(model: Model, record: RunRecord) -> str | None:
+    """The name of a real variable whose feasible range holds too few floats, if there is one."""
+    space = model.space
+    low, high = space.box()
+    if model.sizes.constraints and record.generation[0] >= SETTLED_FROM:
+        low, negated_high = np.asarray(record.states.feasible_box[0])
+        high = -negated_high
+    free = (space.upper > space.lower) & ~space.integer
+    coarse = free & (high - low < FEWEST_VALUES * np.spacing(np.maximum(abs(low), abs(high))))
+    coarse &= (low != 0) | (high != 0)
+    may_be_pinned = model.sizes.equalities > 0 and (coarse != free).any()  # On purpose.
+    return space.names[coarse.argmax()] if coarse.any() and not may_be_pinned else None
+
+
+def unresolved_objective(problem: Problem, result: Result) -> str | None:
+    """The name of an objective whose gains float32 hides, if there is one.
+
+    Without a second look in float64, it would pass for one that is constant, or in no conflict
+    with the others.
+    """
+    model, f = model_of(problem), result.schema.minimized(result.f)
+    resolution = FEWEST_VALUES * np.spacing(abs(f).max(axis=0)).astype(float)
+    coarse = (np.ptp(f, axis=0) < resolution) & (f != 0).any(axis=0)
+    if not coarse.any():
+        return None
+
+    x = np.vstack([result.flat_x, _points_around(model.space, result.flat_x[len(f) // 2])])
+    exact, inequalities = _in_float64(problem, x)
+    exact = result.schema.minimized(exact)
+    finite = np.isfinite(exact).all(axis=1)
+    extent = np.ptp(exact[finite], axis=0) if finite.any() else np.zeros_like(resolution)
+    noise = FLOAT64_NOISE * abs(f).max(axis=0)
+    hidden = (noise < extent) & (extent < resolution)  # It hardly varies over the whole box.
+    if not model.sizes.equalities:  # No point around the front would meet one.
+        feasible = exact[finite & (inequalities <= 0).all(axis=1)]
+        least_rise = np.maximum(resolution, LEAST_CHANGE * extent)
+        hidden |= _is_traded(exact[: len(f)], feasible, coarse, least_rise, noise, resolution)
+    return model.objective_names[(coarse & hidden).argmax()] if (coarse & hidden).any() else None
+
+
+def _is_traded(
+    front: np.ndarray,
+    others: np.ndarray,
+    coarse: np.ndarray,
+    least_rise: np.ndarray,
+    noise: np.ndarray,
+    resolution: np.ndarray,
+) -> np.ndarray:
+    """(m,) whether any of `others` (j, m) gains in an objective, at a clear loss in another.
+
+    A gain above the `resolution` (m,) is not hidden: the run was only too short to find it.
+    """
+    best_in_resolved = front[front[:, ~coarse].sum(axis=1).argmin()]
+    losing = others[(others > front.min(axis=0) + least_rise).any(axis=1)]
+    gains = best_in_resolved - losing
+    return ((noise < gains) & (gains < resolution)).any(axis=0)
+
+
+def _points_around(space: Space, centre: np.ndarray) -> np.ndarray:
+    """(k, n) fixed points at all distances from `centre` (n,)."""
+    targets = np.random.default_rng(0).uniform(space.lower, space.upper, (DIRECTIONS, space.size))
+    x = centre + DISTANCES[:, None] * (targets[:, None] - centre)
+    return space.moves.nearest(x.reshape(-1, space.size))
+
+
+def _in_float64(problem: Problem, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The objectives (k, m) and inequalities (k, p) at x (k, n), in float64 if they can be."""
+    model, args = model_of(problem), traced_args(problem)
+    try:
+        with jax.enable_x64():
+            objectives, inequalities, _ = call_on_rows(model, args, x, keep_trace=False)
+    except Exception:  # The functions are written for float32 alone.
+        objectives, inequalities, _ = call_on_rows(model, args, x)
+    # While a trace lives, JAX 0.10 hands the float64 form of an array that it closes over to
+    # float32 traces too, which then fail to compile.
+    gc.collect()
+    return objectives, inequalities

@@ -1,0 +1,166 @@
+"""What every driver on the host does between chunks: apply the stop rules, and make results.
+
+A run advances in *chunks* of up to LONGEST_CHUNK generations. Between them it reports, saves and
+may stop. Where they begin and end has no effect on the result.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mocsa_jax.call import Call
+from mocsa_jax.config import Stop
+from mocsa_jax.model.evaluation import report_at
+from mocsa_jax.model.noise import ENOUGH_DRAWS, FEWEST_REPORT_DRAWS, REPORT_SHARE
+from mocsa_jax.results.front import Front, best_of, part_of, sorted_part_of
+from mocsa_jax.results.result import Result
+from mocsa_jax.results.rows import Schema
+from mocsa_jax.solvers.protocol import Solver
+from mocsa_jax.state.record import RunRecord
+from mocsa_jax.state.solutions import Solutions
+from mocsa_jax.state.state import blank_info
+from mocsa_jax.tools import pareto
+from mocsa_jax.tools.arrays import with_rows
+from mocsa_jax.tools.randomness import RandomStreams
+
+CHUNK_SECONDS = 1.0  # A slow problem gets shorter chunks, so that the run stays responsive.
+REPORT_ROWS_STEP = 10  # A front is filled up to a multiple of it, so a batch compiles few shapes.
+
+# From points x (k, n) to the extras there, by name.
+ExtrasAt = Callable[[np.ndarray], dict[str, np.ndarray]]
+
+
+class Extent(NamedTuple):
+    """How far a run has come, of the most that it can go, in generations or in evaluations."""
+
+    done: int
+    total: int
+    unit: str
+
+
+def blank_record(solver: Solver, seeds: list[int]) -> RunRecord:
+    """The record of a run that has not begun."""
+    return RunRecord.blank(solver.start(), blank_info(solver.model, solver.config, 0), seeds)
+
+
+def stop_reasons(
+    record: RunRecord, stop: Stop, last_generation: int, next_cost: np.ndarray | int = 1
+) -> np.ndarray:
+    """(S,) why each seed is finished, or "". Going on would take `next_cost` (S,) evaluations.
+
+    These are the rules that each seed meets on its own. The time is kept by the run's loop.
+    """
+    fired = {
+        "generations": record.generation >= last_generation,
+        "evaluations": record.evaluations + next_cost > (stop.evaluations or np.inf),
+        "converged": record.checked_gain < (stop.tolerance or -np.inf),
+    }
+    return np.select(list(fired.values()), list(fired), "")
+
+
+def generations_until_check(
+    record: RunRecord, running: np.ndarray, stop: Stop, last_generation: int, dearest: int
+) -> int:
+    """How many generations of at most `dearest` evaluations can pass before a rule could fire."""
+    generation = int(record.generation[running[0]])
+    count = last_generation - generation
+    if stop.evaluations is not None:
+        spent = int(record.evaluations[running].max())
+        count = min(count, max((stop.evaluations - spent) // dearest, 1))
+    if stop.tolerance is not None:
+        count = min(count, stop.patience - generation % stop.patience)
+    return count
+
+
+def convergence_check_is_due(stop: Stop, generation: int) -> bool:
+    """Whether `check_convergence` must follow this generation."""
+    return stop.tolerance is not None and generation % stop.patience == 0
+
+
+def check_convergence(
+    solver: Solver, record: RunRecord, running: np.ndarray, banks: np.ndarray, reserves: np.ndarray
+) -> RunRecord:
+    """Note the gain of the `running` seeds, from the scores of their banks and reserves."""
+    accepted = np.asarray(record.history.accepted)[running, record.generation[running]]
+    scores = (each.astype(float) for each in (record.checked_scores[running], banks, reserves))
+    gains = [solver.gain(*of_seed) for of_seed in zip(*scores, accepted, strict=True)]
+    return dataclasses.replace(
+        record,
+        checked_scores=with_rows(record.checked_scores, running, banks),
+        checked_gain=with_rows(record.checked_gain, running, np.array(gains)),
+    )
+
+
+def result_of_seed(
+    solver: Solver, record: RunRecord, index: int, stop_reason: str, extras_at: ExtrasAt
+) -> Result:
+    """What the user gets of one seed."""
+    model, states = solver.model, record.states
+    schema = Schema(model.space.packing, model.space.names, model.objective_names, model.maximize)
+
+    def as_front(of_all_seeds: Solutions) -> Front:
+        own = Solutions(of_all_seeds.x[index], of_all_seeds.scores[index])
+        x, f, violation = (np.asarray(a)[own.has_values] for a in (own.x, own.f, own.violation))
+        if not model.noisy:
+            extras = extras_at(x) if model.extras else {}
+            return Front(schema, x, schema.minimized(f), violation, extras=extras)
+        # Only the report at the end spends draws on the extras.
+        unknown = {name: np.full((len(x), *shape), np.nan) for name, shape in model.extras}
+        state = jax.tree.map(lambda array: array[index], states)
+        errors = np.full_like(f, solver.standard_errors(state))
+        return Front(
+            schema, x, schema.minimized(f), violation, extras=unknown, standard_error=errors
+        )
+
+    history = record.history_of(index, model.draws)
+    return Result(
+        **vars(best_of(as_front(states.bank.members))),
+        seed=record.seeds[index],
+        generations=max(int(record.generation[index]), 0),
+        evaluations=int(record.evaluations[index]) * model.draws,
+        gradient_evaluations=int(history["gradient_evaluations"].max(initial=0)),
+        stop_reason=stop_reason,
+        history={name: rows[1:] for name, rows in history.items()},
+        reserve=as_front(states.reserve),
+    )
+
+
+def with_fresh_values(call: Call, solver: Solver, index: int, result: Result) -> Result:
+    """A noisy result with values estimated anew. No point is dropped for its objectives."""
+    if not len(result):
+        return result
+    config, size = solver.config, len(result)
+    rows = min(REPORT_ROWS_STEP * math.ceil(size / REPORT_ROWS_STEP), config.capacity)
+    draws = _report_draws(result.evaluations, call.stop.evaluations, rows)
+    rng = RandomStreams.of(jnp.array([0, result.seed], jnp.uint32), jnp.array(result.generations))
+    x = np.resize(result.flat_x, (rows, result.flat_x.shape[1]))
+    found = report_at(call.model, call.args_of_run(index), x, rng, draws, config.equality_tolerance)
+    found = jax.tree.map(lambda array: array[:size], found)
+
+    fresh = dataclasses.replace(
+        result,
+        f=result.schema.minimized(found.f),
+        violation=found.violation,
+        standard_error=found.standard_error[:, : found.f.shape[1]],
+        extras=found.extras,
+    )
+    front = sorted_part_of(fresh, pareto.least_violating(found.f, found.violation))
+    return dataclasses.replace(
+        result,
+        **vars(front),
+        evaluations=result.evaluations + draws * rows,
+        reserve=part_of(front, np.arange(0)),
+    )
+
+
+def _report_draws(spent: int, budget: int | None, points: int) -> int:
+    """For each of so many `points`, after a search that has `spent` so many evaluations."""
+    wanted = max(int(REPORT_SHARE / (1 - REPORT_SHARE) * spent / points), ENOUGH_DRAWS)
+    if budget is None:
+        return wanted
+    return max(min(wanted, (budget - spent) // points), FEWEST_REPORT_DRAWS)

@@ -1,0 +1,1 @@
+"""Functions that JAX cannot trace: calling them, and reading what they return."""

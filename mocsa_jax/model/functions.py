@@ -1,0 +1,297 @@
+"""The user's JAX functions: checked once, then evaluated and differentiated on flat vectors."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.extend.core import ClosedJaxpr, Jaxpr
+from jax.sharding import PartitionSpec
+from jax.tree_util import PyTreeDef
+
+from mocsa_jax.model import data, noise, outputs
+from mocsa_jax.model.noise import Keyed
+from mocsa_jax.model.outputs import Layout, Output
+from mocsa_jax.model.space import Space
+from mocsa_jax.model.work import calls_lapack, work_of
+from mocsa_jax.tools import checks
+from mocsa_jax.tools.arrays import PyTree, working_dtype
+from mocsa_jax.tools.control_flow import varying_like
+from mocsa_jax.tools.jax_modes import AnyMesh, constants, explicit_mesh, is_traced, tracing
+
+
+class NanWatch:
+    """Under `jax_debug_nans`, notes the first point at which a function returns NaN.
+
+    JAX's own check sees only what a program returns, and a search passes over such points.
+
+    Attributes:
+        first: the codes (n,) of the first such point, once there is one.
+    """
+
+    def __init__(self) -> None:
+        self.first: np.ndarray | None = None
+
+    def passed(self, x: jax.Array, values: jax.Array) -> jax.Array:
+        """The `values` at x (n,) as they are, once the host has seen them."""
+        has_nan = jax.pure_callback(
+            self._note,
+            jax.ShapeDtypeStruct((), bool),
+            lax.stop_gradient(x),
+            jnp.isnan(values).any(),
+            vmap_method="broadcast_all",
+        )
+        # The compiler would drop a call whose answer is not used.
+        return jnp.where(jnp.isnan(values) & ~has_nan, 0, values)
+
+    def _note(self, x: jax.Array, has_nan: jax.Array) -> np.ndarray:
+        points, flags = np.asarray(x), np.asarray(has_nan)
+        failed = points[flags & np.isfinite(points).all(axis=-1)]
+        if self.first is None and len(failed):
+            self.first = failed[0].copy()
+        return flags
+
+
+_NOT_TRACEABLE = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+    jax.errors.NonConcreteBooleanIndexError,
+)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class TracedFunction:
+    """One of `objectives`, `inequalities` and `equalities`, from (n,) to (size,).
+
+    `objectives` may return constraints too, which then follow its own values.
+    Compared by identity: a new Problem must compile anew, as its closures may hold other data.
+    """
+
+    name: str
+    function: Callable[..., Output]
+    space: Space
+    stated: tuple[str, ...] = ()  # The names of all the problem's functions.
+    noisy: bool = False  # It takes a key, and so its `args` come as `Keyed`.
+    layout: Layout = dataclasses.field(default_factory=Layout)
+    modes: tuple[str, ...] = ()  # The autodiff modes that work, the cheaper first.
+    mesh: AnyMesh | None = None  # That of the explicitly sharded arrays that it closes over.
+    closes_over_tracers: bool = False
+    uses_lapack: bool = False
+    work: float = 0  # Of one call, with the `args` that it was stated with.
+    watch: NanWatch | None = None
+
+    @property
+    def size(self) -> int:
+        return self.layout.sizes.total
+
+    def parts(self, x: jax.Array, args: PyTree) -> tuple[list[jax.Array], dict[str, jax.Array]]:
+        """A vector for each kind of value, and the extras, from one call."""
+        return self.named_parts(x, args)[1:]
+
+    def named_parts(
+        self, x: jax.Array, args: PyTree
+    ) -> tuple[tuple[str, ...], list[jax.Array], dict[str, jax.Array]]:
+        """The names that the objectives came with, if any, and then the `parts`."""
+        found = outputs.by_kind(self.name, self._call(x, args), self.stated)
+        names: tuple[str, ...] = ()
+        if self.name == "objectives":  # Before any `tree.map`, which sorts a dict.
+            names, found[self.name] = outputs.unnamed(found[self.name], self.layout.names)
+        found = jax.tree.map(_whole, found)
+        # In a dict, None stands for no constraints. As the function's own value it is refused.
+        given = {key: part for key, part in found.items() if part is not None or key == self.name}
+        values = [outputs.vector(kind, given.get(kind, ()), jnp) for kind in outputs.KINDS]
+        return names, values, outputs.traced_extras(found)
+
+    def _call(self, x: jax.Array, args: PyTree) -> Output:
+        keywords = {}
+        if self.noisy:
+            args, keywords = args.args, {"key": noise.as_jax_key(args.keys)}
+        point = self.space.packing.unflatten(x)
+        if args is None:
+            return self.function(point, **keywords)
+        return self.function(point, data.as_given(args), **keywords)
+
+    def __call__(self, x: jax.Array, args: PyTree) -> jax.Array:
+        is_sample = self.noisy and args.keys.ndim > 1
+        values = self._over_sample(x, args) if is_sample else self.parts(x, args)[0]
+        joined = jnp.concatenate([part for part in values if part.size] or values)
+        return joined if self.watch is None else self.watch.passed(x, joined)
+
+    def _over_sample(self, x: jax.Array, sample: Keyed) -> list[jax.Array]:
+        def one_draw(key: jax.Array) -> list[jax.Array]:
+            return self.parts(x, Keyed(sample.args, key))[0]
+
+        objectives, inequalities, equalities = jax.vmap(one_draw)(sample.keys)
+        return [
+            noise.sample_mean(objectives),
+            noise.cautious_mean(inequalities),
+            noise.sample_mean(equalities),
+        ]
+
+    def for_tracing(self, args: PyTree) -> PyTree:
+        """The problem's `args`, with some key if it needs one."""
+        return Keyed(args, noise.ANY_KEY) if self.noisy else args
+
+    def linearize(self, x: jax.Array, args: PyTree) -> tuple[jax.Array, jax.Array]:
+        """Values (size,) and Jacobian (size, n) at x (n,)."""
+
+        def values_twice(x: jax.Array) -> tuple[jax.Array, jax.Array]:
+            values = self(x, args)
+            return values, values
+
+        differentiate = jax.jacfwd if self.modes[0] == "forward" else jax.jacrev
+        jacobian, values = differentiate(values_twice, has_aux=True)(x)
+        return values, jacobian
+
+
+def inspected(
+    name: str,
+    functions: Mapping[str, Callable[..., Output]],
+    space: Space,
+    args: PyTree,
+    gradients: str,
+    noisy: bool,
+) -> TracedFunction:
+    """Trace one of the functions without running it, to learn its sizes and its autodiff mode."""
+    checks.function(name, functions[name])
+    checks.arity(name, functions[name], with_args=args is not None, with_key=noisy)
+    traced = TracedFunction(name, functions[name], space, tuple(functions), noisy)
+    jaxpr, layout = trace(traced, args)
+    closed_over = list(constants(jaxpr))
+    data.check_closure(name, functions[name], closed_over)
+    mesh = explicit_mesh(closed_over)
+    traced = dataclasses.replace(
+        traced,
+        layout=layout,
+        mesh=mesh,
+        closes_over_tracers=is_traced(closed_over),
+        uses_lapack=calls_lapack(jaxpr),
+        work=work_of(jaxpr),
+    )
+    if gradients == "none":
+        return traced
+    with tracing(mesh or explicit_mesh(args)):
+        modes = _working_modes(traced, traced.for_tracing(args), gradients)
+    return dataclasses.replace(traced, modes=modes)
+
+
+def _working_modes(traced: TracedFunction, args: PyTree, gradients: str) -> tuple[str, ...]:
+    name, space = traced.name, traced.space
+    # Forward mode costs a pass for each variable, reverse mode one for each output.
+    cheaper_first = ["forward", "reverse"] if space.size <= traced.size else ["reverse", "forward"]
+    modes = []
+    for mode in cheaper_first if gradients == "auto" else [gradients]:
+        try:
+            jax.eval_shape(
+                dataclasses.replace(traced, modes=(mode,)).linearize, _point(space), args
+            )
+        except (TypeError, ValueError, NotImplementedError) as error:
+            if gradients != "auto":
+                raise ValueError(
+                    f"gradients={gradients!r} cannot differentiate {name}; use 'auto'. "
+                    f"JAX said: {_first_line(error)}"
+                ) from error
+        else:
+            modes.append(mode)
+            if mode == "reverse":  # Nothing needs forward mode once this one works.
+                break
+    if not modes:
+        checks.warn(
+            f"JAX cannot differentiate {name} in either mode, so the local minimizer is off; "
+            "pass gradients='none' to silence this"
+        )
+    return tuple(modes)
+
+
+def trace(traced: TracedFunction, args: PyTree) -> tuple[ClosedJaxpr, Layout]:
+    """The function's jaxpr, and what it returns."""
+    names: list[str] = []
+
+    def parts(x: jax.Array, args: PyTree) -> tuple[list[jax.Array], dict[str, jax.Array]]:
+        names[:], values, extras = traced.named_parts(x, args)
+        return values, extras
+
+    try:
+        jaxpr, (values, extras) = jaxpr_of(parts, traced, args)
+    except (TypeError, ValueError, IndexError) as error:
+        if traced.noisy and "unexpected keyword argument 'key'" in str(error):  # As under `jit`.
+            form = checks.call_form(args is not None, with_key=True)
+            raise TypeError(f"{traced.name} must be callable as {form}: {error}") from error
+        # NumPy wraps JAX's error when a traced value is assigned into an array.
+        if not any(isinstance(e, _NOT_TRACEABLE) for e in (error, error.__cause__)):
+            raise
+        raise TypeError(
+            f"{traced.name} cannot be traced by JAX: it calls NumPy or math, or uses a Python "
+            "`if` or a boolean index, on a value that depends on x. Use jax.numpy and jnp.where, "
+            f"or build the problem with Problem.from_numpy. JAX said: {_first_line(error)}"
+        ) from error
+    shapes = tuple((name, extra.shape) for name, extra in extras.items())
+    return jaxpr, Layout(outputs.Sizes(*(part.size for part in values)), shapes, tuple(names))
+
+
+def jaxpr_of(
+    parts: Callable[[jax.Array, PyTree], PyTree], traced: TracedFunction, args: PyTree
+) -> tuple[ClosedJaxpr, PyTree]:
+    """The jaxpr of `parts`, which calls the function, and the shapes that it returns."""
+
+    def as_in_a_run(x: jax.Array, args: PyTree) -> PyTree:
+        return parts(varying_like(x, args), args)
+
+    with tracing(traced.mesh or explicit_mesh(args)):
+        shaped = jax.make_jaxpr(as_in_a_run, return_shape=True)
+        return shaped(_point(traced.space), traced.for_tracing(args))
+
+
+def _whole(part: Output) -> Output:
+    """Values that are spread over the user's mesh are needed on each of its devices."""
+    sharding = jax.typeof(part).sharding if isinstance(part, jax.Array) else None
+    if sharding is None or not any(sharding.spec):
+        return part
+    with tracing(sharding.mesh):
+        return jax.sharding.reshard(part, PartitionSpec())
+
+
+def _point(space: Space) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct((space.size,), working_dtype())
+
+
+def _first_line(error: Exception) -> str:
+    return str(error).strip().partition("\n")[0]
+
+
+# --- Traced values that a problem's functions close over, turned into a part of its `args`.
+#
+# A problem that is built inside `jit`, `vmap` or `grad` may close over their tracers. A derivative
+# must reach those as it reaches `args`.
+
+
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
+class _Hoisted(TracedFunction):
+    """Its `args` are a pair: the user's own, and the constants of each function by name."""
+
+    jaxpr: Jaxpr
+    outputs: PyTreeDef
+
+    def parts(self, x: jax.Array, args: PyTree) -> tuple[list[jax.Array], dict[str, jax.Array]]:
+        own, constants = args.args if self.noisy else args
+        own = Keyed(own, args.keys) if self.noisy else own
+        flat = jax.core.eval_jaxpr(self.jaxpr, constants[self.name], x, *jax.tree.leaves(own))
+        return self.outputs.unflatten(flat)
+
+
+def without_closures(
+    functions: tuple[TracedFunction, ...], args: PyTree
+) -> tuple[tuple[TracedFunction, ...], PyTree]:
+    """Functions that close over no tracer, and the `args` that they take."""
+    if not any(function.closes_over_tracers for function in functions):
+        return functions, args
+    hoisted, closed_over = [], {}
+    for function in functions:
+        closed, shapes = jaxpr_of(function.parts, function, args)
+        closed_over[function.name] = list(closed.consts)
+        structure = jax.tree.structure(shapes)
+        hoisted.append(_Hoisted(**vars(function), jaxpr=closed.jaxpr, outputs=structure))
+    return tuple(hoisted), (args, closed_over)

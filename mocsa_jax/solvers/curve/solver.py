@@ -1,0 +1,312 @@
+"""A trained run: take steps, check the averaged curve, and offer it to the bank.
+
+As in any run the first bank is generation 0, of random points and start points.
+"""
+
+import dataclasses
+import functools
+from typing import ClassVar, NamedTuple, Self, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+
+from mocsa_jax.config import Config, Stop, may_resize, uses_optax
+from mocsa_jax.csa.fitness import non_dominated
+from mocsa_jax.local.minimizer import LocalProblem
+from mocsa_jax.local.repair import repaired_alone
+from mocsa_jax.model.evaluation import Model
+from mocsa_jax.model.noise import Keyed
+from mocsa_jax.model.start_points import holds_start_point
+from mocsa_jax.solvers.curve import constraints, steps
+from mocsa_jax.solvers.curve.curve import Setup, Training, blank_training, standard_errors
+from mocsa_jax.solvers.curve.steps import LEAST_WEIGHT, on_curve, train
+from mocsa_jax.solvers.protocol import Solver, relative_gain
+from mocsa_jax.solvers.scaled_space import ScaledSpace, normalization_of
+from mocsa_jax.state.solutions import Solutions, scored, typical_sizes
+from mocsa_jax.state.state import Info, State, blank_state, report
+from mocsa_jax.tools import control_flow
+from mocsa_jax.tools.arrays import (
+    AnyArray,
+    PyTree,
+    array_module,
+    count,
+    select,
+    take,
+    where,
+    working_dtype,
+)
+from mocsa_jax.tools.randomness import RandomStreams
+
+DOUBT = 2.0  # Standard errors by which a member's mean may pass a limit, as chance makes it do.
+
+# Of a generation, in `minimizer_steps`. Checking the curve then adds about a tenth to its time, or
+# under noise, where budgets are usual, a sixth to its evaluations.
+TRAINING_STEPS = 5
+NOISY_STEPS = 10
+BUDGET_PER_STEP = 200  # A small budget gets about twenty generations, in which the units settle.
+FEWEST_STEPS = 12  # Two visits to each member.
+
+# A trained front creeps forward whole, so all of its IGD+ is gained anew at each check, however
+# little that is. Its gain is therefore a share of at least this.
+LEAST_BASE_OF_GAINS = 0.1
+TOLERANCE = 0.01  # So a thousandth of the front's range, in the 30 generations of a check.
+
+
+@dataclasses.dataclass(frozen=True)
+class TrainedCurve(Solver):
+    """The search by gradient steps alone, which takes so many `steps` in each generation."""
+
+    steps: int = 1
+
+    name: ClassVar[str] = "training"
+    averages_noise: ClassVar[bool] = False
+    usual_tolerance: ClassVar[float | None] = TOLERANCE
+
+    @classmethod
+    def planned(cls, model: Model, config: Config, stop: Stop) -> Self | None:
+        """None if the user's settings ask for another search, or the budget is too small."""
+        if not (model.trainable and may_resize(config) and _takes_plain_steps(config)):
+            return None
+        if config.capacity < model.sizes.objectives:  # Each end needs a member.
+            return None
+        budget = stop.evaluations
+        count = (NOISY_STEPS if model.noisy else TRAINING_STEPS) * config.minimizer_steps
+        if budget is not None:
+            count = min(count, max(budget // BUDGET_PER_STEP, FEWEST_STEPS))
+        # Its only trials are the members of its curve, and it keeps no reserve.
+        config = dataclasses.replace(
+            config, parents=config.capacity, crossovers=0, mutations=1, reserve_size=1
+        )
+        solver = cls(model, config, count)
+        least = solver.most_evaluations(0) + solver.most_evaluations(1)
+        return solver if budget is None or least <= budget else None
+
+    @property
+    def setup(self) -> Setup:
+        return Setup(self.model, self.config, self.steps)
+
+    def start(self) -> State:
+        return blank_state(self.model, self.config, blank_training(self.setup, working_dtype()))
+
+    def most_evaluations(self, generation: int) -> int:
+        return int(self.setup.cost(is_first=generation == 0)[0])
+
+    def generation(self, args: PyTree, state: State, given: Array | None) -> tuple[State, Info]:
+        """Start points take the places of members."""
+        model, config, setup, starting = self.model, self.config, self.setup, state.starting
+        state = state._replace(generation=state.generation + 1)
+        rng = RandomStreams.of(state.key, state.generation)
+        training = control_flow.run_if(
+            ~starting, functools.partial(train, setup, args, rng), state.own
+        )
+
+        x = _candidates(setup, args, state, training, rng)
+        is_given = holds_start_point(given, config.trials)
+        if given is not None:
+            x = where(is_given, given, x)
+        checked = check(setup, args, x, _live_points(setup, starting, training, x), rng)
+
+        scales = select(starting, typical_sizes(model, checked.members), state.scales)
+        is_on_curve = ~starting & ~is_given
+        values = where(is_on_curve, _best_known(setup, training, checked.members), checked.members)
+        offered = scored(model, config, x, values, scales)
+        training = select(
+            starting,
+            first_training(setup, training, offered, is_given, checked),
+            reviewed(setup, training, checked, state.bank.members),
+        )
+        training = training._replace(errors=standard_errors(setup, training))
+
+        state, accepted = _with_members(setup, state._replace(scales=scales, own=training), offered)
+        cost = jnp.where(starting, setup.cost(is_first=True), setup.cost(is_first=False))
+        return state, report(model, config, state, jnp.zeros((), x.dtype), accepted, cost)
+
+    def gain(
+        self, earlier: AnyArray, bank: AnyArray, reserve: AnyArray, accepted: AnyArray
+    ) -> AnyArray:
+        """A curve that the bank refuses is still on its way, however little it has gained."""
+        gain = relative_gain(earlier, bank, reserve, LEAST_BASE_OF_GAINS)
+        return array_module(bank).where(accepted > 0, gain, np.inf)
+
+    def standard_errors(self, state: State) -> np.ndarray:
+        return np.asarray(state.own.errors[: self.model.sizes.objectives])
+
+
+def _takes_plain_steps(config: Config) -> bool:
+    """Whether the minimizer is ours, or an optimizer that needs no line search and no loss."""
+    if not uses_optax(config):
+        return config.minimizer == Config.minimizer
+    optimizer, x = cast(optax.GradientTransformation, config.minimizer), np.zeros(2, np.float32)
+    try:
+        jax.eval_shape(lambda: optimizer.update(x, optimizer.init(x), x))
+    except (TypeError, ValueError):
+        return False
+    return True
+
+
+def _candidates(
+    setup: Setup, args: PyTree, state: State, training: Training, rng: RandomStreams
+) -> Array:
+    """(N, n) random points for the first bank, and later the averaged curve."""
+    moves = setup.model.space.moves
+    fresh = moves.into_space(moves.sample(setup.config.capacity, rng), rng)
+    return select(state.starting, fresh, _averaged_curve(setup, args, state, training, rng))
+
+
+def _live_points(setup: Setup, starting: Array, training: Training, x: Array) -> Array:
+    """(K, n) the member at each knot, not averaged. With no curve yet, its row of x (N, n)."""
+    curve = setup.curve
+    live = on_curve(setup, curve.basis[curve.nearest], training.knots)
+    return select(starting, x[curve.nearest], live)
+
+
+def _averaged_curve(
+    setup: Setup, args: PyTree, state: State, training: Training, rng: RandomStreams
+) -> Array:
+    """(N, n). Its knots are first brought onto the equalities, which are linear."""
+    model, knots = setup.model, training.average
+    if model.sizes.equalities:
+        keyed = Keyed(args, rng.bits("repair", 2)) if model.noisy else args
+        problem = LocalProblem(model, keyed, setup.config.equality_tolerance, state.scales)
+        values = model.evaluate(knots, keyed)
+        knots, _ = model.map_points(functools.partial(repaired_alone, problem), knots, values)
+    return on_curve(setup, setup.curve.basis, knots)
+
+
+def _best_known(setup: Setup, training: Training, drawn: Array) -> Array:
+    """(N, r) the members' values just `drawn`, but the running means of the noisy ones."""
+    doubt = jnp.where(setup.model.is_objective, 0, DOUBT * training.errors)
+    is_noisy = (training.noise > 0)[None] & jnp.isfinite(drawn)
+    return jnp.where(is_noisy, training.values - doubt[None], drawn)
+
+
+def _with_members(setup: Setup, state: State, offered: Solutions) -> tuple[State, Array]:
+    """The state whose bank has taken the offered points, and how many of them it took.
+
+    A point yields to the nearest member that dominates it, unless that may only have been lucky.
+    """
+    config, old = setup.config, state.bank.members
+    members, enters = where(offered.present, offered, old), offered.present
+    if not setup.model.noisy:
+        better = ScaledSpace(state.normalization, config).nearest_dominating(old, members)
+        members = where(better.present, better, members)
+        enters &= ~better.present
+    normalization = normalization_of(members, members.present)
+    on_front = non_dominated(ScaledSpace(normalization, config).locate(members))
+    bank = state.bank._replace(members=members, non_dominated=on_front)
+    return state._replace(bank=bank, normalization=normalization), count(enters)
+
+
+# --- Evaluating the averaged curve once a generation, and what the training learns from that.
+
+TOO_HOT = 0.03  # In ranges. A knot that is so much worse than its average takes too long steps.
+COOLING = 0.7  # Of its steps in one generation: a tenth is left after seven.
+WARMING = 1.1  # Slower, so that a knot is seldom too hot.
+LEAST_HEAT = 1e-6  # Shorter steps would be lost in float32.
+ROUNDINGS = 16  # What a value may err by, in roundings of its size.
+NOISE_RATE = 0.2  # The share of each generation's few draws in the variance of one.
+
+
+class Checked(NamedTuple):
+    """Values on one key, so that they compare.
+
+    Attributes:
+        members: (N, r) of the points that the bank is offered.
+        live: (K, r) of the member at each knot, on the curve that is not averaged.
+        live_again: (K, r) the same on other keys, which shows the noise.
+    """
+
+    members: Array
+    live: Array
+    live_again: Array
+
+    def variance(self, first_units: Array) -> Array:
+        """(r,) of one draw. Two rows may also round differently, which is no noise."""
+        differences = abs(self.live - self.live_again)
+        rounding = ROUNDINGS * jnp.finfo(self.live.dtype).eps * (abs(self.live) + first_units[None])
+        is_noise = jnp.isfinite(differences) & (differences > rounding)
+        return (jnp.where(is_noise, differences, 0) ** 2).mean(axis=0) / 2
+
+
+def check(setup: Setup, args: PyTree, x: Array, live: Array, rng: RandomStreams) -> Checked:
+    """Evaluate x (N, n) and `live` (K, n) together, so that the functions are compiled once."""
+    model, members, knots = setup.model, len(x), len(live)
+    if not model.noisy:
+        values = model.evaluate(jnp.vstack([x, live]), args)
+        return Checked(values[:members], values[members:], values[members:])
+
+    def draw(row: Array, key: Array) -> Array:
+        return model.evaluate(row[None], Keyed(args, key))[0]
+
+    common = jnp.broadcast_to(rng.bits("check", 1, 2), (members + knots, 2))
+    keys = jnp.vstack([common, rng.bits("check again", knots, 2)])
+    values = model.map_points(draw, jnp.vstack([x, live, live]), keys)
+    return Checked(*jnp.split(values, [members, members + knots]))
+
+
+def reviewed(setup: Setup, training: Training, checked: Checked, bank: Solutions) -> Training:
+    """With new heats, units and noise. A knot whose values are not finite returns to the bank."""
+    nearest = jnp.asarray(setup.curve.nearest)
+    weigh = functools.partial(steps.weights, setup, training)
+    weights = jax.vmap(weigh)(nearest, training.values[nearest])
+    excess = (weights * (checked.live - checked.members[nearest])).sum(axis=1)
+    has_failed = ~jnp.isfinite(checked.live).all(axis=1)
+    heat = training.heat * jnp.where((excess > TOO_HOT) | has_failed, COOLING, WARMING)
+
+    last_good = take(bank, nearest)
+    returns = has_failed & last_good.present
+    duals, units_of_constraints = constraints.after_generation(setup, training)
+    variance = training.noise**2
+    variance += NOISE_RATE * (checked.variance(training.first_units) - variance)
+    return training._replace(
+        knots=where(returns, last_good.x, training.knots),
+        average=where(returns, last_good.x, training.average),
+        heat=jnp.clip(heat, LEAST_HEAT, 1),
+        duals=duals,
+        units=jnp.concatenate([steps.next_ranges(setup, training), units_of_constraints]),
+        noise=jnp.sqrt(variance),
+    )
+
+
+# --- Where a curve begins: at the best points of the first bank.
+
+
+def first_training(
+    setup: Setup, blank: Training, first: Solutions, is_given: Array, checked: Checked
+) -> Training:
+    """From the `first` bank, of which the rows `is_given` (N,) are start points."""
+    rows = _best_for_each_knot(setup, first, is_given)
+    knots, values = take((first.x, checked.members), rows)
+    units = _deviations(checked.members)
+    return blank._replace(
+        knots=knots,
+        average=knots,
+        optimizer=jax.vmap(setup.optimizer.init)(knots * setup.inverse_scales[None]),
+        values=setup.curve.basis @ values,
+        duals=blank.duals._replace(levels=values[:, setup.model.sizes.objectives :]),
+        units=units,
+        first_units=units,
+        noise=jnp.sqrt(checked.variance(units)),
+    )
+
+
+def _best_for_each_knot(setup: Setup, first: Solutions, is_given: Array) -> Array:
+    """(K,) rows. A random point is taken only if no start point has finite values."""
+    has_start_point = (is_given & first.present).any()
+    first = first.only(is_given | ~has_start_point)
+    normalization = normalization_of(first, first.present)
+    scaled = (first.f - normalization.ideal[None]) / normalization.spread[None]
+    shares = setup.curve.positions[setup.curve.nearest] + LEAST_WEIGHT
+    shortfalls = (shares[:, None] * scaled[None]).max(axis=2)
+    violates_least = first.penalty == first.penalty.min()
+    return jnp.where(violates_least[None], shortfalls, jnp.inf).argmin(axis=1)
+
+
+def _deviations(values: Array) -> Array:
+    """(r,) the mean deviations of the finite values (k, r); 1 where there is none."""
+    finite = jnp.where(jnp.isfinite(values), values, jnp.nan)
+    deviations = jnp.nanmean(abs(finite - jnp.nanmean(finite, axis=0, keepdims=True)), axis=0)
+    return jnp.where(deviations > 0, deviations, 1)

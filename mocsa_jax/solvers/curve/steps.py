@@ -1,0 +1,171 @@
+"""The gradient steps of a trained run, and what each member of its curve lowers by them."""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from mocsa_jax.model.evaluation import Model
+from mocsa_jax.model.noise import Keyed
+from mocsa_jax.solvers.curve import constraints
+from mocsa_jax.solvers.curve.curve import Setup, Training, with_draws
+from mocsa_jax.tools import control_flow
+from mocsa_jax.tools.arrays import PyTree, take
+from mocsa_jax.tools.randomness import RandomStreams
+
+# --- What each member of the curve lowers: a weighted sum of the objectives, whose weights adapt.
+#
+# They are those of a smooth Chebyshev scalarization (Lin et al., 2024). A member at position t
+# aims at the place r = worst - t * (worst - best) between the front's ends, and has the weights
+#
+#     (t + LEAST_WEIGHT) * exp((f - r) / range / SOFTNESS),   scaled to a sum of 1.
+#
+# So the members spread evenly, also over a hollow front. Under noise f lies between the draw, whose
+# noise would bias its own gradient, and the running mean, which lags.
+
+LEAST_WEIGHT = 0.005  # An end gives up no more of its own objective for a whole range of another.
+SOFTNESS = 0.1  # In ranges. Less would spread the members more exactly, and make them zigzag.
+BEARABLE_NOISE = 0.05  # In ranges. It changes a weight by about a half.
+MOST_TILT = 5.0  # Of the exponent, so that no objective is ever ignored.
+
+FASTEST_CHANGE = 2.0  # Of a range in one generation, so that the weights do not jump.
+RESOLUTION = 100  # Roundings. A range of fewer tells nothing.
+NARROWEST = 1e-12  # Of a first unit. Where objectives do not conflict, a range tends to 0.
+
+
+def _weights_of_objectives(setup: Setup, training: Training, member: Array, drawn: Array) -> Array:
+    """(m,) of the objectives of one member with the values `drawn` (r,), for each unit."""
+    m = setup.model.sizes.objectives
+    position, ranges = take(setup.curve.positions, member), training.units[:m]
+    best, worst = training.values[:, :m].min(axis=0), training.values[:, :m].max(axis=0)
+    aim = worst - position * (worst - best)
+
+    mean = training.values[member, :m]
+    share_of_draw = BEARABLE_NOISE * ranges / training.noise[:m]  # Infinite with no noise.
+    f = jnp.where(share_of_draw < 1, mean + share_of_draw * (drawn[:m] - mean), drawn[:m])
+
+    behind = (f - aim) / ranges
+    softness = SOFTNESS + (training.errors[:m] / ranges).max()
+    tilt = jnp.clip((behind - behind.mean()) / softness, -MOST_TILT, MOST_TILT)
+    shares = (position + LEAST_WEIGHT) * jnp.exp(tilt)
+    return shares / shares.sum() / ranges
+
+
+def next_ranges(setup: Setup, training: Training) -> Array:
+    """(m,) the objectives' units, half of the way to the curve's ranges on a log scale."""
+    m = setup.model.sizes.objectives
+    f, units = training.values[:, :m], training.units[:m]
+    unresolved = RESOLUTION * jnp.finfo(f.dtype).eps * abs(f).max(axis=0)
+    ranges = jnp.maximum(jnp.ptp(f, axis=0), unresolved)
+    change = jnp.clip(jnp.sqrt(ranges / units), 1 / FASTEST_CHANGE, FASTEST_CHANGE)
+    return jnp.maximum(units * change, NARROWEST * training.first_units[:m])
+
+
+# --- The gradient steps of a trained run. Each visits one group of members and moves their knots.
+
+# The average covers about one in so many of the steps so far. Under noise a longer one pays.
+AVERAGING = 8
+NOISY_AVERAGING = 4
+# After so many steps, they shrink as the root of their count. A network has far to go. Any other
+# trained problem is noisy, and soon has little left to do but to average.
+COOLING_STEPS = 30
+NETWORK_COOLING_STEPS = 1000
+
+# Far from its start, a network must gain for twice the distance about 1.4 times this share of the
+# front's range. Learning the noise in a data set pays less, and learning its signal far more.
+PROXIMAL_PENALTY = 0.015
+MOST_PUSH = 5.0  # Of the constraints, beside the objectives. Adam would remember more for long.
+
+
+def train(setup: Setup, args: PyTree, rng: RandomStreams, training: Training) -> Training:
+    """One generation's steps."""
+
+    def step(number: Array, training: Training) -> Training:
+        key = rng.fold_in(number).bits("training", 2)
+        return _step(setup, Keyed(args, key) if setup.model.noisy else args, training)
+
+    return control_flow.fori_loop(setup.steps, step, training)
+
+
+def on_curve(setup: Setup, basis: Array | np.ndarray, knots: Array) -> Array:
+    """(k, n) the points with these shares (k, K) of the knots. Rounding must not pass a bound."""
+    lower, upper = setup.model.space.box()
+    return jnp.clip(basis @ knots, lower[None], upper[None])
+
+
+def weights(setup: Setup, training: Training, member: Array, drawn: Array) -> Array:
+    """(r,) of one member's values, which have just been `drawn` (r,)."""
+    drawn = jnp.where(jnp.isfinite(drawn), drawn, take(training.values, member))
+    of_objectives = _weights_of_objectives(setup, training, member, drawn)
+    return jnp.concatenate([of_objectives, constraints.weights(setup, training, member, drawn)])
+
+
+def _step(setup: Setup, args: PyTree, training: Training) -> Training:
+    curve = setup.curve
+    members = take(jnp.asarray(curve.groups), training.steps % len(curve.groups))
+    x = on_curve(setup, take(curve.basis, members), training.knots)
+    descent = functools.partial(_gradient_of_cost, setup, args, training)
+    drawn, gradients = setup.model.map_points(descent, members, x)
+
+    drawn = jnp.where(jnp.isfinite(drawn), drawn, take(training.values, members))
+    training = training._replace(
+        values=with_draws(setup, training, members, drawn),
+        duals=constraints.after_step(setup, training, members, drawn),
+    )
+    gradients = jnp.where(jnp.isfinite(gradients), gradients, 0)
+    return _moved(setup, training, take(curve.pulls, members).T @ gradients)
+
+
+def _gradient_of_cost(
+    setup: Setup, args: PyTree, training: Training, member: Array, x: Array
+) -> tuple[Array, Array]:
+    """The values (r,) of a member at x (n,), and the gradient (n,) of its cost."""
+    weigh = functools.partial(weights, setup, training, member)
+    drawn, gradient = _weighted_gradient(setup.model, args, x, weigh)
+    if setup.model.space.is_network:
+        gradient += _gradient_of_proximal_penalty(setup, x)
+    m, pushes = setup.model.sizes.objectives, abs(weigh(drawn)) * training.first_units
+    overload = jnp.maximum(pushes.sum() / (MOST_PUSH * pushes[:m].sum()), 1)
+    # The ranges grow fast at first, and Adam would be slow to forget the larger gradients.
+    growth = (training.units / training.first_units)[:m].max()
+    return drawn, gradient * growth / overload
+
+
+def _weighted_gradient(
+    model: Model, args: PyTree, x: Array, weigh: Callable[[Array], Array]
+) -> tuple[Array, Array]:
+    """The values (r,) at x (n,), and the gradient (n,) of their sum under `weigh(values)`."""
+    if not model.has_reverse_mode:
+        values, jacobian = model.linearize(x, args)
+        return values, weigh(values) @ jacobian
+    values, pull_back = jax.vjp(lambda x: model.evaluate(x[None], args)[0], x)
+    return values, pull_back(weigh(values))[0]
+
+
+def _gradient_of_proximal_penalty(setup: Setup, x: Array) -> Array:
+    """(n,) of PROXIMAL_PENALTY * log(1 + d**2), at a root mean square distance d from the start."""
+    space = setup.model.space
+    per_scale = setup.inverse_scales * space.unbounded
+    away = (x - space.centre.astype(x.dtype)) * per_scale
+    return 2 * PROXIMAL_PENALTY * away * per_scale / (int(space.unbounded.sum()) + (away**2).sum())
+
+
+def _moved(setup: Setup, training: Training, gradients: Array) -> Training:
+    """After the optimizer's step for the knots' `gradients` (K, n)."""
+    model, scales = setup.model, setup.scales[None]
+    changes, optimizer = jax.vmap(setup.optimizer.update)(
+        gradients * scales, training.optimizer, training.knots * setup.inverse_scales[None]
+    )
+    steps = training.steps + 1
+    count = steps.astype(changes.dtype)
+    cooling_steps = NETWORK_COOLING_STEPS if model.space.is_network else COOLING_STEPS
+    heat = training.heat / jnp.sqrt(1 + count / cooling_steps)
+    lower, upper = model.space.box()
+    knots = jnp.clip(training.knots + heat[:, None] * changes * scales, lower[None], upper[None])
+
+    windows = NOISY_AVERAGING if model.noisy else AVERAGING
+    average = training.average + windows / (count + windows - 1) * (knots - training.average)
+    return training._replace(knots=knots, average=average, optimizer=optimizer, steps=steps)

@@ -1,0 +1,311 @@
+"""MOCSA with our refinements, and the same effort in every generation.
+
+Each method that replaces a step of `Csa` leaves that step as published unless a switch of `Config`
+says otherwise.
+"""
+
+import dataclasses
+import functools
+import math
+from typing import ClassVar, NamedTuple, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from mocsa_jax import local
+from mocsa_jax.config import Config, Stop, may_resize, with_sizes
+from mocsa_jax.csa.algorithm import Csa, Trials
+from mocsa_jax.csa.update import Update
+from mocsa_jax.local import LocalSearch
+from mocsa_jax.local.minimizer import Minimizer
+from mocsa_jax.model.evaluation import Model
+from mocsa_jax.solvers.mocsa import missions, survival
+from mocsa_jax.solvers.mocsa.climbing import climb
+from mocsa_jax.solvers.mocsa.scouts import (
+    MOST_SCOUTS,
+    OPENING,
+    THOROUGH,
+    TRIALS_PER_SCOUT,
+    Scouting,
+    Scouts,
+    Tactics,
+    new_to_the_bank,
+)
+from mocsa_jax.solvers.mocsa.survival import Survival
+from mocsa_jax.solvers.protocol import Forecast, Solver
+from mocsa_jax.solvers.scaled_space import ScaledSpace, normalization_of
+from mocsa_jax.state.solutions import Solutions, without_guides
+from mocsa_jax.state.state import Info, State, blank_state
+from mocsa_jax.tools import control_flow
+from mocsa_jax.tools.arrays import (
+    PyTree,
+    count,
+    indices,
+    join,
+    least,
+    materialized,
+    take,
+    take_entries,
+    where,
+)
+from mocsa_jax.tools.randomness import RandomStreams, integer_below
+
+NEARBY_MEMBERS = 6  # About one ring of neighbours, on a front of three objectives.
+NEARBY_SHARE = 0.5  # Of the mates. The others keep the parts of the front in touch.
+TRIALS_PER_POLISHED = 8  # At least, so that polishing leaves a small generation most of its trials.
+# Of the distance between two random points of a unit cube, in the limit of many variables. With
+# it the mean distance is right to 2% for any number of reals.
+DISTANCE_VARIANCE = 7 / 120
+
+# Of any kind. From here on, 700 trials and a full reserve take gigabytes, and seconds to make.
+VERY_MANY_VARIABLES = 50_000
+FEWEST_PARENTS = 2  # Their 70 trials are a whole number of blocks.
+SMALLEST_RESERVE = 20
+TRIALS_PER_MUTATION = 7  # The paper's 30 crossovers to 5 mutations; also the fewest for a parent.
+
+
+class Own(NamedTuple):
+    """Its part of a `State`. `allocation` is that of `AdaptiveMocsa`."""
+
+    scouts: Scouts | None
+    allocation: PyTree = None
+
+
+@dataclasses.dataclass(frozen=True)
+class Mocsa(Csa, Solver):
+    """The full search. With `Config.paper()` it is the published algorithm."""
+
+    name: ClassVar[str] = "mocsa"
+    tactics: ClassVar[Tactics] = THOROUGH
+
+    @classmethod
+    def planned(cls, model: Model, config: Config, stop: Stop) -> Self | None:
+        """The first bank is always made, so even the user's own sizes must yield to the budget."""
+        solver = cls(model, for_very_many_variables(model, config))
+        while solver.most_evaluations(0) > (stop.evaluations or math.inf):
+            solver = cls(model, _halved(solver.config))
+        return solver
+
+    def start(self) -> State:
+        scouts = None if self.scouting is None else self.scouting.start()
+        return blank_state(self.model, self.config, Own(scouts))
+
+    def most_evaluations(self, generation: int) -> int:
+        evaluations = super().most_evaluations(generation)
+        if self.scouting is not None and self._follows_local_phase(generation):
+            evaluations += self.scouting.cost.evaluations
+        return evaluations
+
+    @property
+    def jacobians(self) -> int:
+        search = self.search_of_trials if self.scouting is None else self.scouting.search
+        of_repairs = self.config.parents if self.repairs_trials else 0
+        return of_repairs + (0 if search is None else search.jacobians)
+
+    # --- `scouts`: the minimizer runs on a few searches that last, and not on every trial.
+
+    @functools.cached_property
+    def scouting(self) -> Scouting | None:
+        """None if there are no scouts. A black box's local search is on the host."""
+        if not self.config.scouts or self.model.is_black_box:
+            return None
+        scouting = Scouting(self.model, self.config, self.minimizer, self.scouts, self.tactics)
+        return scouting if scouting.can_search else None
+
+    @property
+    def scouts(self) -> int:
+        """How many there are, if any."""
+        return min(MOST_SCOUTS, max(self.config.trials // TRIALS_PER_SCOUT, 1))
+
+    @property
+    def minimizer(self) -> Minimizer | None:
+        return local.minimizer_for(self.model, self.config.minimizer, lasting=self.config.scouts)
+
+    @property
+    def search_of_trials(self) -> LocalSearch | None:
+        return None if self.config.scouts else super().search_of_trials
+
+    @property
+    def has_local_phase(self) -> bool:
+        return self.scouting is not None
+
+    @property
+    def seldom_runs_local_phase(self) -> bool:
+        return self.scouting is not None and self.scouting.backs_off
+
+    def forecast(self, schedules: PyTree, generation: int, start_points: int) -> Forecast:
+        may_search = self.has_local_phase and self._follows_local_phase(generation)
+        return Forecast(self.most_evaluations(generation), may_search)
+
+    def _follows_local_phase(self, generation: int) -> bool:
+        """A local phase counts towards the generation that follows it."""
+        return generation > 0 and (generation - 1) % self.config.minimize_every == 0
+
+    def local_phase(self, args: PyTree, state: State) -> State:
+        """One that is due while the scouts back off only counts towards the end of that."""
+        scouts = state.own.scouts
+        is_due = state.generation % self.config.minimize_every == 0
+        backoff_left = jnp.maximum(scouts.backoff_left - is_due.astype(jnp.int32), 0)
+        state = _with_scouts(state, scouts._replace(backoff_left=backoff_left))
+        return self.send_scouts_if(is_due & (scouts.backoff_left == 0), args, state)
+
+    def send_scouts_if(self, condition: Array, args: PyTree, state: State) -> State:
+        """Each gets a mission if it has none, searches, and comes up for review."""
+        scouting, problem = self.scouting, self.local_problem(args, state)
+        assert scouting is not None
+
+        def search(scouts: Scouts) -> Scouts:
+            rng = RandomStreams.of(state.key, state.generation)
+            scouts = missions.assign(scouting, problem, state, scouts, rng)
+            if scouting.search is not None:
+                scouts = scouting.minimize(problem, scouts)
+            if scouting.climbs:
+                scouts = climb(scouting, problem, scouts, rng)
+            scouts = missions.review(scouting, state, scouts)
+            return scouts._replace(uncounted_cost=jnp.array(scouting.cost, jnp.int32))
+
+        goes = condition & ~state.starting
+        return _with_scouts(state, control_flow.run_if(goes, search, state.own.scouts))
+
+    # --- Making the trials.
+
+    def may_minimize_in(self, generation: Array | int) -> Array | bool:
+        """With `parallel_update`, the bank waits to grow until the minimizer runs anyway."""
+        if self.config.parallel_update and self.search_of_trials is not None:
+            return generation % self.config.minimize_every == 0
+        return super().may_minimize_in(generation)
+
+    def partners(self, state: State, parent: Array, draws: Array) -> Array:
+        """With `nearby_mates`, half are among the members nearest to the parent."""
+        anywhere, config = super().partners(state, parent, draws), self.config
+        if not config.nearby_mates:
+            return anywhere
+        objectives = ScaledSpace(state.normalization, config)
+        points = objectives.locate(state.bank.members)
+        distances = objectives.distance(
+            points.as_row, points.at(parent[: config.parents]).as_column
+        )
+        # The nearest of all is the parent itself.
+        by_distance = lax.top_k(-distances, min(NEARBY_MEMBERS + 1, config.capacity))[1]
+        others = jnp.maximum(count(state.bank.members.present), 1) - 1
+        place = 1 + integer_below(draws[:2], jnp.minimum(others, NEARBY_MEMBERS))
+        turns = np.arange(config.trials, dtype=np.int32) % config.parents
+        nearby = take_entries(by_distance, turns[None], jnp.minimum(place, others))
+        return jnp.where(draws[2:] < NEARBY_SHARE, nearby, anywhere)
+
+    def offspring(self, state: State, parents: Array, rng: RandomStreams) -> Array:
+        if self.scouting is not None and self.scouting.perturbations:
+            return self._with_perturbed_scouts(self.scouting, state, parents, rng)
+        x = super().offspring(state, parents, rng)
+        if self.config.polish_members and self.search_of_trials is not None:
+            return self._with_members_to_polish(x, state, rng)
+        return x
+
+    def _with_perturbed_scouts(
+        self, scouting: Scouting, state: State, parents: Array, rng: RandomStreams
+    ) -> Array:
+        """(T, n) in which the scouts' perturbations take the places of the last crossovers."""
+        total, rows = self.config.trials, scouting.perturbed_trials
+        perturbed = scouting.perturb(state.own.scouts, state.generation, rng)
+        slots = materialized(self.matings(state, parents, rng))
+        start, mate, base = (take(state.x, each) for each in slots)
+        start = lax.dynamic_update_slice(start, perturbed.x, (rows.start, 0))
+        hops = lax.dynamic_update_slice(
+            jnp.zeros(total, start.dtype), perturbed.hops, (rows.start,)
+        )
+
+        def mutation(x: Array, rng: RandomStreams) -> Array:
+            return self.model.space.moves.mutation_or_hop(x, hops, rng)
+
+        children = self.children(start, mate, base, indices(total) < rows.start, mutation, rng)
+        return where(
+            jnp.pad(perturbed.is_crossed, (rows.start, total - rows.stop)), start, children
+        )
+
+    def _with_members_to_polish(self, x: Array, state: State, rng: RandomStreams) -> Array:
+        """The trials x (T, n), whose first are members as they stand if the minimizer is to run."""
+        config, rows = self.config, indices(len(x))
+        size = jnp.maximum(count(state.bank.members.present), 1)
+        is_due = (state.generation + 1) % config.minimize_every == 0
+        is_member = is_due & (rows < jnp.minimum(size, len(x) // TRIALS_PER_POLISHED))
+        first_slot = integer_below(rng.uniform("polishing", 1), config.capacity)
+        return where(is_member, take(state.x, lax.rem(first_slot + rows, size)), x)
+
+    # --- Taking them into the bank.
+
+    def absorb(
+        self, state: State, solutions: Solutions, trials: Trials, age: Array
+    ) -> tuple[State, Info]:
+        """The scouts take up their best perturbations, and their best points join the trials."""
+        if self.scouting is not None:
+            scouts = state.own.scouts
+            trials = trials._replace(cost=trials.cost + scouts.uncounted_cost)
+            found = without_guides(self.model, solutions).only(~state.starting)
+            scouts = self.scouting.after_generation(scouts, found)
+            solutions = join(new_to_the_bank(scouts, state.bank.members), solutions)
+            state = _with_scouts(state, scouts)
+        if self.model.sizes.constraints:
+            state = state._replace(feasible_box=_widened(state.feasible_box, solutions))
+        return super().absorb(state, solutions, trials, age)
+
+    def fill(self, state: State, solutions: Solutions, is_given: Array) -> tuple[State, Solutions]:
+        state, left = super().fill(state, solutions, is_given)
+        members = without_guides(self.model, state.bank.members)
+        return state._replace(
+            normalization=normalization_of(members, state.bank.non_dominated)
+        ), left
+
+    def challengers(self, left: Solutions, is_first_bank: Array, is_given: Array) -> Solutions:
+        """With `wide_start`, all of the first points compete for the bank."""
+        return (
+            left if self.config.wide_start else super().challengers(left, is_first_bank, is_given)
+        )
+
+    def average_distance(self, state: State, members: Solutions) -> Array:
+        """With `cutoff_from_box`, that between random points."""
+        if not self.config.cutoff_from_box:
+            return super().average_distance(state, members)
+        expected = max(self.model.space.moves.mean_square - DISTANCE_VARIANCE, 0) ** 0.5
+        return jnp.where(state.starting, expected, state.average_distance)
+
+    def update(self, state: State, age: Array) -> Update:
+        if not any(getattr(self.config, name) for name in survival.SWITCHES):
+            return super().update(state, age)
+        return Survival(
+            space=self.model.space,
+            objectives=ScaledSpace(state.normalization, self.config),
+            cutoff=self.cutoff(state, age),
+            config=self.config,
+            hurries=(age <= OPENING) | self.tactics.always_hurries,
+            enough_to_cross=self.tactics.enough_to_cross,
+        )
+
+
+def _with_scouts(state: State, scouts: Scouts) -> State:
+    return state._replace(own=state.own._replace(scouts=scouts))
+
+
+def _widened(feasible_box: Array, solutions: Solutions) -> Array:
+    """`State.feasible_box`, grown to hold the feasible solutions."""
+    feasible = (solutions.penalty == 0)[:, None]
+    corners = [least(jnp.where(feasible, x, jnp.inf)) for x in (solutions.x, -solutions.x)]
+    return jnp.minimum(feasible_box, jnp.stack(corners))
+
+
+def for_very_many_variables(model: Model, config: Config) -> Config:
+    """Fewer trials and a smaller reserve, where the user has left those open."""
+    if model.space.size <= VERY_MANY_VARIABLES or model.is_black_box or not may_resize(config):
+        return config
+    return with_sizes(config, parents=FEWEST_PARENTS, reserve_size=SMALLEST_RESERVE)
+
+
+def _halved(config: Config) -> Config:
+    """With about half of the trials, in the paper's proportions; or else with no minimizer."""
+    trials = config.trials // 2
+    if not trials:
+        return dataclasses.replace(config, minimizer=None)
+    parents = min(max(trials // TRIALS_PER_MUTATION, 1), Config.parents)
+    mutations = trials // parents // TRIALS_PER_MUTATION
+    crossovers = trials // parents - mutations
+    return dataclasses.replace(config, parents=parents, crossovers=crossovers, mutations=mutations)

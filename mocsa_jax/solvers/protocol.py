@@ -1,0 +1,163 @@
+"""What every solver provides. Drivers know no more of a solver than this."""
+
+import abc
+import dataclasses
+from typing import ClassVar, NamedTuple, Self
+
+import numpy as np
+from jax import Array
+
+from mocsa_jax.config import Config, Stop, as_compiled
+from mocsa_jax.model.evaluation import Model
+from mocsa_jax.state.state import Info, State, blank_state
+from mocsa_jax.tools import pareto
+from mocsa_jax.tools.arrays import AnyArray, PyTree, array_module
+
+LONGEST_CHUNK = 10  # The generations that a driver may run without a look at the `schedule`.
+
+
+class Forecast(NamedTuple):
+    """What the host knows of a coming generation, for all S seeds alike or in arrays (S,).
+
+    Attributes:
+        evaluations: the most that it can make.
+        has_local_phase: false if `local_phase` is sure to do nothing before it.
+    """
+
+    evaluations: np.ndarray | int
+    has_local_phase: np.ndarray | bool = False
+
+
+@dataclasses.dataclass(frozen=True)
+class Solver(abc.ABC):
+    """A search on one problem, with all its sizes. Equal solvers share their compiled programs.
+
+    A subclass needs a `name` and the three abstract methods. Its own fields must be plain numbers,
+    since checkpoints hold them. Arrays go in `State.own`.
+
+    Attributes:
+        config: the user's settings with the plan's sizes, but not `generations`, which is for the
+            driver to count.
+        name: in checkpoints.
+        averages_noise: it gets a noisy problem as a `SampleAverage`, and need not know of noise.
+        usual_tolerance: the `Stop.tolerance` of a run whose length the user has left open.
+    """
+
+    model: Model
+    config: Config
+
+    name: ClassVar[str]
+    averages_noise: ClassVar[bool] = True
+    usual_tolerance: ClassVar[float | None] = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "config", as_compiled(self.config))
+
+    @classmethod
+    @abc.abstractmethod
+    def planned(cls, model: Model, config: Config, stop: Stop) -> Self | None:
+        """The solver that is sized for this call, or None if it does not suit the call."""
+
+    @abc.abstractmethod
+    def generation(self, args: PyTree, state: State, given: Array | None) -> tuple[State, Info]:
+        """The next state, as a pure JAX function. Generation 0 makes the first bank.
+
+        `given` (config.trials, n) holds start points of the user's, and NaN in its other rows.
+        """
+
+    @abc.abstractmethod
+    def most_evaluations(self, generation: int) -> int:
+        """The most that a generation can make, with the local phase before it."""
+
+    def start(self) -> State:
+        """The state before generation 0, with a key of 0. Making it compiles nothing."""
+        return blank_state(self.model, self.config, own=None)
+
+    def step(self, args: PyTree, state: State, given: Array | None) -> tuple[State, Info]:
+        """All of a generation. A driver may leave out a local phase that `forecast` rules out."""
+        args = self.model.args_of_run(args, state.key)
+        if self.has_local_phase:
+            state = self.local_phase(args, state)
+        return self.generation(args, state, given)
+
+    # --- For a solver that does heavy work between some of its generations.
+
+    @property
+    def has_local_phase(self) -> bool:
+        """Whether it does. That work is a program of its own, which compiles beside the other."""
+        return False
+
+    @property
+    def seldom_runs_local_phase(self) -> bool:
+        """Whether compiling that program soon matters more than its speed."""
+        return False
+
+    def local_phase(self, args: PyTree, state: State) -> State:
+        """The work before the next generation. It does nothing unless some is due."""
+        return state
+
+    # --- For a solver whose effort depends on what it finds.
+
+    def schedule(self, state: State) -> PyTree:
+        """The few arrays that `forecast` reads. They change only at multiples of LONGEST_CHUNK."""
+        return None
+
+    def forecast(self, schedules: PyTree, generation: int, start_points: int) -> Forecast:
+        """From the `schedules` of all seeds in NumPy, for a run with so many `start_points`."""
+        return Forecast(self.most_evaluations(generation), self.has_local_phase)
+
+    @property
+    def start_points_at_once(self) -> int:
+        """The most that it takes in one generation."""
+        return self.config.trials
+
+    def with_budget(self, states: State, left: np.ndarray) -> State:
+        """The states of S seeds in NumPy, told that so many evaluations (S,) are `left`."""
+        return states
+
+    # --- Sizing and finishing a run.
+
+    @property
+    def jacobians(self) -> int:
+        """How many it holds at once."""
+        return 0
+
+    def gain(
+        self, earlier: AnyArray, bank: AnyArray, reserve: AnyArray, accepted: AnyArray
+    ) -> AnyArray:
+        """What `Stop.tolerance` is compared with, from the `Solutions.scores` of one seed.
+
+        `earlier` is the bank at the last check, and `accepted` is of the last generation.
+        """
+        return relative_gain(earlier, bank, reserve)
+
+    def standard_errors(self, state: State) -> np.ndarray:
+        """(m,) of a noisy bank's objectives, as far as the search knows them."""
+        return np.full(self.model.sizes.objectives, np.nan)
+
+
+def relative_gain(
+    earlier: AnyArray, bank: AnyArray, reserve: AnyArray, least_base: float = 0
+) -> AnyArray:
+    """The share by which IGD+ has fallen since an `earlier` bank, or that share of `least_base`.
+
+    All three are scores (k, m + 2), in NumPy or in JAX. Together they stand in for the true front.
+    The gain is infinite unless both banks have a feasible member.
+    """
+    xp = array_module(bank)
+    scores = xp.concatenate([earlier, bank, reserve])
+    is_feasible = scores[:, -1] == 0
+    f = xp.where(is_feasible[:, None], scores[:, :-2], 0)
+    on_front = pareto.undominated(f, is_feasible)
+    columns = (f / pareto.ranges(f, on_front)[None]).T
+
+    def igd_plus(rows: slice) -> AnyArray:
+        squares = sum(xp.maximum(each[rows, None] - each[None], 0) ** 2 for each in columns)
+        nearest = xp.sqrt(xp.min(squares, axis=0, where=is_feasible[rows, None], initial=np.inf))
+        return xp.where(on_front, nearest, 0).sum() / xp.maximum(on_front.sum(dtype=f.dtype), 1)
+
+    before, now = slice(len(earlier)), slice(len(earlier), len(earlier) + len(bank))
+    both_have_fronts = is_feasible[before].any() & is_feasible[now].any()
+    old, new = (xp.where(both_have_fronts, igd_plus(rows), 0) for rows in (before, now))
+    gain = xp.where(old > 0, old - new, 0) / xp.where(old > 0, xp.maximum(old, least_base), 1)
+    return xp.where(both_have_fronts, gain, np.inf)

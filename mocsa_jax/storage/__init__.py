@@ -1,0 +1,1 @@
+"""Every file format: results, checkpoints, journals and tables."""

@@ -1,0 +1,95 @@
+"""Pareto filtering and thinning of point sets.
+
+What takes `AnyArray` serves both the host, in NumPy, and a compiled program.
+"""
+
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+import numpy as np
+
+from mocsa_jax.tools.arrays import AnyArray, array_module, with_rows
+
+MOOCORE_OBJECTIVES = 31  # The most that every version of it takes.
+ROUNDINGS = 8  # Violations that differ by no more count as equal.
+
+
+def non_dominated(f: np.ndarray) -> np.ndarray:
+    """Indices of the distinct non-dominated rows of f (k, m), by the first objective."""
+    order = np.lexsort(f.T[::-1])
+    if f.shape[1] <= 2:  # In that order, a row must beat all earlier ones in the last objective.
+        last = f[order, -1]
+        best_before = np.minimum.accumulate(np.append(np.inf, last))[:-1]
+        return order[last < best_before]
+    if len(order) < 2:
+        return order
+    differs_from_previous = (f[order[1:]] != f[order[:-1]]).any(axis=1)
+    order = order[np.append(True, differs_from_previous)]
+    if len(order) > 1 and f.shape[1] <= MOOCORE_OBJECTIVES:
+        import moocore
+
+        return order[moocore.is_nondominated(f[order].astype(float))]
+    # Only an earlier row can dominate.
+    dominated = [(f[order[:place]] <= f[row]).all(axis=1).any() for place, row in enumerate(order)]
+    return order[~np.array(dominated)]
+
+
+def undominated(f: AnyArray, candidates: AnyArray) -> AnyArray:
+    """(k,) the `candidates` (k,) among f (k, m) that no other dominates, or equals and precedes."""
+    if isinstance(f, np.ndarray):  # A log is too long to compare all its pairs.
+        rows = np.flatnonzero(candidates)
+        return with_rows(np.zeros_like(candidates), rows[non_dominated(f[rows])], True)
+    no_worse = (f[:, None] <= f[None]).all(axis=2)
+    is_earlier = jnp.triu(jnp.ones_like(no_worse), k=1)
+    beats = no_worse & (~no_worse.T | is_earlier)
+    return candidates & ~(candidates[:, None] & beats).any(axis=0)
+
+
+def least_violating(f: AnyArray, violation: AnyArray) -> AnyArray:
+    """(k,) of the rows with finite f (k, m) and violation (k,): the feasible, or the nearest."""
+    xp = array_module(f)
+    counts = xp.isfinite(f).all(axis=1) & xp.isfinite(violation)
+    least = xp.min(violation, where=counts, initial=np.inf)
+    return counts & (violation <= least * (1 + ROUNDINGS * xp.finfo(violation.dtype).eps))
+
+
+def front_first(f: AnyArray, on_front: AnyArray, maximize: Sequence[bool]) -> AnyArray:
+    """(k,) all rows of the minimized f (k, m), with those `on_front` (k,) first.
+
+    Those go by the first objective in the user's sign, and where that ties by the others.
+    """
+    xp = array_module(f)
+    first = xp.where(on_front, -f[:, 0] if maximize[0] else f[:, 0], np.inf)
+    return xp.lexsort([*f.T[:0:-1], first])
+
+
+def ranges(f: AnyArray, among: AnyArray | None = None) -> AnyArray:
+    """(m,) the extent of f (k, m), or of its rows `among` (k,), with 1 in place of 0."""
+    xp, counts = array_module(f), True if among is None else among[:, None]
+    highest = xp.max(f, axis=0, where=counts, initial=-np.inf)
+    lowest = xp.min(f, axis=0, where=counts, initial=np.inf)
+    return xp.where(highest > lowest, highest - lowest, 1)
+
+
+def farthest_first(f: np.ndarray, count: int) -> np.ndarray:
+    """Up to `count` rows of f (k, m): the best in each objective, then always the farthest."""
+    columns = np.ascontiguousarray(f.T)
+    ends = f.argmin(axis=0).tolist()
+    taken: list[int] = []
+    squares = np.full(len(f), np.inf)  # Of the distances to the nearest row taken.
+    while len(taken) < min(count, len(f)):
+        row = next((end for end in ends if squares[end] >= 0), int(squares.argmax()))
+        taken.append(row)
+        squares = np.minimum(squares, ((columns - columns[:, row, None]) ** 2).sum(axis=0))
+        squares[row] = -1
+    return np.array(taken)
+
+
+def thin(f: np.ndarray, count: int) -> np.ndarray:
+    """At most `count` rows of f (k, m), evenly spread, in their order."""
+    return f if len(f) <= count else f[np.sort(farthest_first(f / ranges(f), count))]
+
+
+def distances_to_sample(f: np.ndarray, sample: np.ndarray) -> np.ndarray:
+    """(k,) Euclidean distances from f (k, m) to the nearest row of sample (j, m)."""
+    return np.array([np.linalg.norm(sample - point, axis=1).min() for point in f])

@@ -1,0 +1,93 @@
+"""Random numbers as a hash of the key, the generation, a stream and the position in the array.
+
+`jax.random` compiles a loop of its own for every draw on a CPU. This counter-based generator is a
+few integer operations that fuse into whatever uses the numbers, and is the same on every device.
+"""
+
+import math
+import zlib
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from mocsa_jax.tools.arrays import materialized, working_dtype
+
+FRACTION_BITS = 23  # As many as float32 holds with half a unit added.
+TOP_BIT = np.uint32(1 << 31)
+
+
+def _mix(bits: Array) -> Array:
+    """The finalizer of MurmurHash3: each input bit flips each output bit half the time."""
+    bits = (bits ^ (bits >> 16)) * np.uint32(0x85EBCA6B)
+    bits = (bits ^ (bits >> 13)) * np.uint32(0xC2B2AE35)
+    return bits ^ (bits >> 16)
+
+
+def _fraction(bits: Array) -> Array:
+    """Floats strictly between 0 and 1, from the top bits of uint32."""
+    top = (bits >> (32 - FRACTION_BITS)).astype(jnp.int32)
+    return (top.astype(working_dtype()) + 0.5) * 2.0**-FRACTION_BITS
+
+
+class RandomStreams(NamedTuple):
+    """The random numbers of one generation. Each use names its stream, so no key is split.
+
+    The names seed the streams: renaming one changes the results.
+    """
+
+    first: Array
+    second: Array
+
+    @classmethod
+    def of(cls, key: Array, generation: Array) -> "RandomStreams":
+        """The streams of a generation, from the (2,) uint32 key of a run."""
+        first = _mix(_mix(key[1] ^ _mix(key[0])) + generation.astype(jnp.uint32))
+        return cls(*materialized(jnp.stack([first, _mix(first + key[1])])))
+
+    def fold_in(self, number: int | Array) -> "RandomStreams":
+        """Other numbers under the same names, as for each pass of a loop."""
+        first = _mix(self.first ^ _mix(jnp.asarray(number + 1).astype(jnp.uint32)))
+        return RandomStreams(first, _mix(first + self.second))
+
+    def bits(self, stream: str, *shape: int) -> Array:
+        """Random uint32. Streams of different names are independent."""
+        position = lax.iota(jnp.uint32, math.prod(shape))
+        salt = np.uint32(zlib.crc32(stream.encode()))
+        return _mix(_mix(position + self.first) ^ (self.second + salt)).reshape(shape)
+
+    def uniform(self, stream: str, *shape: int) -> Array:
+        """Numbers strictly between 0 and 1."""
+        return _fraction(self.bits(stream, *shape))
+
+    def uniform_by_group(self, stream: str, groups: Array, k: int) -> Array:
+        """(k, n) uniform numbers, which agree within a row wherever `groups` (k, n) do."""
+        return _fraction(_mix(groups.astype(jnp.uint32) + self.bits(stream, k, 1)))
+
+    def one_of(self, stream: str, allowed: Array) -> Array:
+        """(k,) a column at random among those `allowed` (k, n) in each row; any if none is.
+
+        The least of random keys wins, and carries its column in its last bits.
+        """
+        k, n = allowed.shape
+        column = lax.iota(jnp.uint32, n)[None]
+        column_bits = np.uint32((1 << n.bit_length()) - 1)
+        keys = _mix(column + self.bits(stream, k, 1)) >> 1
+        keys = jnp.where(allowed, keys, keys | TOP_BIT)
+        winners = ((keys & ~column_bits) | column).min(axis=1)
+        return materialized((winners & column_bits).astype(jnp.int32))
+
+
+def integer_below(draw: Array, count: ArrayLike) -> Array:
+    """Whole numbers from 0 to count - 1, from uniform draws."""
+    return (draw * jnp.asarray(count).astype(draw.dtype)).astype(jnp.int32)
+
+
+def digests(x: Array) -> Array:
+    """(k,) a hash of each row of x (k, n)."""
+    without_negative_zero = jnp.where(x == 0, 0, x)
+    words = lax.bitcast_convert_type(without_negative_zero, jnp.uint32).reshape(len(x), -1)
+    places = _mix(lax.iota(jnp.uint32, words.shape[1]) + 1)
+    return materialized(_mix(words + places[None]).sum(axis=1, dtype=jnp.uint32))
