@@ -12,7 +12,7 @@ from mocsa_jax.model.kinds.unbounded import FARTHEST
 from mocsa_jax.model.problem import Problem, model_of, traced_args
 from mocsa_jax.model.space import Space
 from mocsa_jax.results.result import Result
-from mocsa_jax.state.record import RunRecord
+from mocsa_jax.state.state import RunRecord
 from mocsa_jax.tools import checks
 
 PATIENCE_FOR_FINITE = 10  # Generations without progress, before giving up.

@@ -4,9 +4,12 @@ A run advances in *chunks* of up to LONGEST_CHUNK generations. Between them it r
 may stop. Where they begin and end has no effect on the result.
 """
 
+import contextlib
 import dataclasses
 import math
-from collections.abc import Callable
+import signal
+import threading
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import jax
@@ -17,13 +20,11 @@ from mocsa_jax.call import Call
 from mocsa_jax.config import Stop
 from mocsa_jax.model.evaluation import report_at
 from mocsa_jax.model.noise import ENOUGH_DRAWS, FEWEST_REPORT_DRAWS, REPORT_SHARE
-from mocsa_jax.results.front import Front, best_of, part_of, sorted_part_of
+from mocsa_jax.results.front import Front, Schema, best_of, part_of, sorted_part_of
 from mocsa_jax.results.result import Result
-from mocsa_jax.results.rows import Schema
 from mocsa_jax.solvers.protocol import Solver
-from mocsa_jax.state.record import RunRecord
 from mocsa_jax.state.solutions import Solutions
-from mocsa_jax.state.state import blank_info
+from mocsa_jax.state.state import RunRecord, blank_info
 from mocsa_jax.tools import pareto
 from mocsa_jax.tools.arrays import with_rows
 from mocsa_jax.tools.randomness import RandomStreams
@@ -164,3 +165,43 @@ def _report_draws(spent: int, budget: int | None, points: int) -> int:
     if budget is None:
         return wanted
     return max(min(wanted, (budget - spent) // points), FEWEST_REPORT_DRAWS)
+
+
+@dataclasses.dataclass
+class CtrlC:
+    """Whether it has been pressed."""
+
+    pressed: bool = False
+
+
+@contextlib.contextmanager
+def noting_ctrl_c(*, only_once: bool = False) -> Iterator[CtrlC]:
+    """Note Ctrl-C and raise nothing. If `only_once`, a second press raises as usual.
+
+    A handler of the user's own is left in place, and other threads never get the signal.
+    """
+    ctrl_c, usual = CtrlC(), signal.default_int_handler
+    in_main_thread = threading.current_thread() is threading.main_thread()
+    if not in_main_thread or signal.getsignal(signal.SIGINT) is not usual:
+        yield ctrl_c
+        return
+
+    def note(*_: object) -> None:
+        ctrl_c.pressed = True
+        if only_once:
+            signal.signal(signal.SIGINT, usual)
+
+    signal.signal(signal.SIGINT, note)
+    try:
+        yield ctrl_c
+    finally:
+        signal.signal(signal.SIGINT, usual)
+
+
+@contextlib.contextmanager
+def postponing_ctrl_c() -> Iterator[None]:
+    """Raise a Ctrl-C only once the work inside is whole."""
+    with noting_ctrl_c() as ctrl_c:
+        yield
+    if ctrl_c.pressed:
+        raise KeyboardInterrupt

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from mocsa_jax.local.dense import invert_upper, product, solve_positive
-from mocsa_jax.local.linearization import Linearization
+from mocsa_jax.local.interior import Linearization, System
 from mocsa_jax.tools.arrays import indices, take
 
 # --- Limited-memory BFGS, for a Hessian that is the sum of an unknown part and a known diagonal.
@@ -125,21 +125,6 @@ class Curvature(NamedTuple):
 # into the diagonal of B. With B^-1 = F F' from `curvature`, what is left is one Cholesky system:
 #
 #     (A F F' A' + diag(compliance)) e = residuals - A F F' gradient.
-
-
-class System(NamedTuple):
-    """The terms of the equations above.
-
-    Attributes:
-        gradient: (n,) of the Lagrangian.
-        residuals: (L,) how far each limit is from where the step should take it.
-        compliance: (L,) how far a limit yields to a unit of force: 0 for an equality, and
-            infinite for one that plays no part.
-    """
-
-    gradient: Array
-    residuals: Array
-    compliance: Array
 
 
 class Solution(NamedTuple):

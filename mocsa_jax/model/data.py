@@ -14,7 +14,7 @@ from jax.tree_util import PyTreeDef
 
 from mocsa_jax.model import containers
 from mocsa_jax.model.containers import with_ordered_keys
-from mocsa_jax.tools import checks, closures
+from mocsa_jax.tools import checks
 from mocsa_jax.tools.arrays import PyTree
 from mocsa_jax.tools.jax_modes import setting
 
@@ -121,7 +121,7 @@ def check_closure(name: str, function: Callable[..., object], constants: list[ob
     The constants alone cannot tell, and the closure alone cannot either: NumPy may have shifted
     the integers first.
     """
-    for variable, wide in closures.values_of(function, DEEPEST_ARRAY):
+    for variable, wide in checks.closed_over(function, DEEPEST_ARRAY):
         if not isinstance(wide, np.ndarray) or not _narrows(wide) or wide.dtype.kind == "f":
             continue
         lost = wide[narrowed(wide) != wide]

@@ -11,9 +11,8 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from mocsa_jax.model import containers, labels
-from mocsa_jax.model.kinds.kind import as_floats, as_traced_floats, check_counts
+from mocsa_jax.model.kinds.kind import Moves, as_floats, as_traced_floats, check_counts
 from mocsa_jax.model.kinds.mixture import Block, Mixture, blocks_of
-from mocsa_jax.model.kinds.moves import Moves
 from mocsa_jax.model.kinds.numeric import HEADROOM, Numbers, inverse_widths, inward
 from mocsa_jax.model.kinds.unbounded import limits_around
 from mocsa_jax.model.packing import (

@@ -4,8 +4,8 @@ import inspect
 import re
 from collections.abc import Callable
 
-from mocsa_jax.problems import classic, constrained_dtlz, dtlz, engineering, uf, wfg, zdt
-from mocsa_jax.problems.known import KnownProblem
+from mocsa_jax.problems import constrained, dtlz, uf, wfg, zdt
+from mocsa_jax.problems.fronts import KnownProblem
 from mocsa_jax.tools import checks
 
 __all__ = ["KnownProblem", "get", "names", "paper_suite", "second_suite"]
@@ -17,12 +17,12 @@ _BUILDERS: dict[str, Callable[..., KnownProblem]] = {
     for builder in (
         *(zdt.zdt1, zdt.zdt2, zdt.zdt3, zdt.zdt4, zdt.zdt6),
         *(dtlz.dtlz1, dtlz.dtlz2, dtlz.dtlz3, dtlz.dtlz4, dtlz.dtlz5, dtlz.dtlz6, dtlz.dtlz7),
-        *(constrained_dtlz.dtlz8, constrained_dtlz.dtlz9),
-        *(constrained_dtlz.c2dtlz2, constrained_dtlz.c3dtlz4),
-        *(wfg.wfg1, wfg.wfg4, wfg.wfg9, classic.mw3),
+        *(dtlz.dtlz8, dtlz.dtlz9),
+        *(dtlz.c2dtlz2, dtlz.c3dtlz4),
+        *(wfg.wfg1, wfg.wfg4, wfg.wfg9, constrained.mw3),
         *(uf.uf1, uf.uf2, uf.uf3, uf.uf4, uf.uf5, uf.uf6, uf.uf7, uf.uf8, uf.uf9, uf.uf10),
-        *(classic.osy, classic.tnk),
-        *(engineering.welded_beam, engineering.truss2d, engineering.carside),
+        *(constrained.osy, constrained.tnk),
+        *(constrained.welded_beam, constrained.truss2d, constrained.carside),
     )
 }
 

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from mocsa_jax.problems import fronts
-from mocsa_jax.problems.known import KnownProblem, TrueFront
+from mocsa_jax.problems.fronts import KnownProblem, TrueFront
 from mocsa_jax.tools.arrays import AnyArray
 
 # Misses (k,) and the numbers (k,) of their variables, counted from 1, to a charge for each.

@@ -9,7 +9,7 @@ from jax import Array
 
 from mocsa_jax.problems import fronts
 from mocsa_jax.problems.dtlz import nested_products
-from mocsa_jax.problems.known import KnownProblem, TrueFront
+from mocsa_jax.problems.fronts import KnownProblem, TrueFront
 from mocsa_jax.tools.arrays import AnyArray
 
 _OPTIMUM = 0.35

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from mocsa_jax.problems import fronts
-from mocsa_jax.problems.known import KnownProblem
+from mocsa_jax.problems.fronts import KnownProblem
 
 _ZDT3_PIECES = (
     (0.0, 0.0830015349),

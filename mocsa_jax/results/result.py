@@ -10,8 +10,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mocsa_jax import indicators, plots
-from mocsa_jax.results.front import Front, count_in_words, merged, ranges_in_words
-from mocsa_jax.results.rows import Evaluated, Rows, Schema, failures_in_words
+from mocsa_jax.results.front import (
+    Evaluated,
+    Front,
+    Rows,
+    Schema,
+    count_in_words,
+    failures_in_words,
+    merged,
+    ranges_in_words,
+)
 from mocsa_jax.storage import tables
 from mocsa_jax.storage.results import FACTS, StoredResult, read_result, write_result
 from mocsa_jax.tools import checks

@@ -7,12 +7,12 @@ import time
 from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple, Protocol
 
-from mocsa_jax.drivers import diagnosis
+from mocsa_jax.drivers import diagnosis, tracking
 from mocsa_jax.drivers.compiled.placement import Processes
 from mocsa_jax.drivers.tracking import Extent
 from mocsa_jax.results.result import Result
 from mocsa_jax.storage.checkpoints import Checkpoint
-from mocsa_jax.tools import checks, interrupts
+from mocsa_jax.tools import checks
 
 if TYPE_CHECKING:
     from tqdm import tqdm
@@ -200,8 +200,8 @@ def _save_and_report(run: Run, saves: bool, callback: Callback | None) -> bool:
         return callback(run.results(Halt.RUNNING.stop_reason))
 
 
-def _noting_ctrl_c(processes: Processes) -> contextlib.AbstractContextManager[interrupts.CtrlC]:
+def _noting_ctrl_c(processes: Processes) -> contextlib.AbstractContextManager[tracking.CtrlC]:
     """Alone, Ctrl-C raises at once. Among several it waits for the end of the chunk."""
     if processes.several:
-        return interrupts.noted(only_once=True)
-    return contextlib.nullcontext(interrupts.CtrlC())
+        return tracking.noting_ctrl_c(only_once=True)
+    return contextlib.nullcontext(tracking.CtrlC())

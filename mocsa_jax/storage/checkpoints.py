@@ -26,7 +26,7 @@ from mocsa_jax.model.evaluation import Model, call_on_rows
 from mocsa_jax.model.problem import Problem, model_of, traced_args
 from mocsa_jax.model.space import Space
 from mocsa_jax.model.start_points import distinct_inside
-from mocsa_jax.state.record import RunRecord
+from mocsa_jax.state.state import RunRecord
 from mocsa_jax.storage import files
 from mocsa_jax.tools import checks
 from mocsa_jax.tools.arrays import PyTree, working_dtype

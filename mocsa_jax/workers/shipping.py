@@ -11,7 +11,7 @@ import cloudpickle
 import jax
 import numpy as np
 
-from mocsa_jax.tools import checks, closures
+from mocsa_jax.tools import checks
 from mocsa_jax.workers import remote
 from mocsa_jax.workers.pool import Crashed, Job, Outcome, PoolFailed, Task, WorkerTraceback
 from mocsa_jax.workers.remote import Generator, Reply, Request, Shipment
@@ -130,7 +130,7 @@ def _draw_from(generator: Generator) -> int:
 
 def _warn_of_generators_left_behind(task: Task, sent: list[Generator]) -> None:
     """A function of an importable module travels by its name, and its globals stay behind."""
-    for name, value in closures.values_of(task, DEEPEST_GENERATOR):
+    for name, value in checks.closed_over(task, DEEPEST_GENERATOR):
         generator = value.bit_generator if isinstance(value, np.random.Generator) else value
         if isinstance(generator, Generator) and not _is_seeded_anew(generator, sent):
             checks.warn(

@@ -21,7 +21,7 @@ from sweeps import shortfalls
 import mocsa_jax as mocsa
 from mocsa_jax import problems
 from mocsa_jax.config import REFINEMENTS
-from mocsa_jax.drivers.compiled import compiling, stored_programs
+from mocsa_jax.drivers.compiled import engine, stored_programs
 from mocsa_jax.problems import KnownProblem
 from mocsa_jax.storage import tables
 
@@ -72,8 +72,8 @@ class Variant:
             for path, value in self.constants.items():
                 stack.enter_context(mock.patch(f"mocsa_jax.solvers.mocsa.{path}", value))
             if self.constants:  # Programs are kept by their settings, which do not tell of these.
-                apart = functools.cache(lambda placement: compiling.Compiled())
-                stack.enter_context(mock.patch.object(compiling, "_kept_for", apart))
+                apart = functools.cache(lambda placement: engine.Compiled())
+                stack.enter_context(mock.patch.object(engine, "_kept_for", apart))
                 stack.enter_context(mock.patch.object(stored_programs, "folder", lambda: None))
             yield
 

@@ -25,8 +25,7 @@ from measuring import machine, timed
 import mocsa_jax as mocsa
 from mocsa_jax.drivers import tracking
 from mocsa_jax.drivers.compiled import run as device_run
-from mocsa_jax.drivers.compiled.compiling import Compiled, compile_to_fit
-from mocsa_jax.drivers.compiled.engine import Engine
+from mocsa_jax.drivers.compiled.engine import Compiled, Engine, compile_to_fit
 from mocsa_jax.drivers.compiled.placement import Placement, Processes, placement_for
 from mocsa_jax.drivers.compiled.programs import Phase, programs_for
 from mocsa_jax.model.problem import model_of, traced_args

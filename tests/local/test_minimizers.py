@@ -12,7 +12,7 @@ import pytest
 import mocsa_jax as mocsa
 from mocsa_jax.local import dense, newton, projected
 from mocsa_jax.local.descent import Descent
-from mocsa_jax.local.linearization import Linearization
+from mocsa_jax.local.interior import Linearization
 from mocsa_jax.local.minimizer import LocalProblem, Scalarization
 from mocsa_jax.local.newton import Curvature
 from mocsa_jax.local.penalty import Penalized

@@ -17,7 +17,7 @@ from shared import placed
 import mocsa_jax as mocsa
 from mocsa_jax import Problem
 from mocsa_jax.drivers import diagnosis
-from mocsa_jax.drivers.compiled.compiling import trace_programs
+from mocsa_jax.drivers.compiled.engine import trace_programs
 
 KEY = jax.random.key(0)
 A = np.random.default_rng(0).normal(size=(8, 60)).astype(np.float32)

@@ -10,7 +10,7 @@ import pytest
 from shared import ROOT, costly_bowls, shifted_bowls
 
 import mocsa_jax as mocsa
-from mocsa_jax.results.geometry import Surroundings, follow
+from mocsa_jax.results.derivative import Surroundings, follow
 
 KEY = jax.random.key(0)
 WEIGHTS = jnp.array([0.4, 0.6])

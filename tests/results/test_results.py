@@ -15,8 +15,7 @@ import mocsa_jax as mocsa
 from mocsa_jax import plots
 from mocsa_jax.model.packing import Packing
 from mocsa_jax.model.space import Space
-from mocsa_jax.results.front import best_of
-from mocsa_jax.results.rows import Rows, Schema
+from mocsa_jax.results.front import Rows, Schema, best_of
 from mocsa_jax.tools import pareto
 
 T = np.linspace(0, 1, 101)

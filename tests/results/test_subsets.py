@@ -8,8 +8,7 @@ import pytest
 from mocsa_jax import indicators
 from mocsa_jax.model.space import Space
 from mocsa_jax.results import subsets
-from mocsa_jax.results.front import best_of
-from mocsa_jax.results.rows import Rows, Schema
+from mocsa_jax.results.front import Rows, Schema, best_of
 
 
 def front(count, m, seed=0, maximize=False):

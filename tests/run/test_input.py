@@ -11,13 +11,13 @@ import pytest
 
 import mocsa_jax as mocsa
 from mocsa_jax import Config, Problem, Stop, minimize, minimize_batch
-from mocsa_jax.drivers.compiled import compiling
+from mocsa_jax.drivers.compiled import engine
 from mocsa_jax.model.problem import model_of
 
 
 @pytest.fixture(autouse=True)
 def nothing_compiles(monkeypatch):
-    monkeypatch.setattr(compiling, "compile_for", lambda *_: pytest.fail("compiled"))
+    monkeypatch.setattr(engine, "compile_for", lambda *_: pytest.fail("compiled"))
 
 
 def problem(objectives=lambda x: x, lower=(0, 0), upper=(1, 1), **options):

@@ -12,7 +12,6 @@ from comparing import assert_identical
 import mocsa_jax as mocsa
 from mocsa_jax import Stop
 from mocsa_jax.drivers import tracking
-from mocsa_jax.tools import interrupts
 
 ENDLESS = mocsa.Config(generations=10**8, bank_size=12, parents=6, crossovers=8, reserve_size=40)
 
@@ -99,7 +98,7 @@ def test_an_error_in_the_callback_reaches_the_user_and_the_work_is_saved(problem
 
 def test_a_ctrl_c_that_is_postponed_comes_after_the_work(usual_ctrl_c):
     done = []
-    with pytest.raises(KeyboardInterrupt), interrupts.postponed():
+    with pytest.raises(KeyboardInterrupt), tracking.postponing_ctrl_c():
         signal.raise_signal(signal.SIGINT)
         signal.raise_signal(signal.SIGINT)
         done.append(True)
@@ -107,7 +106,7 @@ def test_a_ctrl_c_that_is_postponed_comes_after_the_work(usual_ctrl_c):
 
 
 def test_a_second_ctrl_c_does_not_wait_for_other_processes(usual_ctrl_c):
-    with interrupts.noted(only_once=True) as ctrl_c:
+    with tracking.noting_ctrl_c(only_once=True) as ctrl_c:
         signal.raise_signal(signal.SIGINT)
         assert ctrl_c.pressed
         with pytest.raises(KeyboardInterrupt):

@@ -14,8 +14,8 @@ from mocsa_jax.model.evaluation import Model
 from mocsa_jax.model.kinds.kind import subscripts
 from mocsa_jax.model.labels import Table
 from mocsa_jax.model.space import Space
+from mocsa_jax.results.front import Evaluated, Rows, columns_of
 from mocsa_jax.results.result import Result
-from mocsa_jax.results.rows import Evaluated, Rows, columns_of
 from mocsa_jax.storage.tables import Sheet, is_missing_value
 from mocsa_jax.tools import checks
 

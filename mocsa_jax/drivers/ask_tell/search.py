@@ -28,13 +28,11 @@ from mocsa_jax.drivers.tracking import (
 from mocsa_jax.model import outputs
 from mocsa_jax.model.black_box.readings import Failure, Notes, Readings, extras_with_notes
 from mocsa_jax.model.evaluation import Model
-from mocsa_jax.results.front import Front, merged, part_of
+from mocsa_jax.results.front import Evaluated, Front, Schema, merged, part_of
 from mocsa_jax.results.result import Result
-from mocsa_jax.results.rows import Evaluated, Schema
 from mocsa_jax.solvers.mocsa.solver import Mocsa
 from mocsa_jax.solvers.scaled_space import TRADEOFF_BOUND
-from mocsa_jax.state.record import RunRecord
-from mocsa_jax.state.state import Info, State
+from mocsa_jax.state.state import Info, RunRecord, State
 from mocsa_jax.tools import pareto
 
 ONLY_SEED = np.zeros(1, int)  # Its index in a record of its own.

@@ -13,8 +13,7 @@ from jax.sharding import Mesh
 from mocsa_jax.call import Call
 from mocsa_jax.config import last_generation
 from mocsa_jax.drivers import diagnosis, memory, tracking
-from mocsa_jax.drivers.compiled.compiling import compile_to_fit
-from mocsa_jax.drivers.compiled.engine import Engine
+from mocsa_jax.drivers.compiled.engine import Engine, compile_to_fit
 from mocsa_jax.drivers.compiled.placement import Processes, devices_for, placement_for
 from mocsa_jax.drivers.compiler import KEPT_RUNS
 from mocsa_jax.drivers.tracking import (
@@ -34,8 +33,7 @@ from mocsa_jax.model.problem import traced_args
 from mocsa_jax.results.result import Result
 from mocsa_jax.solvers import planner
 from mocsa_jax.solvers.protocol import LONGEST_CHUNK, Forecast, Solver
-from mocsa_jax.state.record import RunRecord
-from mocsa_jax.state.state import State
+from mocsa_jax.state.state import RunRecord, State
 from mocsa_jax.storage import checkpoints
 from mocsa_jax.storage.checkpoints import Checkpoint
 from mocsa_jax.tools.arrays import PyTree, with_rows

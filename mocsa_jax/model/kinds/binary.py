@@ -9,8 +9,7 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from mocsa_jax.model.kinds.kind import Kind, as_floats, refuse, shape_of
-from mocsa_jax.model.kinds.moves import Moves, at, exchanged
+from mocsa_jax.model.kinds.kind import Kind, Moves, as_floats, at, exchanged, refuse, shape_of
 from mocsa_jax.tools.arrays import AnyArray, indices
 from mocsa_jax.tools.randomness import RandomStreams, integer_below
 

@@ -15,8 +15,15 @@ from numpy.typing import ArrayLike
 
 from mocsa_jax.model import labels
 from mocsa_jax.model.containers import Json
-from mocsa_jax.model.kinds.kind import MOST_ENTRIES, Kind, as_ints, as_traced_floats, shape_of
-from mocsa_jax.model.kinds.moves import Moves, at
+from mocsa_jax.model.kinds.kind import (
+    MOST_ENTRIES,
+    Kind,
+    Moves,
+    as_ints,
+    as_traced_floats,
+    at,
+    shape_of,
+)
 from mocsa_jax.tools import checks
 from mocsa_jax.tools.arrays import AnyArray, PyTree, indices, take, working_dtype
 from mocsa_jax.tools.randomness import RandomStreams, integer_below

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from mocsa_jax.model.kinds.binary import Bits
-from mocsa_jax.model.kinds.moves import Moves
+from mocsa_jax.model.kinds.kind import Moves
 from mocsa_jax.model.kinds.numeric import Numbers
 from mocsa_jax.tools.arrays import where
 from mocsa_jax.tools.randomness import RandomStreams

@@ -9,8 +9,16 @@ import numpy as np
 from jax import Array, lax
 from numpy.typing import ArrayLike, DTypeLike
 
-from mocsa_jax.model.kinds.kind import Kind, as_floats, as_ints, as_traced_floats, refuse, shape_of
-from mocsa_jax.model.kinds.moves import Moves, summed_over_codes
+from mocsa_jax.model.kinds.kind import (
+    Kind,
+    Moves,
+    as_floats,
+    as_ints,
+    as_traced_floats,
+    refuse,
+    shape_of,
+    summed_over_codes,
+)
 from mocsa_jax.tools import checks
 from mocsa_jax.tools.arrays import AnyArray, indices, materialized, take, working_dtype
 from mocsa_jax.tools.randomness import RandomStreams, integer_below

@@ -10,12 +10,14 @@ from numpy.typing import ArrayLike
 from mocsa_jax.model.kinds.kind import (
     MOST_ENTRIES,
     Kind,
+    Moves,
     as_floats,
     as_ints,
     as_traced_floats,
+    at,
+    exchanged,
     refuse,
 )
-from mocsa_jax.model.kinds.moves import Moves, at, exchanged
 from mocsa_jax.tools import checks, control_flow
 from mocsa_jax.tools.arrays import AnyArray, indices, materialized, where, working_dtype
 from mocsa_jax.tools.randomness import RandomStreams, integer_below

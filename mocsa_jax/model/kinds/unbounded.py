@@ -19,13 +19,13 @@ from mocsa_jax.model import containers
 from mocsa_jax.model.containers import Json
 from mocsa_jax.model.kinds.kind import (
     Kind,
+    Moves,
     as_floats,
     as_traced_floats,
     check_counts,
     names_in_array,
     refuse,
 )
-from mocsa_jax.model.kinds.moves import Moves
 from mocsa_jax.model.kinds.numeric import Numbers, inward
 from mocsa_jax.tools.arrays import AnyArray, PyTree, take, working_dtype
 from mocsa_jax.tools.randomness import RandomStreams

@@ -158,7 +158,7 @@ def adam_with_gains(start: np.ndarray) -> optax.GradientTransformation:
 
 
 class Duals(NamedTuple):
-    """(K, c) for each knot and constraint; see `constraints.py`. All are in the user's units."""
+    """(K, c) for each knot and constraint; see `steps.py`. All are in the user's units."""
 
     levels: Array
     margins: Array

@@ -20,7 +20,7 @@ from mocsa_jax.local.repair import repaired_alone
 from mocsa_jax.model.evaluation import Model
 from mocsa_jax.model.noise import Keyed
 from mocsa_jax.model.start_points import holds_start_point
-from mocsa_jax.solvers.curve import constraints, steps
+from mocsa_jax.solvers.curve import steps
 from mocsa_jax.solvers.curve.curve import Setup, Training, blank_training, standard_errors
 from mocsa_jax.solvers.curve.steps import LEAST_WEIGHT, on_curve, train
 from mocsa_jax.solvers.protocol import Solver, relative_gain
@@ -258,7 +258,7 @@ def reviewed(setup: Setup, training: Training, checked: Checked, bank: Solutions
 
     last_good = take(bank, nearest)
     returns = has_failed & last_good.present
-    duals, units_of_constraints = constraints.after_generation(setup, training)
+    duals, units_of_constraints = steps.duals_after_generation(setup, training)
     variance = training.noise**2
     variance += NOISE_RATE * (checked.variance(training.first_units) - variance)
     return training._replace(

@@ -16,8 +16,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from mocsa_jax.local.minimizer import LocalProblem, Scalarization
+from mocsa_jax.model.kinds.kind import Moves
 from mocsa_jax.model.kinds.mixture import Mixture
-from mocsa_jax.model.kinds.moves import Moves
 from mocsa_jax.model.space import Space
 from mocsa_jax.solvers.mocsa.scouts import Scouting, Scouts, best_rows
 from mocsa_jax.state.solutions import Solutions, scored

@@ -11,7 +11,7 @@ from shared import costly_bowls, placed, shortfall, two_bowls
 
 import mocsa_jax as mocsa
 from mocsa_jax.drivers import memory, tracking
-from mocsa_jax.drivers.compiled.compiling import compile_to_fit
+from mocsa_jax.drivers.compiled.engine import compile_to_fit
 from mocsa_jax.drivers.compiled.placement import Processes
 
 SEEDS = [7, 1, 4, 9, 7, 2, 5, 3]  # So many that they do not all finish together by chance.

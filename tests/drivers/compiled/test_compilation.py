@@ -18,7 +18,7 @@ from shared import placed
 
 import mocsa_jax as mocsa
 from mocsa_jax.config import REFINEMENTS
-from mocsa_jax.drivers.compiled import compiling
+from mocsa_jax.drivers.compiled import engine
 
 CONSTRAINED = mocsa.Problem(
     lambda x: [(x**2).sum(), x[0]],
@@ -48,12 +48,12 @@ def test_new_seeds_generations_and_data_do_not_trace_again(small):
     problem = mocsa.Problem(objectives, -3, [3, 3], args=1.0)
     first = mocsa.minimize(problem, small, seed=5)
     moved = problem.with_args(jnp.float32(-2))
-    traced, compiled = len(traces), compiling._kept_for.cache_info().misses
+    traced, compiled = len(traces), engine._kept_for.cache_info().misses
     assert_identical(first, mocsa.minimize(problem, small, seed=5))
     assert_identical(first, mocsa.minimize_batch(problem, small, seeds=[1, 5, 2])[1])
     other = mocsa.minimize(problem, dataclasses.replace(small, generations=45), seed=6)
     assert mocsa.minimize(moved, small).x.mean() < -0.5 < 0.3 < other.x.mean()
-    assert (len(traces), compiling._kept_for.cache_info().misses) == (traced, compiled)
+    assert (len(traces), engine._kept_for.cache_info().misses) == (traced, compiled)
     assert not np.array_equal(first.x, other.x)
 
 
@@ -81,7 +81,7 @@ def test_init_and_step_under_jit_vmap_and_scan(small):
 
 
 def traced(config, **changes):
-    return dict(compiling.trace_programs(placed(CONSTRAINED, config, True, **changes))).values()
+    return dict(engine.trace_programs(placed(CONSTRAINED, config, True, **changes))).values()
 
 
 @pytest.mark.parametrize("width", [1, 3])
@@ -167,7 +167,7 @@ assert not jax._src.xla_bridge.backends_are_initialized()
 
 @pytest.mark.parametrize("collecting", [False, True])
 def test_a_failed_compilation_leaves_the_garbage_collector_as_it_was(collecting, monkeypatch):
-    monkeypatch.setattr(compiling, "trace_programs", lambda _: 1 / 0)
+    monkeypatch.setattr(engine, "trace_programs", lambda _: 1 / 0)
     gc.enable() if collecting else gc.disable()
     try:
         with pytest.raises(ZeroDivisionError):

@@ -14,7 +14,7 @@ from comparing import assert_identical
 from shared import placed
 
 import mocsa_jax as mocsa
-from mocsa_jax.drivers.compiled import compiling, stored_programs
+from mocsa_jax.drivers.compiled import engine, stored_programs
 from mocsa_jax.solvers.mocsa.solver import Mocsa
 
 real_folder = stored_programs.folder  # Before the tests turn it off.
@@ -223,7 +223,7 @@ def test_a_program_that_jax_cannot_export_is_traced(folder, small, monkeypatch):
         raise ValueError("Cannot serialize code with custom calls")
 
     monkeypatch.setattr(stored_programs.export, "export", refuse)
-    assert len(dict(compiling.trace_programs(placed(bowls_of(), small)))) == 2
+    assert len(dict(engine.trace_programs(placed(bowls_of(), small)))) == 2
     assert not any(folder.iterdir())
 
 
