@@ -70,7 +70,8 @@ DELIMITERS = ",;\t|"
 MOST_TITLE_LINES = 100  # Above the header.
 # Unicode, and what Excel writes in the West. Among all code pages, a short file leaves too much to
 # guess. Latin-1 takes any bytes, so that a comment in another one cannot spoil the numbers.
-ENCODINGS = ["utf_8", "utf_16", "utf_16_be", "utf_16_le", "utf_32", "cp1252", "latin_1"]
+ENCODINGS = ["utf_8", "cp1252", "latin_1"]
+WIDE_ENCODINGS = ["utf_32", "utf_16", "utf_16_le", "utf_16_be", *ENCODINGS]  # With zero bytes.
 _MISSING_WORDS = {"", "nan", "na", "n/a", "#n/a", "null", "none", "#num!", "#div/0!"}
 _TRUTH = {"true": 1, "false": 0}
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?|[+-]?inf(inity)?", re.ASCII)
@@ -175,9 +176,19 @@ def _bare(text: str) -> str:
 
 
 def _decoded(path: Path) -> str:
-    from charset_normalizer import from_path
+    from charset_normalizer import from_bytes
 
-    return str(from_path(path, cp_isolation=ENCODINGS, threshold=math.inf).best())
+    content = path.read_bytes()
+    likely = WIDE_ENCODINGS if b"\0" in content else ENCODINGS
+    fits = from_bytes(content, cp_isolation=likely, threshold=math.inf, preemptive_behaviour=False)
+    # Its own ranking is made for prose, and misreads short tables.
+    readings = [str(fit) for name in likely for fit in fits if name in fit.could_be_from_charset]
+    return max(readings, key=_tabular_share)
+
+
+def _tabular_share(text: str) -> float:
+    """The share of digits and separators. A wrong encoding swallows them, or adds to the rest."""
+    return sum(map(text.count, f"0123456789\r\n{DELIMITERS}")) / max(len(text), 1)
 
 
 def _rows(text: str, delimiter: str, most: int | None = None) -> list[tuple[int, list[str]]]:
