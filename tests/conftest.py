@@ -7,12 +7,14 @@ an equal problem, in any process or run, traces but finds its compiled programs 
 import dataclasses
 import gc
 import os
+from unittest import mock
 
 import jax
 import pytest
 from shared import ROOT, costly_bowls, shifted_bowls, two_bowls
 
 import mocsa_jax as mocsa
+from mocsa_jax.drivers.ask_tell import bank, search
 from mocsa_jax.drivers.compiled import stored_programs
 from mocsa_jax.drivers.compiled.placement import placement_for
 from mocsa_jax.drivers.compiler import CPU_OPTIONS
@@ -27,10 +29,39 @@ PROGRAM_CACHE = {
 }
 
 
+# The package's own programs do without these emitters, but `init`, `step` and anything under a
+# test's `jit` would take twice as long to compile. Later versions of JAX have no such choice.
+QUICK_EMITTERS = "--xla_cpu_use_fusion_emitters=false" if jax.__version_info__ < (0, 11) else ""
+
+
+def pytest_configure(config):
+    """The slow tests keep XLA's own emitters, as a user's `jit` has them."""
+    if config.getoption("markexpr") == "not slow":
+        os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} {QUICK_EMITTERS}".strip()
+
+
 @pytest.fixture(scope="session", autouse=True)
 def shared_programs():
+    jax.config.update("jax_traceback_in_locations_limit", 0)  # Lowering would walk pytest's stack.
     for name, value in PROGRAM_CACHE.items():
         jax.config.update(name, value)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def shared_banks():
+    """The programs of a black box never call its functions, so alike ones can share them."""
+    kept = {}
+
+    def once(solver):
+        model = solver.model
+        key = (
+            repr([*stored_programs.layout_of(model.space), model.sizes, model.maximize]),
+            solver.config,
+        )
+        return kept[key] if key in kept else kept.setdefault(key, bank.compiled(solver))
+
+    with mock.patch.object(search, "compiled", once):
+        yield
 
 
 @pytest.fixture(autouse=True)
@@ -96,4 +127,6 @@ def small():
 def environment():
     """For child processes, which compile quickly and use the same cache."""
     cache = {name.upper(): str(value) for name, value in PROGRAM_CACHE.items()}
-    return os.environ | cache | {"XLA_FLAGS": "--xla_backend_optimization_level=0"}
+    return (
+        os.environ | cache | {"XLA_FLAGS": f"--xla_backend_optimization_level=0 {QUICK_EMITTERS}"}
+    )

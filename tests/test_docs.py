@@ -20,7 +20,9 @@ from mocsa_jax.config import REFINEMENTS
 PAGES = {
     path: path.read_text("utf-8") for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 }
-MARKS = dict.fromkeys(["composing.md", "problems.md", "workers.md"], pytest.mark.slow)
+MARKS = dict.fromkeys(
+    ["composing.md", "networks.md", "problems.md", "running.md", "workers.md"], pytest.mark.slow
+)
 
 
 @pytest.fixture(autouse=True)

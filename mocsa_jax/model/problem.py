@@ -236,11 +236,6 @@ def traced_args(problem: Problem) -> PyTree:
     return problem._args
 
 
-def problem_of(model: Model, args: PyTree) -> Problem:
-    """The inverse of `model_of` and `traced_args`, with no check."""
-    return _assemble(model, [args])
-
-
 def of_black_box(
     box: BlackBox,
     args: PyTree = None,

@@ -165,12 +165,18 @@ def test_its_results_keep_their_kinds_of_variable():
 
 
 @pytest.mark.parametrize("name", CALLS)
-def test_its_checkpoints_resume_whole(name, tmp_path):
+def test_its_checkpoints_open_whole(name, tmp_path):
     path, budget = copied(FILES, name, tmp_path), BUDGET[name]
     opened = CALLS[name](budget, checkpoint=path)
     for place, result in enumerate(opened):
         assert_holds(result, FILES / f"{name}.result-{place}.npz")
 
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", CALLS)
+def test_its_checkpoints_resume(name, tmp_path):
+    path, budget = copied(FILES, name, tmp_path), BUDGET[name]
+    opened = CALLS[name](budget, checkpoint=path)
     for before, after in zip(opened, CALLS[name](2 * budget, checkpoint=path), strict=True):
         assert 1.9 * budget < after.evaluations <= 2 * budget and after.feasible
         for column, rows in before.history.items():

@@ -210,12 +210,18 @@ def test_its_results_open_whole(name):
 
 
 @pytest.mark.parametrize("name", CALLS)
-def test_its_checkpoints_resume_whole(name, tmp_path):
+def test_its_checkpoints_open_whole(name, tmp_path):
     path = shutil.copy(FILES / f"{name}.checkpoint.npz", tmp_path)
     opened = CALLS[name](GENERATIONS, checkpoint=path)
     for place, result in enumerate(opened):
         assert_holds(result, FILES / f"{name}.result-{place}.npz")
 
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", CALLS)
+def test_its_checkpoints_resume(name, tmp_path):
+    path = shutil.copy(FILES / f"{name}.checkpoint.npz", tmp_path)
+    opened = CALLS[name](GENERATIONS, checkpoint=path)
     CALLS[name](GENERATIONS + 4, checkpoint=path)
     for before, after in zip(opened, CALLS[name](GENERATIONS + 4, checkpoint=path), strict=True):
         assert after.generations == GENERATIONS + 4 and after.feasible

@@ -121,6 +121,8 @@ def test_every_start_point_is_evaluated():
     for needle in initial[[0, 333, 699, 700, 849]]:
         result = mocsa.minimize(problem.with_args(needle), Config(generations=1), initial=initial)
         assert result.evaluations >= len(initial) and (result.archive.f < 0).all()
+    # They take as many whole blocks as hold them.
+    assert mocsa.minimize(problem, Config(generations=0), initial=initial[:95]).evaluations == 100
 
 
 @pytest.mark.slow

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from mocsa_jax import Config, Stop, minimize
+from mocsa_jax import Config, Stop
 from mocsa_jax.model.problem import model_of
 from mocsa_jax.solvers import planner
 from mocsa_jax.solvers.mocsa.adaptive import (
@@ -86,11 +86,6 @@ def test_the_queue_holds_the_start_points_and_then_each_sources_share(solver):
         assert (len(each), len(each & perturbed)) == (60, 20) and set(interpolated[:10]) <= each
     assert len(set.union(*chosen)) > 200
     assert set(range(95)) == first_in_queue(95, 1, given=95)
-
-
-def test_start_points_take_as_many_blocks_as_hold_them(costly):
-    initial = np.random.default_rng(0).uniform(size=(95, 4))
-    assert minimize(costly, Config(generations=0), initial=initial).evaluations == 100
 
 
 def bank(f):

@@ -7,14 +7,25 @@ import pytest
 from shared import two_bowls
 
 import mocsa_jax as mocsa
+from mocsa_jax.model.problem import model_of
+from mocsa_jax.solvers import planner
 from mocsa_jax.solvers.mocsa.gaps import MARGIN, interpolated
 from mocsa_jax.state.solutions import Solutions
+from mocsa_jax.tools import pareto
 from mocsa_jax.tools.randomness import RandomStreams
 
 
 @pytest.fixture(scope="module")
 def start(costly):
-    return mocsa.init(costly, mocsa.Config(), jax.random.key(0))
+    """A first bank of random points, and scouts that are yet to be placed."""
+    state = planner.plan(model_of(costly), mocsa.Config(), mocsa.Stop()).start()
+    x = np.random.default_rng(0).uniform(-3, 3, state.x.shape).astype(np.float32)
+    f = np.asarray(jax.vmap(two_bowls)(x))
+    members, on_front = (
+        Solutions(x, np.pad(f, [(0, 0), (0, 2)])),
+        pareto.undominated(f, np.ones(len(f), bool)),
+    )
+    return state._replace(bank=state.bank._replace(members=members, non_dominated=on_front))
 
 
 def filled(state, places, generation):

@@ -203,7 +203,7 @@ def _settings(placement: Placement) -> Iterator[object]:
     yield placement.solver.name, type(model), _fields(placement.solver, but={"model"})
     yield _fields(model, but={"space", "functions"})
     yield from (_fields(function, but={"space", "function"}) for function in model.functions)
-    yield from _layout(model.space)
+    yield from layout_of(model.space)
 
 
 def _fields(instance: Any, but: set[str]) -> dict[str, object]:
@@ -211,7 +211,7 @@ def _fields(instance: Any, but: set[str]) -> dict[str, object]:
     return {name: getattr(instance, name) for name in names}
 
 
-def _layout(space: Space) -> Iterator[object]:
+def layout_of(space: Space) -> Iterator[object]:
     """What the search knows of the variables. Their values for the user are in the functions."""
     arrays = [value for value in vars(space).values() if isinstance(value, np.ndarray)]
     yield digest([arrays, space.limits])

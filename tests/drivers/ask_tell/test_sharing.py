@@ -15,21 +15,6 @@ from boxes import bowls, noting, outputs, run
 from comparing import assert_identical
 
 import mocsa_jax as mocsa
-from mocsa_jax.drivers.ask_tell.bank import compiled
-
-
-@pytest.fixture(autouse=True, scope="module")
-def one_program():
-    """Each `Search` has a model of its own, but all here are alike."""
-    kept = {}
-
-    def once(solver):
-        space = solver.model.space
-        key = space.size, solver.model.sizes, space.has_discrete, solver.config
-        return kept[key] if key in kept else kept.setdefault(key, compiled(solver))
-
-    with mock.patch("mocsa_jax.drivers.ask_tell.search.compiled", once):
-        yield
 
 
 def opened(path=None, evaluations=60, **more):

@@ -95,6 +95,7 @@ def on_four_devices(tmp_path_factory, environment):
     return results(folder)
 
 
+@pytest.mark.slow
 def test_four_devices_match_one(on_four_devices):
     problem = mocsa.problems.get("tnk")
     alone = mocsa.minimize_batch(problem, mocsa.Config(generations=40), seeds=SEEDS)
