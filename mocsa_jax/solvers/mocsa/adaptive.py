@@ -190,9 +190,8 @@ class AdaptiveMocsa(Mocsa):
             # With the square, the time spent on no gain falls as the function grows dearer.
             return full_round * (CHEAP_WORK / max(self.model.work, 1)) ** 2, full_round
         generations = min(generations, Config.generations)  # More stands for "no limit".
-        return ROUND * budget / max(
-            generations, 1
-        ), full_round + ROUND * self.repair_cost.evaluations
+        with_repairs = full_round + ROUND * self.repair_cost.evaluations
+        return ROUND * budget / max(generations, 1), with_repairs
 
     def _shrunk(self, asked: Config, allowance: int, budget: float) -> Config:
         """The settings that the user has `asked` for, with smaller sizes where those are open."""

@@ -252,9 +252,8 @@ class Mocsa(Csa, Solver):
     def fill(self, state: State, solutions: Solutions, is_given: Array) -> tuple[State, Solutions]:
         state, left = super().fill(state, solutions, is_given)
         members = without_guides(self.model, state.bank.members)
-        return state._replace(
-            normalization=normalization_of(members, state.bank.non_dominated)
-        ), left
+        normalization = normalization_of(members, state.bank.non_dominated)
+        return state._replace(normalization=normalization), left
 
     def challengers(self, left: Solutions, is_first_bank: Array, is_given: Array) -> Solutions:
         """With `wide_start`, all of the first points compete for the bank."""
