@@ -217,7 +217,7 @@ def _is_none(node: object) -> bool:
 
 
 class GroupData:
-    """Puts them there once, as long as the groups stay as they are.
+    """The problem's `args` on the devices, put there once while the groups stay as they are.
 
     Args:
         data_sets: the `args` of each seed, or just those that all share.
@@ -247,6 +247,8 @@ class GroupData:
             self._kept = {old: a for old, a in self._kept.items() if set(old).isdisjoint(wanted)}
             stacks = jax.tree.map(_stacked, *(self._data_sets[index] for index in wanted))
             args = put(stacks, self._placement.by_seed)
+        if self._placement.platform == "cpu":
+            args = jax.tree.map(_in_numpy_if_narrow, args)
         if keep or self._is_shared:
             self._kept[wanted] = args
         return args
@@ -258,6 +260,12 @@ class GroupData:
             put(leaf, kind.sharding or placement.everywhere)
             for leaf, kind in zip(jax.tree.leaves(args), placement.args_types, strict=True)
         )
+
+
+def _in_numpy_if_narrow(array: jax.Array) -> jax.Array | np.ndarray:
+    """A CPU's array of under a byte an entry misstates its layout, and programs would refuse it."""
+    is_number = jnp.issubdtype(array.dtype, jnp.number)
+    return np.asarray(array) if is_number and jax.dtypes.itemsize_bits(array.dtype) < 8 else array
 
 
 def _stacked(*arrays: jax.Array | np.ndarray) -> jax.Array | np.ndarray:

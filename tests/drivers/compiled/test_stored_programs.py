@@ -210,7 +210,7 @@ def test_stored_programs_give_the_results_of_traced_ones(
         return mocsa.minimize_batch(problem(), config, seeds=[3, 4], stop=stop)[1]
 
     if width is not None:
-        in_groups(width)
+        in_groups(width, stacks_args=width > 1)
     stored = run()
     assert any(folder.iterdir())
     monkeypatch.setattr(stored_programs, "folder", lambda: None)
@@ -235,6 +235,20 @@ def test_args_of_a_dtype_that_jax_cannot_export_are_a_miss(folder, small):
     problem = mocsa.Problem(objectives, -3, [3, 3], args=jnp.array([1, -2], jnp.int2))
     np.testing.assert_allclose(mocsa.minimize(problem, small).x[-1], [1, -2], atol=0.02)
     assert not any(folder.iterdir())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("width", [1, 2])
+def test_data_sets_of_four_bits_an_entry_run(width, folder, small, in_groups):
+    def objectives(x, shifts):
+        return [(x**2).sum(), ((x - shifts.astype(x.dtype)) ** 2).sum()]
+
+    in_groups(width, stacks_args=width > 1)
+    shifts = [[1, -2], [2, 2]]
+    data_sets = [jax.device_put(jnp.array(each, jnp.int4), jax.devices()[0]) for each in shifts]
+    problem = mocsa.Problem(objectives, -3, [3, 3], args=data_sets[0])
+    results = mocsa.minimize_batch(problem, small, args=data_sets)
+    np.testing.assert_allclose([result.x[-1] for result in results], shifts, atol=0.02)
 
 
 @pytest.mark.slow
