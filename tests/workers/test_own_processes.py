@@ -249,7 +249,7 @@ problem = mocsa.Problem.from_numpy(simulate, -2, [2] * 3)
 result = mocsa.minimize(problem, stop=mocsa.Stop(evaluations=100), workers=2)
 print(result.stop_reason, result.evaluations)
 """
-SLIM = "sys.modules['psutil'] = None; os.environ['PATH'] = ''"
+SLIM = "os.environ['PATH'] = ''"  # As in an image without ps or pgrep.
 
 
 def started(folder, environment, calls, prelude=""):
