@@ -149,15 +149,10 @@ def relative_gain(
     is_feasible = scores[:, -1] == 0
     f = xp.where(is_feasible[:, None], scores[:, :-2], 0)
     on_front = pareto.undominated(f, is_feasible)
-    columns = (f / pareto.ranges(f, on_front)[None]).T
+    f = f / pareto.ranges(f, on_front)[None]
 
-    def igd_plus(rows: slice) -> AnyArray:
-        squares = sum(xp.maximum(each[rows, None] - each[None], 0) ** 2 for each in columns)
-        nearest = xp.sqrt(xp.min(squares, axis=0, where=is_feasible[rows, None], initial=np.inf))
-        return xp.where(on_front, nearest, 0).sum() / xp.maximum(on_front.sum(dtype=f.dtype), 1)
-
-    before, now = slice(len(earlier)), slice(len(earlier), len(earlier) + len(bank))
-    both_have_fronts = is_feasible[before].any() & is_feasible[now].any()
-    old, new = (xp.where(both_have_fronts, igd_plus(rows), 0) for rows in (before, now))
+    banks = slice(len(earlier)), slice(len(earlier), len(earlier) + len(bank))
+    old, new = (pareto.igd_plus(f[rows], is_feasible[rows], f, on_front) for rows in banks)
+    both_have_fronts = is_feasible[banks[0]].any() & is_feasible[banks[1]].any()
     gain = xp.where(old > 0, old - new, 0) / xp.where(old > 0, xp.maximum(old, least_base), 1)
     return xp.where(both_have_fronts, gain, np.inf)

@@ -45,6 +45,19 @@ def undominated(f: AnyArray, candidates: AnyArray) -> AnyArray:
     return candidates & ~(candidates[:, None] & beats).any(axis=0)
 
 
+def igd_plus(f: AnyArray, among: AnyArray, front: AnyArray, on_front: AnyArray) -> AnyArray:
+    """Of the rows `among` (k,) of f (k, m), from those `on_front` (j,) of `front` (j, m).
+
+    It means nothing unless both have a row.
+    """
+    if isinstance(f, np.ndarray):  # A large batch has thousands to take at each check.
+        import moocore
+
+        return np.asarray(moocore.igd_plus(f[among], front[on_front]) if among.any() else 0.0)
+    behind = jnp.linalg.norm(jnp.maximum(f[:, None] - front[None], 0), axis=2)
+    return behind.min(axis=0, where=among[:, None], initial=np.inf).mean(where=on_front)
+
+
 def least_violating(f: AnyArray, violation: AnyArray) -> AnyArray:
     """(k,) of the rows with finite f (k, m) and violation (k,): the feasible, or the nearest."""
     xp = array_module(f)
