@@ -20,9 +20,8 @@ from mocsa_jax.config import REFINEMENTS
 PAGES = {
     path: path.read_text("utf-8") for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 }
-MARKS = dict.fromkeys(
-    ["composing.md", "networks.md", "problems.md", "running.md", "workers.md"], pytest.mark.slow
-)
+SLOW_PAGES = ["composing", "devices", "networks", "problems", "pymoo", "running", "workers"]
+MARKS = {f"{name}.md": pytest.mark.slow for name in SLOW_PAGES}
 
 
 @pytest.fixture(autouse=True)

@@ -157,6 +157,7 @@ problem = mocsa.Problem.from_numpy(simulate, -2, [2] * 3)
 """
 
 
+@pytest.mark.slow
 def test_a_timeout_covers_the_first_call_and_earlier_evaluations_come_from_files(command, tmp_path):
     (tmp_path / "pump.py").write_text(SIMULATOR.format(raises_above=9))
     line = "run pump.py --timeout 1 --evaluations 10"

@@ -32,6 +32,7 @@ def test_both_modes_give_the_known_derivative(front_at):
     assert forward == pytest.approx(SLOPE, rel=0.02) and np.isclose(backward, forward, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_x_may_be_returned_beside_a_loss_but_has_no_derivative(front_at):
     def with_x(centre):
         front = front_at(centre)

@@ -79,6 +79,7 @@ class Tour(pymoo.core.problem.Problem):
         out["F"] = (MAPS + MAPS.transpose(1, 0, 2))[x, np.roll(x, 1, axis=1)].sum(axis=1)
 
 
+@pytest.mark.slow
 def test_a_tour_through_pymoo():
     exact = front_of(Tour().evaluate(np.array(list(itertools.permutations(range(8))))))
     problem = mocsa.Problem.from_pymoo(Tour(), variables=mocsa.Permutation(8))

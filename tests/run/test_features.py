@@ -158,6 +158,7 @@ def test_a_pymoo_problem_with_integers_and_an_equality(small):
     assert result.x.tolist() == [[0, 4], [1, 3], [2, 2], [3, 1], [4, 0]]
 
 
+@pytest.mark.slow
 def test_float64(bowls):
     with jax.enable_x64():
         narrow = mocsa.Problem(lambda x: jnp.append(x - 1e6, 1e6 - x), [1e6], [1e6 + 1e-3])

@@ -75,6 +75,7 @@ def test_a_module_of_plain_numbers_keeps_its_floats_as_data():
     assert problem.evaluate([0, 1, 1])[0].tolist() == [[1, 2]]
 
 
+@pytest.mark.slow
 def test_a_loaded_result_with_nnx_variables_is_taken_back(small, tmp_path):
     graph, weights = nnx.split(nnx.Linear(1, 1, rngs=nnx.Rngs(0)))
     variables = jax.tree.map(lambda w: mocsa.Real(-2, 2, shape=w.shape), weights)

@@ -47,6 +47,7 @@ def test_the_time_rule(problem):
     assert time.monotonic() - start >= 0.2
 
 
+@pytest.mark.slow
 def test_the_time_rule_waits_for_a_first_bank(problem):
     rare = problem.with_args(0.35)  # One point in 130 has values.
     ends = [mocsa.minimize(rare, ENDLESS, seed=seed, stop=Stop(seconds=0)) for seed in range(8)]

@@ -130,6 +130,7 @@ def test_an_endless_fall_ends_in_a_warning(n, fall):
     assert np.isfinite(result.f).all() and np.isfinite(result.x).all()
 
 
+@pytest.mark.slow
 def test_it_begins_at_the_start_beside_other_kinds(small):
     def objectives(x):
         at_start = (x["free"] == np.array([0.25, -3])).all()

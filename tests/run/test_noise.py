@@ -130,6 +130,7 @@ def test_shares_that_must_sum_to_one_do():
     assert shortfall(result.x, (FRONT + np.array([1 / 9, 4 / 9])) / 2) < 0.008
 
 
+@pytest.mark.slow
 def test_discrete_variables_are_searched_on_one_sample():
     def objectives(bits, key):
         values = np.arange(1, 9) + jax.random.normal(key, (8,))
@@ -226,6 +227,7 @@ def test_a_samples_mean_is_exact_where_its_draws_agree():
 
 
 @pytest.mark.parametrize("gradients", ["auto", "none"])
+@pytest.mark.slow
 def test_ones_own_loop_takes_a_noisy_problem_with_args(gradients):
     def objectives(x, shift, key):
         return shaken(x - shift, key)["objectives"]

@@ -37,6 +37,7 @@ def test_every_seed_of_a_jax_function_gets_there(budget):
     check(mocsa.minimize_batch(problem, seeds=range(10), stop=Stop(evaluations=budget)))
 
 
+@pytest.mark.slow
 def test_every_seed_of_a_black_box_gets_there_and_the_log_keeps_the_violation():
     stated = {"inequalities": outside, "objective_names": ["near", "far"]}
     problem = Problem.from_numpy(single_nan, -2, [2] * N, **stated)

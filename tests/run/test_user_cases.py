@@ -186,6 +186,7 @@ def test_one_objective():
     np.testing.assert_allclose(result.x, [[0.3] * 3], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_awkward_start_points(bowls):
     rows = np.random.default_rng(0).uniform(-3, 3, (2000, 4))
     for initial in (rows[0], rows[:1], rows[:500], rows, rows[[0] * 80], rows[:0]):

@@ -183,6 +183,7 @@ def test_a_run_outlasts_a_full_disk_and_then_writes_what_it_could_not(tmp_path):
     assert run(noting(calls), 7, checkpoint=tmp_path / "leftrun").evaluations and len(calls) == 32
 
 
+@pytest.mark.slow
 def test_a_full_disk_at_the_last_save_of_a_jax_run_leaves_the_result(bowls, small, tmp_path):
     whole = mocsa.minimize(bowls, small)
     with pytest.warns(UserWarning, match="could not be written"), files_of_at_most(100):

@@ -134,6 +134,7 @@ mocsa.minimize(box.with_args(lambda x: outputs(x)), stop=stop, checkpoint="run")
 """
 
 
+@pytest.mark.slow
 def test_a_kill_loses_nothing(environment, tmp_path):
     assert (
         subprocess.run([sys.executable, "-c", KILLED], cwd=tmp_path, env=environment).returncode

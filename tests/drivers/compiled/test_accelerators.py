@@ -106,6 +106,7 @@ def test_a_group_skips_the_work_that_none_of_its_seeds_needs(function, in_groups
     assert len(calls) / group[0].evaluations < 1.2 * calls_alone / alone.evaluations
 
 
+@pytest.mark.slow
 def test_a_costly_seed_fares_the_same_in_any_group(costly, in_groups):
     in_groups(3)
     batch = mocsa.minimize_batch(costly, seeds=SEEDS)
