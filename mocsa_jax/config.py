@@ -133,10 +133,12 @@ class Config:
 def _keywords_of(settings: dict[str, Any], defaults: dict[str, Any]) -> list[str]:
     """The names that a call of `Config` gives on purpose."""
     names = list(settings)
-    if "_keywords" in names:  # A copy, with any changes first.
-        return [*names[: names.index("_keywords")], *settings["_keywords"]]
-    names_all = len(names) == len(defaults) - 1  # As from a file of settings, which tells nothing.
-    return [] if names_all else names
+    if "_keywords" in names:  # From `dataclasses.replace`, which passes its changes first.
+        changed = names[: names.index("_keywords")]
+        return [*changed, *settings["_keywords"]]
+    # A call that lists every setting, as one from a file does, shows no choice of any.
+    lists_every_setting = settings.keys() == defaults.keys() - {"_keywords"}
+    return [] if lists_every_setting else names
 
 
 def _checked(settings: dict[str, Any]) -> dict[str, Any]:

@@ -6,7 +6,7 @@ import enum
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
-from typing import Any, TypeAlias
+from typing import Any, NoReturn, TypeAlias
 
 import numpy as np
 
@@ -86,23 +86,20 @@ def keys(argument: str, found: Sequence[str], names: Sequence[str], remedy: str)
     """For each name, its one label among those `found`."""
     matching = matches(found, names)
     claims = collections.Counter(label for own in matching.values() for label in own)
+
+    def refuse(trouble: str, hint: str) -> NoReturn:
+        raise ValueError(f"{argument} has {trouble}; its columns are read by name. {remedy}.{hint}")
+
     for name, own in matching.items():
-        if len(own) == 1 and claims[own[0]] == 1:
-            continue
         if not own:
             unused = sorted(map(str, set(found) - claims.keys()))
-            trouble, hint = f"no column named {name!r}", checks.suggestion(name, unused)
-        elif len(own) > 1:
-            trouble, hint = f"more than one column named {name!r}", ""
-            if len(set(own)) > 1:
-                hint = f" {own} differ only in letter case."
-        else:
+            refuse(f"no column named {name!r}", checks.suggestion(name, unused))
+        if len(own) > 1:
+            hint = f" {own} differ only in letter case." if len(set(own)) > 1 else ""
+            refuse(f"more than one column named {name!r}", hint)
+        if claims[own[0]] > 1:
             rivals = [other for other in matching if own[0] in matching[other]]
-            trouble, hint = (
-                f"one column {own[0]!r} for {rivals}",
-                " They differ only in letter case.",
-            )
-        raise ValueError(f"{argument} has {trouble}; its columns are read by name. {remedy}.{hint}")
+            refuse(f"one column {own[0]!r} for {rivals}", " They differ only in letter case.")
     return [matching[name][0] for name in names]
 
 

@@ -181,7 +181,8 @@ def _decoded(path: Path) -> str:
     content = path.read_bytes()
     likely = WIDE_ENCODINGS if b"\0" in content else ENCODINGS
     fits = from_bytes(content, cp_isolation=likely, threshold=math.inf, preemptive_behaviour=False)
-    # Its own ranking is made for prose, and misreads short tables.
+    # Its own ranking is made for prose, and misreads short tables. So the readings go in the order
+    # of `likely`, in which `max` breaks a tie.
     readings = [str(fit) for name in likely for fit in fits if name in fit.could_be_from_charset]
     return max(readings, key=_tabular_share)
 

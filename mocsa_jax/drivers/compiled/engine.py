@@ -63,7 +63,7 @@ def compile_to_fit(
     If one seed is too large, it evaluates fewer points at once.
     `available` are the bytes of one device.
     """
-    seeds, allowed = placement.width, memory.PROGRAMS_SHARE * available
+    seeds, allowed = placement.width, PROGRAMS_SHARE * available
     widest = allowed / sum(memory.working_memory(placement.solver).values())
     while True:
         groups = math.ceil(seeds / max(int(min(widest, seeds)), 1))
@@ -215,6 +215,8 @@ def _is_none(node: object) -> bool:
 
 # --- Calling the compiled programs on groups of seeds, whose states stay on the devices.
 
+BITS_PER_BYTE = 8
+
 
 class GroupData:
     """The problem's `args` on the devices, put there once while the groups stay as they are.
@@ -265,7 +267,8 @@ class GroupData:
 def _in_numpy_if_narrow(array: jax.Array) -> jax.Array | np.ndarray:
     """A CPU's array of under a byte an entry misstates its layout, and programs would refuse it."""
     is_number = jnp.issubdtype(array.dtype, jnp.number)
-    return np.asarray(array) if is_number and jax.dtypes.itemsize_bits(array.dtype) < 8 else array
+    is_narrow = is_number and jax.dtypes.itemsize_bits(array.dtype) < BITS_PER_BYTE
+    return np.asarray(array) if is_narrow else array
 
 
 def _stacked(*arrays: jax.Array | np.ndarray) -> jax.Array | np.ndarray:

@@ -269,10 +269,15 @@ class DeviceRun:
         info = figures.as_info(first, count, solver.model.sizes.objectives)
         record = now.record.extended(running, info, self._last_generation)
         if convergence_check_is_due(self._stop, generations[-1]):
-            scores = [(group.bank.members.scores, group.reserve.scores) for group in groups]
-            banks, reserves = map(np.asarray, engine.fetch(scores, len(running)))
-            record = check_convergence(solver, record, running, banks, reserves)
+            record = self._with_convergence_checked(record, groups)
         self._now = Snapshot(record, schedules, running, groups, fetched=False)
+
+    def _with_convergence_checked(self, record: RunRecord, groups: tuple[State, ...]) -> RunRecord:
+        """Only the scores are fetched for that; the states stay on the devices."""
+        running = self._now.running
+        scores = [(group.bank.members.scores, group.reserve.scores) for group in groups]
+        banks, reserves = map(np.asarray, self._engine.fetch(scores, len(running)))
+        return check_convergence(self._solver, record, running, banks, reserves)
 
 
 @functools.lru_cache(maxsize=KEPT_RUNS)  # So that a second run finds its programs.

@@ -33,6 +33,7 @@ from mocsa_jax.tools.arrays import (
     where,
 )
 
+# Those of the refinements that change the update. With none of them, the paper's own runs.
 SWITCHES = (
     "parallel_update",
     "neighbor_duels",
