@@ -210,7 +210,7 @@ def test_stored_programs_give_the_results_of_traced_ones(
         return mocsa.minimize_batch(problem(), config, seeds=[3, 4], stop=stop)[1]
 
     if width is not None:
-        in_groups(width, stacks_args=width > 1)
+        in_groups(width)
     stored = run()
     assert any(folder.iterdir())
     monkeypatch.setattr(stored_programs, "folder", lambda: None)
