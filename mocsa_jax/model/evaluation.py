@@ -241,7 +241,8 @@ def call_on_rows(
     over so many `draws`, which are always the same.
     """
     if model.noisy:
-        return model.sizes.split(_mean_at(model, args, x, draws))
+        found = _at_rows(_estimate, model, x, args, _FIXED, np.int32(draws), common=True)
+        return model.sizes.split(found.mean)
     if setting("jax_disable_jit") and len(x):  # No `vmap`, so a debugger shows numbers.
         with tracing():
             rows = [model.call_at(jnp.asarray(row, working_dtype()), args) for row in x]
@@ -249,9 +250,7 @@ def call_on_rows(
     call = _call_functions
     if not keep_trace:
         call = jax.jit(lambda *given: Model.call_functions(*given), static_argnums=0)
-    mesh = model.mesh(args)
-    with tracing(mesh), explaining_errors():
-        return model.sizes.split(np.array(call(model, on_mesh(x, mesh), args)))
+    return model.sizes.split(_at_rows(call, model, x, args))
 
 
 def call_traced(model: Model, args: PyTree, x: jax.Array) -> list[jax.Array]:
@@ -265,30 +264,32 @@ def call_traced(model: Model, args: PyTree, x: jax.Array) -> list[jax.Array]:
         return model.sizes.split(found.mean)
 
 
-def _mean_at(model: Model, args: PyTree, x: np.ndarray, draws: int) -> np.ndarray:
+def _at_rows(
+    function: Callable[..., PyTree],
+    model: Model,
+    x: np.ndarray,
+    args: PyTree,
+    *others: object,
+    **keywords: object,
+) -> PyTree:
+    """What a compiled `function` gives for x (k, n), on the user's mesh if the model has one."""
     mesh = model.mesh(args)
     with tracing(mesh), explaining_errors():
-        found = _estimate(model, on_mesh(x, mesh), args, _FIXED, np.int32(draws), common=True)
-        return np.array(found.mean)
+        return jax.tree.map(np.array, function(model, on_mesh(x, mesh), args, *others, **keywords))
 
 
 def report_at(
     model: Model, args: PyTree, x: np.ndarray, rng: RandomStreams, draws: int, tolerance: float
 ) -> Report[np.ndarray]:
     """`estimate_anew` for a noisy front at x (k, n)."""
-    mesh = model.mesh(args)
-    with tracing(mesh), explaining_errors():
-        found = _report(model, args, on_mesh(x, mesh), rng, np.int32(draws), tolerance)
-        return jax.tree.map(np.array, found)
+    return _at_rows(_report, model, x, args, rng, np.int32(draws), tolerance)
 
 
 def extras_at(model: Model, args: PyTree, x: np.ndarray) -> dict[str, np.ndarray]:
     """The extras at x (k, n)."""
     rows = max(2 ** (len(x) - 1).bit_length(), FEWEST_ROWS)
-    mesh = model.mesh(args)
-    with tracing(mesh):
-        found = _extras(model, on_mesh(np.resize(x, (rows, x.shape[1])), mesh), args)
-    return {name: _floats_if_exact(np.array(array)[: len(x)]) for name, array in found.items()}
+    found = _at_rows(_extras, model, np.resize(x, (rows, x.shape[1])), args)
+    return {name: _floats_if_exact(array[: len(x)]) for name, array in found.items()}
 
 
 def _floats_if_exact(extra: np.ndarray) -> np.ndarray:

@@ -128,8 +128,8 @@ class Report(NamedTuple, Generic[AnyArray]):
 
 def estimate_anew(
     model: "Model",
-    args: PyTree,
     x: Array,
+    args: PyTree,
     rng: RandomStreams,
     draws: Array,
     tolerance: float | Array,

@@ -165,7 +165,7 @@ def _with_fresh_values(
     x = where(~front.mask, front.x[front.mask.argmax()][None], front.x)
     draws = jnp.maximum(generation, ENOUGH_DRAWS)
     # A state does not know the equalities' tolerance, so on those the search's verdict stands.
-    found = estimate_anew(model, args, x, RandomStreams.of(front.key, generation), draws, jnp.inf)
+    found = estimate_anew(model, x, args, RandomStreams.of(front.key, generation), draws, jnp.inf)
     violation = jnp.maximum(front.violation, found.violation)
     return front._replace(
         f=found.f,

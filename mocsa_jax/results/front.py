@@ -20,9 +20,8 @@ from mocsa_jax.tools.arrays import PyTree
 from mocsa_jax.tools.checks import PathLike
 
 if TYPE_CHECKING:
-    from pandas import DataFrame
-if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from pandas import DataFrame
 
 # --- Points with their objectives, as users read and export them.
 

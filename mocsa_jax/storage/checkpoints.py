@@ -8,7 +8,7 @@ import operator
 import os
 import time
 import uuid
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import NamedTuple, NoReturn
 
@@ -33,6 +33,8 @@ from mocsa_jax.tools.arrays import PyTree, working_dtype
 
 INTERVAL = 5.0  # Seconds between saves: what a kill may cost a JAX problem.
 WORK_PER_SAVE = 20  # The interval is at least so many times as long as a save takes.
+# By its name. A solver that is not listed gets the newest.
+FIRST_FORMAT_OF_SOLVER = {"mocsa": 1, "adaptive": 2, "training": 3}
 
 
 class StoredPlan(NamedTuple):
@@ -103,7 +105,7 @@ class Checkpoint:
         start = time.monotonic()
         probes = {f"probe.{name}": values for name, values in self.probes.items()}
         arrays = {**probes, **arrays}
-        files.write(self.path, "checkpoint", self._header, arrays, True, self._version(arrays))
+        files.write(self.path, "checkpoint", self._header, arrays, True, self._version)
         end = time.monotonic()
         self._next_save = end + max(INTERVAL, WORK_PER_SAVE * (end - start))
         self._is_failing = False
@@ -122,12 +124,14 @@ class Checkpoint:
                     "tries again, but its result may hold more than the file does."
                 )
 
-    def _version(self, names: Collection[str]) -> int:
+    @property
+    def _version(self) -> int:
         """The oldest format that will do, so that earlier releases can still resume the file."""
         model = self._call.model
-        if model.noisy or model.space.unbounded.any():
-            return 3
-        return 2 if "state.pace.units" in names else 1
+        of_solver = FIRST_FORMAT_OF_SOLVER.get(
+            self.plan.solver, files.FORMAT_VERSIONS["checkpoint"]
+        )
+        return max(of_solver, 3 if model.noisy or model.space.unbounded.any() else 1)
 
     def refuse(self, difference: str) -> NoReturn:
         """Raise the error for a file of another call."""

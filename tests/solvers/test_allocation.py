@@ -8,13 +8,7 @@ import pytest
 from mocsa_jax import Config, Stop
 from mocsa_jax.model.problem import model_of
 from mocsa_jax.solvers import planner
-from mocsa_jax.solvers.mocsa.adaptive import (
-    NO_BUDGET,
-    ROUND,
-    AdaptiveMocsa,
-    Source,
-    gains_by_source,
-)
+from mocsa_jax.solvers.mocsa.allocation import NO_BUDGET, ROUND, Allocator, Source, gains_by_source
 from mocsa_jax.solvers.protocol import LONGEST_CHUNK
 from mocsa_jax.state.solutions import Solutions
 from mocsa_jax.state.state import Normalization
@@ -26,15 +20,15 @@ def solver(costly):
     return planner.plan(model, Config(), Stop())
 
 
-next_round = jax.jit(AdaptiveMocsa.next_round, static_argnums=0)
+next_round = jax.jit(Allocator.next_round, static_argnums=0)
 
 
 def spending(solver, yields, left=NO_BUDGET):
     """(rounds, 4) the evaluations of sources that gain `yields` (rounds, 4) for each."""
     now, spent = solver.start().own.allocation._replace(left=jnp.int32(left)), []
     for number, row in enumerate(np.float32(yields)):
-        now = next_round(solver, jnp.int32(ROUND * number), jnp.array(True), now)
-        spent.append(np.asarray(now.units) * solver.unit_costs)
+        now = next_round(solver.allocator, jnp.int32(ROUND * number), jnp.array(True), now)
+        spent.append(np.asarray(now.units) * solver.allocator.unit_costs)
         now = now.after_generation(np.float32(row * spent[-1]), jnp.int32(spent[-1].sum()))
     return np.array(spent)
 
@@ -42,7 +36,7 @@ def spending(solver, yields, left=NO_BUDGET):
 @pytest.mark.parametrize("source", Source)
 def test_the_source_that_gains_gets_its_most_and_the_others_little(solver, source):
     late = spending(solver, np.tile(1e-3 * np.eye(4)[source], (25, 1)))[-10:].mean(axis=0)
-    assert late[source] == (solver.most_units * solver.unit_costs)[source]
+    assert late[source] == (solver.allocator.most_units * solver.allocator.unit_costs)[source]
     others = set(Source) - {source} - ({Source.INTERPOLATION} if source == Source.SCOUTS else set())
     assert all(late[each] < 25 for each in others)
 
@@ -62,11 +56,14 @@ def test_no_round_passes_what_is_left_of_a_budget(solver):
 def test_a_round_makes_its_units_and_ends_with_a_chunk(solver):
     assert ROUND == LONGEST_CHUNK
     rng, generations = np.random.default_rng(0), np.arange(1, ROUND + 1) + 3 * ROUND
-    for units in rng.integers(0, solver.most_units + 1, (20, 4)):
-        each = np.array([solver.blocks_in(units, number) for number in generations])
+    for units in rng.integers(0, solver.allocator.most_units + 1, (20, 4)):
+        each = np.array([solver.allocator.blocks_in(units, number) for number in generations])
         assert (each.sum(axis=0) == units[:3]).all() and (np.ptp(each, axis=0) <= 1).all()
         assert each.sum(axis=1).max() <= 700 // solver.block
-        assert sum(solver.sends_scouts_before(units, number) for number in generations) == units[3]
+        assert (
+            sum(solver.allocator.sends_scouts_before(units, number) for number in generations)
+            == units[3]
+        )
 
 
 def test_the_queue_holds_the_start_points_and_then_each_sources_share(solver):

@@ -50,7 +50,7 @@ class Names(NamedTuple):
 
     @property
     def of_extras(self) -> list[str]:
-        return [column for _columns in self.extras.values() for column in _columns]
+        return [column for group in self.extras.values() for column in group]
 
     @property
     def all(self) -> list[str]:

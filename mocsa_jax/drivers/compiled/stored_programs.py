@@ -62,9 +62,7 @@ class StoredPrograms:
         if serialized is None:
             try:
                 serialized = _serialized(program, shared, work)
-            except (
-                Exception
-            ):  # JAX exports only some calls and dtypes, and has no one error for that.
+            except Exception:  # JAX has no one error for a call or dtype that it cannot export.
                 return program
             _write(path, serialized)
         # The first process too runs what was stored, so that JAX's cache knows it in the second.

@@ -25,9 +25,7 @@ from mocsa_jax.tools.randomness import RandomStreams
 PENALTY = 5.0  # Stiff enough to hold a limit, and soft enough for Adam to move along it.
 DUAL_RATE = 0.02  # The share of the textbook step that a multiplier takes in each of ours.
 FITTING_RATE = 0.3  # Of a level with no noise. More would overshoot where knots share members.
-BEARABLE_CONSTRAINT_NOISE = (
-    0.05  # Of a draw, in its constraint's unit, for the whole of that penalty.
-)
+BEARABLE_CONSTRAINT_NOISE = 0.05  # Of a draw, in its constraint's unit, for the whole penalty.
 
 MARGIN_IN_ERRORS = 0.8  # Of a member's mean: two of a knot's, which has six times the draws.
 MARGIN_RATE = 0.5  # The share of each generation's measurement in a margin.
@@ -113,14 +111,10 @@ def _like(array: Array, row: Array | np.ndarray) -> Array:
     return jnp.broadcast_to(row, array.shape)
 
 
-def _signed(setup: Setup, _weights_of_constraints: Array) -> Array:
+def _signed(setup: Setup, multipliers: Array) -> Array:
     """(..., c) with none below 0 for an inequality."""
     is_equality = setup.model.is_equality[setup.model.sizes.objectives :]
-    return jnp.where(
-        _like(_weights_of_constraints, is_equality),
-        _weights_of_constraints,
-        jnp.maximum(_weights_of_constraints, 0),
-    )
+    return jnp.where(_like(multipliers, is_equality), multipliers, jnp.maximum(multipliers, 0))
 
 
 # --- What each member of the curve lowers: a weighted sum of the objectives, whose weights adapt.

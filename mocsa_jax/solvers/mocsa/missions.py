@@ -276,9 +276,8 @@ def _is_good_enough(state: State, scouts: Scouts, remaining_gain: Array) -> Arra
     lowest = jnp.where(present, f, jnp.inf).min(axis=0)
     spread = jnp.where(state.generation == 0, highest - lowest, state.normalization.spread)
     # A scalarization keeps the units that it was set in.
-    in_spreads = (scouts.scalarization.weights * scouts.scalarization.unit / spread[None]).sum(
-        axis=1
-    )
+    weights, unit = scouts.scalarization.weights, scouts.scalarization.unit
+    in_spreads = (weights * unit / spread[None]).sum(axis=1)
     return remaining_gain * abs(in_spreads) < GOOD_ENOUGH * _strictness(scouts)
 
 
