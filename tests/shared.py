@@ -6,6 +6,7 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from jax import lax
 
 from mocsa_jax import indicators
@@ -16,6 +17,11 @@ from mocsa_jax.solvers import planner
 
 ROOT = Path(__file__).parent.parent
 STORED = ROOT / "tests" / "stored"
+
+
+def slow(*values, **keywords):
+    """A case of a parametrized test that is left to the slow tests."""
+    return pytest.param(*values, marks=pytest.mark.slow, **keywords)
 
 
 def two_bowls(x):

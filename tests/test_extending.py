@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 from boxes import outputs, run
 from comparing import assert_identical
-from shared import shortfall, two_bowls
+from shared import shortfall, slow, two_bowls
 
 import mocsa_jax as mocsa
 from mocsa_jax import local
@@ -110,9 +110,7 @@ class FixedSteps(Minimizer):
         return idle_calls > 0
 
 
-@pytest.mark.parametrize(
-    "stop", [None, pytest.param(mocsa.Stop(evaluations=6000), marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize("stop", [None, slow(mocsa.Stop(evaluations=6000))])
 def test_a_minimizer_runs_on_reals_beside_bits(stop, small, monkeypatch):
     monkeypatch.setitem(local.MINIMIZERS, "fixed", local.Variants(FixedSteps(), FixedSteps()))
     variables = {"x": mocsa.Real(-3, 3, shape=4), "bits": mocsa.Binary(3)}

@@ -283,7 +283,7 @@ class TriedStep(NamedTuple):
         model_error: how much higher the Lagrangian came out than predicted.
         distance_before, distance_after: to the constraints.
         finite: all values at the new point are.
-        from_afar: it was a step of `approach`, and not of the interior method.
+        from_afar: it was a step of `approach_system`, and not of the interior method.
         restoring: it sought feasibility alone, as every step from afar does.
         nudge: no variable had a finite derivative, so the step was a blind one.
     """
@@ -306,8 +306,8 @@ class TriedStep(NamedTuple):
 
 def _is_accepted(step: TriedStep) -> Array:
     """Whether the search moves to the new point."""
-    lowers_goal = _decreases_enough(step) & _stays_near_constraints(step) & ~step.from_afar
-    return step.finite & (lowers_goal | _restores(step) | step.nudge)
+    lowers_cost = _decreases_enough(step) & _stays_near_constraints(step) & ~step.from_afar
+    return step.finite & (lowers_cost | _restores(step) | step.nudge)
 
 
 def _is_jammed(step: TriedStep) -> Array:

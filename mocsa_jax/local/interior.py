@@ -127,9 +127,7 @@ class Limits:
 
     def _limits(self, x: Array, values: Array, noise: Array) -> Array:
         """(L,). An inequality is tightened by its noise, so that rounding cannot break it."""
-        reference = jnp.pad(
-            self.scalarization.reference, (0, self.r - len(self.scalarization.reference))
-        )
+        reference = jnp.pad(self.scalarization.reference, (0, self.problem.model.sizes.constraints))
         scaled = (values - reference) / self.units
         scaled = jnp.where(self.is_inequality[: self.r], scaled + noise, scaled)
         lower, upper = self.problem.model.space.box()

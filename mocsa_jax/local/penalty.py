@@ -75,9 +75,8 @@ class Penalized(Minimizer[Memory]):
                 grad=gradient,
                 value_fn=lambda tried: loss(_moved(problem, x, tried - scaled_x))[0],
             )
-            return Memory(_moved(problem, x, step), state), problem.better_of(
-                scalarization, best, x, values
-            )
+            best = problem.better_of(scalarization, best, x, values)
+            return Memory(_moved(problem, x, step), state), best
 
         return control_flow.fori_loop(iterations, iterate, (memory, best))
 
@@ -86,11 +85,9 @@ def _loss(problem: LocalProblem, scalarization: Scalarization) -> Loss:
     m = len(scalarization.unit)
     smooth = scalarization._replace(stiffness=jnp.minimum(scalarization.stiffness, STIFFNESS))
     # Objectives that reach down to 0 still do, as Polyak's step expects.
-    offset = (
-        scalarization.weights * jnp.maximum(scalarization.reference, 0) / scalarization.unit
-    ).sum()
+    offset = (smooth.weights * jnp.maximum(smooth.reference, 0) / smooth.unit).sum()
     # The loss varies by about 1 over the box however narrow the front is, as a learning rate needs.
-    factor = 1 / (scalarization.weights * problem.scales[:m] / scalarization.unit).sum()
+    factor = 1 / (smooth.weights * problem.scales[:m] / smooth.unit).sum()
 
     def loss(x: Array) -> tuple[Array, tuple[Array, Array]]:
         values = problem.model.evaluate(x[None], problem.args)[0]

@@ -199,8 +199,8 @@ def _nearest_constraints(around: Surroundings) -> _Held:
     )
 
 
-def _softness(reaches: Array) -> Array:
-    return jnp.minimum(reaches, FARTHEST) ** STEEPNESS
+def _softness(in_reaches: Array) -> Array:
+    return jnp.minimum(in_reaches, FARTHEST) ** STEEPNESS
 
 
 # --- Moving each solution along the front, so that it keeps its normal.
@@ -321,10 +321,8 @@ def polished(model: Model, args: PyTree, front: FinalFront, frames: Frames) -> A
     )
 
     def search(scalarization: Scalarization, x: Array, values: Array, first_step: Array) -> Array:
-        memory, best = (
-            descent.start(problem, x, first_step),
-            problem.rated(scalarization, x, values),
-        )
+        memory = descent.start(problem, x, first_step)
+        best = problem.rated(scalarization, x, values)
         return descent.advance(problem, scalarization, memory, best, ITERATIONS)[1].x
 
     x = model.map_points(search, scalarizations, front.x, values, reaches(model, front))

@@ -9,16 +9,20 @@ import pytest
 
 import mocsa_jax as mocsa
 from mocsa_jax import cli
+from mocsa_jax.drivers.compiled import stored_programs
 
 SOURCE = """# Größe
 import mocsa_jax as mocsa
-beam = mocsa.Problem(lambda x: [x[0], 1 - x[0] + x[1]], 0, [1, 1], objective_names=["=a", "$b$"])
+beam = mocsa.Problem(lambda x: [x[0], 1 - x[0] + x[1]], 0, [1, 1], objective_names=["=µ", "$b$"])
 size = 3
 """
 
 
 @pytest.fixture
-def command(tmp_path, monkeypatch, capsys):
+def command(tmp_path, tmp_path_factory, monkeypatch, capsys):
+    """As for users, a file that is run again finds its programs stored."""
+    programs = tmp_path_factory.getbasetemp() / "programs of the command"
+    monkeypatch.setattr(stored_programs, "folder", lambda: programs)
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(cli, "_configure_jax", lambda options: None)
     monkeypatch.setattr(sys, "path", list(sys.path))
@@ -115,8 +119,7 @@ def test_a_budget_and_workers_for_a_black_box(command, tmp_path):
     assert status == 0 and "40 evaluations, 0 failed" in out
 
 
-def test_a_name_that_the_terminal_cannot_show(command, tmp_path, monkeypatch):
-    (tmp_path / "design.py").write_text(SOURCE.replace("=a", "µ"), encoding="utf-8")
+def test_a_name_that_the_terminal_cannot_show(command, monkeypatch):
     terminal = io.TextIOWrapper(io.BytesIO(), encoding="ascii", write_through=True)
     monkeypatch.setattr(sys, "stdout", terminal)
     assert command("run design.py --generations 1")[0] == 0
@@ -124,7 +127,8 @@ def test_a_name_that_the_terminal_cannot_show(command, tmp_path, monkeypatch):
 
 
 def test_list_version_and_help(command):
-    assert all(name in command("list")[1] for name in ("zdt1", "welded_beam"))
+    listed = command("list")[1]
+    assert "zdt1" in listed and "welded_beam" in listed
     assert command("--version")[1] == f"mocsa {mocsa.__version__}\n"
     assert "FILE.py:VARIABLE" in command("run --help")[1]
 

@@ -118,6 +118,7 @@ def test_search_takes_its_points_back_from_a_file(tmp_path):
     assert search.result().evaluations == 40 and not search.result().x["on"].any()
 
 
+@pytest.mark.slow
 def test_a_log_scale_is_searched_by_decades_and_keeps_its_bounds():
     problem = mocsa.Problem(
         lambda x: [jax.numpy.log(x), -jax.numpy.log(x)], variables=Real(1e-8, 3e4, log=True)
@@ -127,6 +128,7 @@ def test_a_log_scale_is_searched_by_decades_and_keeps_its_bounds():
     assert np.diff(np.log10(x)).max() < 0.5
 
 
+@pytest.mark.slow
 def test_pymoos_mixed_variables_are_read():
     class Mixed(pymoo.core.problem.ElementwiseProblem):
         def _evaluate(self, x, out, *args, **kwargs):

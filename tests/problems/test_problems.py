@@ -10,6 +10,12 @@ from mocsa_jax.tools import pareto
 
 NOT_IN_PYMOO = {"dtlz8", "dtlz9"} | {f"uf{number}" for number in range(1, 11)}
 SIZED = [("dtlz1", 9, 5), ("dtlz2", 17, 8), ("dtlz5", 6, 4), ("dtlz7", 4, 2), ("wfg9", 20, 5)]
+PAPER_SUITE = problems.paper_suite()
+
+
+@pytest.fixture(scope="module")
+def second_suite():
+    return problems.second_suite()
 
 
 @pytest.fixture(autouse=True)
@@ -73,7 +79,7 @@ def test_no_feasible_point_beats_the_true_front(name):
     assert not (f[(g <= 0).all(axis=1), None] < front - margin).all(axis=2).any()
 
 
-@pytest.mark.parametrize("problem", problems.paper_suite(), ids=lambda problem: problem.name)
+@pytest.mark.parametrize("problem", PAPER_SUITE, ids=lambda problem: problem.name)
 def test_exact_distances_agree_with_a_dense_sample(problem):
     front, dense = problem.true_front(20), problem.true_front(200_000)
     assert problem.distance_to_front(front).max() < 1e-5
@@ -90,12 +96,12 @@ def test_true_fronts_agree_with_pymoo(name):
     )
 
 
-def test_the_suites():
+def test_the_suites(second_suite):
     suite = problems.paper_suite()
     assert [problem.n_variables for problem in suite] == [30] * 3 + [10] * 9
     x = np.random.default_rng(0).random((5, 10))
     np.testing.assert_allclose(suite[8].evaluate(x)[0], get_problem("dtlz4", alpha=0.5).evaluate(x))
-    assert len({problem.name for problem in problems.second_suite()}) == 19
+    assert len({problem.name for problem in second_suite}) == 19
 
 
 def test_names_and_sizes_are_checked():
@@ -109,8 +115,8 @@ def test_names_and_sizes_are_checked():
             call()
 
 
-def test_every_name_that_is_printed_can_be_run():
-    for problem in problems.paper_suite() + problems.second_suite():
+def test_every_name_that_is_printed_can_be_run(second_suite):
+    for problem in PAPER_SUITE + second_suite:
         again = problems.get(problem.name.upper())
         assert (again.name, again.n_objectives) == (problem.name, problem.n_objectives)
     with pytest.raises(ValueError, match="n_objectives of dtlz2_m5 is fixed at 5, got 4"):

@@ -39,7 +39,7 @@ def jax_functions_with_a_constraint_and_files():
 
 
 @job
-def a_paced_batch_of_mixed_variables():
+def an_adaptive_batch_of_mixed_variables():
     variables = {"x": mocsa.Real(-2, 2, shape=2), "order": mocsa.Permutation(3)}
     problem = mocsa.Problem(lambda v: jnp.stack(bowls(v["x"])) + v["order"][0], variables=variables)
     batch = mocsa.minimize_batch(problem, seeds=[0, 1], stop=mocsa.Stop(evaluations=1500))

@@ -149,6 +149,7 @@ def test_running_and_reading(problem, tmp_path):
     check_front(batch.merge(), tmp_path / "front.csv")
 
 
+@pytest.mark.slow
 def test_a_loop_of_ones_own(problem):
     state = mocsa.init(problem=problem, config=CONFIG, key=jax.random.key(0))
     state, info = mocsa.step(problem=problem, config=CONFIG, state=state)

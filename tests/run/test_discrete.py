@@ -88,6 +88,7 @@ def test_a_tour_through_pymoo():
     assert (np.sort(result.evaluated.x) == np.arange(8)).all()
 
 
+@pytest.mark.slow
 def test_a_small_space_of_several_kinds_is_used_up():
     variables = [mocsa.Permutation(4), mocsa.Choice(["a", "b", "c"]), mocsa.Binary()]
     problem = mocsa.Problem.from_numpy(lambda x: [x[0][0], -x[0][0] + x[2]], variables=variables)

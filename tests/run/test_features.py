@@ -18,6 +18,7 @@ from mocsa_jax.tools import pareto
 BRIEF = mocsa.Config(generations=40)
 
 
+@pytest.mark.slow
 def test_a_knapsack_gets_its_exact_front_in_the_users_signs():
     values, weights = np.random.default_rng(0).integers(1, 30, (2, 10))
     problem = mocsa.Problem(
@@ -148,6 +149,7 @@ def test_a_pymoo_problem_with_inequalities():
     assert indicators.igd_plus(result.f, get_problem("bnh").pareto_front(), scaled=True) < 0.01
 
 
+@pytest.mark.slow
 def test_a_pymoo_problem_with_integers_and_an_equality(small):
     class Split(ElementwiseProblem):
         def _evaluate(self, x, out):

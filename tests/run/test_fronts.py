@@ -1,17 +1,14 @@
 """Whole default runs on problems that each hold one of the algorithm's traps."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from shared import slow
 
 import mocsa_jax as mocsa
 from mocsa_jax import indicators, problems
 from mocsa_jax.cli import benchmark
-
-slow = functools.partial(pytest.param, marks=pytest.mark.slow)
 
 
 @pytest.mark.optimized

@@ -116,6 +116,7 @@ def test_a_solver_that_gives_up_gets_our_note_first(small):
         assert len(str(raised.value)) < 600
 
 
+@pytest.mark.slow
 def test_a_checkpoint_keeps_what_was_found_before_a_function_raised(small, tmp_path):
     def objectives(x):
         is_on_the_front = (abs(x - x[0]) < 1e-3).all() & (abs(x[0]) < 0.5)

@@ -8,6 +8,7 @@ import optax
 import pandas
 import pytest
 from flax import linen, nnx
+from shared import slow
 
 import mocsa_jax as mocsa
 from mocsa_jax import cli, indicators
@@ -15,7 +16,7 @@ from mocsa_jax import cli, indicators
 SHARES = np.linspace(0, 1, 300)
 FRONT = np.column_stack([SHARES**2, (1 - SHARES) ** 2])
 INPUTS = np.linspace(-1, 1, 32, dtype=np.float32)[:, None]
-FEW_AND_MANY = pytest.mark.parametrize("n", [4, 200])
+FEW_AND_MANY = pytest.mark.parametrize("n", [slow(4), 200])
 
 
 def bowls(x):
@@ -45,7 +46,7 @@ def with_nnx():
     return nnx.Sequential(*layers, nnx.tanh, nnx.Linear(40, 1, rngs=rngs)), lambda m: m(INPUTS)
 
 
-@pytest.mark.parametrize("library", [with_equinox, with_linen, with_nnx])
+@pytest.mark.parametrize("library", [with_equinox, slow(with_linen), slow(with_nnx)])
 def test_a_module_goes_through_every_part_of_a_run(library, tmp_path):
     start, apply = library()
 
@@ -101,9 +102,9 @@ def test_constraints_hold_along_the_whole_front(n, kind):
     ("function", "front", "most"),
     [
         (lambda x: 1 - jnp.exp(-4 * bowls(x + 0.5)), 1 - np.exp(-4 * FRONT), 0.008),
-        (lambda x: bowls(x) + 0 * jnp.sqrt(1.02 - x.mean()), FRONT, 0.005),
-        (lambda x: bowls(x) * np.array([1e-6, 1e6]), FRONT * [1e-6, 1e6], 0.005),
-        (lambda x: bowls((x - 0.5) * 1000), FRONT, 0.008),
+        slow(lambda x: bowls(x) + 0 * jnp.sqrt(1.02 - x.mean()), FRONT, 0.005),
+        slow(lambda x: bowls(x) * np.array([1e-6, 1e6]), FRONT * [1e-6, 1e6], 0.005),
+        slow(lambda x: bowls((x - 0.5) * 1000), FRONT, 0.008),
     ],
     ids=["hollow", "undefined beyond an end", "unequal units", "far smaller than its scale"],
 )
@@ -147,6 +148,7 @@ def test_it_begins_at_the_start_beside_other_kinds(small):
     assert shortfall(result) < 0.04 and result.variable_names[2:4] == ("free[0]", "free[1]")
 
 
+@pytest.mark.slow
 def test_a_black_box_leaves_home_too():
     def objectives(x):
         return [((x - 1000) ** 2).mean(), ((x - 1001) ** 2).mean()]
@@ -168,7 +170,7 @@ def test_a_budget_is_kept_and_nearly_spent():
 
 
 @pytest.mark.slow
-def test_thousands_of_bounded_reals_of_a_costly_model_get_fewer_lanes():
+def test_thousands_of_bounded_reals_of_a_costly_model_get_fewer_trials():
     weights = np.ones((400, 2000), np.float32) / 2000
     problem = mocsa.Problem(lambda x: bowls(weights @ x), -3, np.full(2000, 3))
     state = jax.eval_shape(mocsa.init, problem, mocsa.Config(), jax.random.key(0))
@@ -176,6 +178,7 @@ def test_thousands_of_bounded_reals_of_a_costly_model_get_fewer_lanes():
     assert shortfall(mocsa.minimize(problem, mocsa.Config(generations=30))) < 0.01
 
 
+@pytest.mark.slow
 def test_the_users_optimizer_takes_the_steps():
     problem = unbounded(bowls, 100)
     config = mocsa.Config(minimizer=optax.adam(1e-4), generations=5)
@@ -183,6 +186,7 @@ def test_the_users_optimizer_takes_the_steps():
     assert 0.005 < moved.max() < 0.011
 
 
+@pytest.mark.slow
 def test_ones_own_loop_trains_as_minimize_does(strict):
     problem, config = unbounded(bowls, 100), mocsa.Config(generations=3)
     state = mocsa.init(problem, config, jax.random.key(0))

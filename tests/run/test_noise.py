@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from comparing import assert_identical
 from matplotlib import pyplot
-from shared import STORED
+from shared import STORED, slow
 
 import mocsa_jax as mocsa
 from mocsa_jax import indicators
@@ -57,6 +57,7 @@ def test_reported_values_are_unbiased_and_their_errors_true(batch):
     assert abs(batch[0].extras["first"] - batch[0].x[:, 0]).max() < 0.2
 
 
+@pytest.mark.slow
 def test_the_report_uses_other_keys_than_the_search_and_all_are_counted():
     keys = []
 
@@ -96,7 +97,7 @@ def test_errors_are_in_tables_files_and_plots(batch, tmp_path, bowls, small):
     assert mocsa.minimize(bowls, small).standard_error is None
 
 
-@pytest.mark.parametrize("m", [1, 3, 4])
+@pytest.mark.parametrize("m", [slow(1), 3, slow(4)])
 def test_any_number_of_objectives_runs_and_gets_error_bars(m):
     def objectives(x, key):
         return ((x + 0.1 * jax.random.normal(key, (4,)) - np.eye(4)[:m]) ** 2).sum(axis=1)

@@ -307,6 +307,7 @@ def test_a_state_of_very_many_variables_can_be_stepped():
     assert after == state and len(state.reserve.x) == 20
 
 
+@pytest.mark.slow
 def test_under_jit_a_setting_given_at_its_default_gets_its_own_plan(costly):
     init = jax.jit(mocsa.init)
     planned, given = (

@@ -22,6 +22,7 @@ def distances_to_two_points(x):
     return jnp.stack([((x - jnp.eye(3)[i]) ** 2).sum() for i in range(2)])
 
 
+@pytest.mark.slow
 def test_an_equality_is_met():
     problem = mocsa.Problem(distances_to_two_points, -2, [2] * 3, equalities=lambda x: x[0] - x[2])
     result = mocsa.minimize(problem)
@@ -173,6 +174,7 @@ WITHOUT_CONFLICT = mocsa.Problem(pair_without_conflict, -1, [1] * 3, args=np.zer
 
 
 @pytest.mark.parametrize("second", [(1, -400), (0, 7), (0, 0)])
+@pytest.mark.slow
 def test_no_conflict_gives_the_single_best_point(second):
     problem = WITHOUT_CONFLICT.with_args(np.array(second, float))
     result = mocsa.minimize(problem, mocsa.Config(generations=30))
@@ -249,6 +251,7 @@ def test_an_autodiff_mode_that_cannot_work_is_refused(mode, function):
         mocsa.Problem(function, 0, [1, 1], gradients=mode)
 
 
+@pytest.mark.slow
 def test_an_objective_that_is_never_finite_is_an_error():
     problem = mocsa.Problem(lambda x: jnp.log(-1 - x), 0, [1, 1])
     for generations in (0, 300):

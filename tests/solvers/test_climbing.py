@@ -5,6 +5,7 @@ import itertools
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import mocsa_jax as mocsa
 from mocsa_jax.local.minimizer import Scalarization
@@ -38,6 +39,7 @@ def test_the_predicted_pair_is_the_best_one_of_a_linear_function():
         np.testing.assert_array_equal(found[group, scout], best)
 
 
+@pytest.mark.slow
 def test_a_climb_evaluates_its_start_once_and_counts_every_point():
     calls = []
 

@@ -124,6 +124,7 @@ def test_another_call_is_refused(saved, small, change, message):
     assert saved.read_bytes() == before
 
 
+@pytest.mark.slow
 def test_another_precision_or_optimizer_is_refused(saved, small, tmp_path):
     with jax.enable_x64(), pytest.raises(ValueError, match="jax_enable_x64"):
         mocsa.minimize(PROBLEM, small, checkpoint=saved)

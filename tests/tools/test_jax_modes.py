@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from comparing import assert_identical
-from shared import two_bowls
+from shared import slow, two_bowls
 
 import mocsa_jax as mocsa
 from mocsa_jax.model.problem import model_of
@@ -62,9 +62,7 @@ def test_a_black_box_runs_in_any_mode(mode, box, small):
     assert_identical(result, mocsa.minimize(box, small, stop=stop))
 
 
-@pytest.mark.parametrize(
-    "mode", ["debug_infs", "transfer_guard", pytest.param("debug_nans", marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize("mode", ["debug_infs", "transfer_guard", slow("debug_nans")])
 def test_a_finite_function_runs_and_its_callback_has_the_users_mode(mode, shifted, small, tmp_path):
     seen = []
     with MODES[mode](True):

@@ -15,6 +15,7 @@ import pytest
 from boxes import bowls, outputs, run
 from comparing import assert_identical
 from processes import is_running, marked, wait_until
+from shared import slow
 
 import mocsa_jax as mocsa
 from mocsa_jax import Problem, Stop
@@ -37,7 +38,7 @@ def test_workers_give_the_same_result_and_each_keeps_one_copy(tmp_path):
     assert not any(map(is_running, pids))
 
 
-@pytest.mark.parametrize("workers", [None, 2])
+@pytest.mark.parametrize("workers", [slow(None), 2])
 def test_a_timeout_ends_a_point_with_all_that_it_has_started(workers, tmp_path):
     def hangs_at_the_centre_and_an_edge(x):
         if x[0] > 1.5 or not x.any():

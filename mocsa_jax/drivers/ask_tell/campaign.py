@@ -24,9 +24,9 @@ from mocsa_jax.drivers.tracking import blank_record
 from mocsa_jax.model import start_points
 from mocsa_jax.model.black_box.readings import notes_from_json, notes_to_json
 from mocsa_jax.solvers import planner
-from mocsa_jax.storage import checkpoints, files
+from mocsa_jax.storage import checkpoints
 from mocsa_jax.storage.checkpoints import Checkpoint, StoredPlan, writable
-from mocsa_jax.storage.files import refusing_damage
+from mocsa_jax.storage.files import refusing_damage, under
 from mocsa_jax.storage.journals import Entry, Journal
 
 # --- A black box's checkpoint and journal, which several processes may use in turns.
@@ -142,7 +142,7 @@ def _own_arrays(search: SeedSearch) -> dict[str, np.ndarray]:
 def _restore(searches: list[SeedSearch], arrays: Mapping[str, np.ndarray]) -> None:
     """Give new searches their own arrays. Where an early file lacks one, theirs stays."""
     for index, search in enumerate(searches):
-        stored = files.under(PREFIX.format(index=index), arrays)
+        stored = under(PREFIX.format(index=index), arrays)
         own = _own_arrays(search) | stored
         log = search.log
         log.extend(own["log"])

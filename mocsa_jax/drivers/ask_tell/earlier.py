@@ -8,8 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mocsa_jax.model import labels
-from mocsa_jax.model.black_box import readings
-from mocsa_jax.model.black_box.readings import Failure, Note, Readings
+from mocsa_jax.model.black_box.readings import Failure, Note, Readings, split_extra
 from mocsa_jax.model.evaluation import Model
 from mocsa_jax.model.kinds.kind import subscripts
 from mocsa_jax.model.labels import Table
@@ -224,7 +223,7 @@ def _extras(
         cells = np.full((count, len(names.extras[name])), np.nan, object)
         for place, column in enumerate(names.extras[name]):
             cells[:, place] = table.get(column, np.nan)
-        floats, plain = readings.split_extra(f"{name} of {ARGUMENT}", cells.reshape(count, *shape))
+        floats, plain = split_extra(f"{name} of {ARGUMENT}", cells.reshape(count, *shape))
         parts.append(floats.reshape(cells.shape))
         for row, value in enumerate(plain or []):
             exact[row][name] = value

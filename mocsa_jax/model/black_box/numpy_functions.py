@@ -9,9 +9,8 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 
 from mocsa_jax.model import labels, outputs
-from mocsa_jax.model.black_box import readings
 from mocsa_jax.model.black_box.evaluator import LONGEST_WAIT, BlackBox
-from mocsa_jax.model.black_box.readings import Failure, Note, Readings
+from mocsa_jax.model.black_box.readings import Failure, Note, Readings, split_extra
 from mocsa_jax.model.containers import Json
 from mocsa_jax.model.outputs import KINDS, Layout, Output, Sizes
 from mocsa_jax.model.space import Space
@@ -142,8 +141,8 @@ class Reader:
         return floats, exact
 
     def _extra(self, name: str, value: Output, count: int) -> tuple[np.ndarray, Json]:
-        """As `extras.split` gives it, with a first axis of `count`."""
-        floats, plain = readings.split_extra(f"extras[{name!r}]", value)
+        """As `split_extra` gives it, with a first axis of `count`."""
+        floats, plain = split_extra(f"extras[{name!r}]", value)
         if not self._vectorized:
             return floats[None], None if plain is None else [plain]
         if floats.shape[:1] != (count,):

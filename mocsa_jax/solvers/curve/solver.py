@@ -73,14 +73,14 @@ class TrainedCurve(Solver):
         if config.capacity < model.sizes.objectives:  # Each end needs a member.
             return None
         budget = stop.evaluations
-        count = (NOISY_STEPS if model.noisy else TRAINING_STEPS) * config.minimizer_steps
+        length = (NOISY_STEPS if model.noisy else TRAINING_STEPS) * config.minimizer_steps
         if budget is not None:
-            count = min(count, max(budget // BUDGET_PER_STEP, FEWEST_STEPS))
+            length = min(length, max(budget // BUDGET_PER_STEP, FEWEST_STEPS))
         # Its only trials are the members of its curve, and it keeps no reserve.
         config = dataclasses.replace(
             config, parents=config.capacity, crossovers=0, mutations=1, reserve_size=1
         )
-        solver = cls(model, config, count)
+        solver = cls(model, config, steps=length)
         least = solver.most_evaluations(0) + solver.most_evaluations(1)
         return solver if budget is None or least <= budget else None
 

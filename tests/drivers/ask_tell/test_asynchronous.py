@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from boxes import box, noting, outputs, run, shortfall
 from comparing import assert_identical
+from shared import slow
 
 import mocsa_jax as mocsa
 
@@ -49,7 +50,7 @@ def test_a_callback_that_ends_the_run_keeps_what_was_running(free, tmp_path):
     assert run(noting(calls), 300, **call).evaluations == len(set(calls)) == len(calls) - 2 == 300
 
 
-@pytest.mark.parametrize("resumes_freely", [False, True])
+@pytest.mark.parametrize("resumes_freely", [slow(False), True])
 def test_what_a_kill_leaves_resumes_with_nothing_repeated(resumes_freely, free, tmp_path):
     left = {}
 

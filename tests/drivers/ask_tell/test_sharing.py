@@ -103,6 +103,7 @@ def test_threads_may_share_a_search():
     assert len(np.unique(search.result().evaluated.x, axis=0)) == 100
 
 
+@pytest.mark.slow
 def test_asking_ahead_keeps_to_the_generations_and_to_a_small_space():
     search = opened(evaluations=None, config=mocsa.Config(generations=3, parents=2, crossovers=2))
     slow = search.ask(1)

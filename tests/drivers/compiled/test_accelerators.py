@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from comparing import assert_identical
-from shared import costly_bowls, placed, shortfall, two_bowls
+from shared import costly_bowls, placed, shortfall, slow, two_bowls
 
 import mocsa_jax as mocsa
 from mocsa_jax.drivers import memory, tracking
@@ -44,7 +44,7 @@ def test_groups_are_padded_and_regrouped_as_seeds_finish(bowls, small, in_groups
         assert_identical(first, second)
 
 
-@pytest.mark.parametrize("is_costly", [False, True])
+@pytest.mark.parametrize("is_costly", [False, slow(True)])
 def test_states_stay_on_the_device_and_the_host_seldom_waits(
     is_costly, bowls, small, costly, in_groups, monkeypatch
 ):

@@ -14,7 +14,7 @@ import optax
 import pytest
 from comparing import assert_identical
 from jax.extend.mlir import ir
-from shared import placed
+from shared import placed, slow
 
 import mocsa_jax as mocsa
 from mocsa_jax.config import REFINEMENTS
@@ -124,7 +124,7 @@ def branches(traced, platform):
     return sum(found)
 
 
-@pytest.mark.parametrize("name", ["default", "optax"])
+@pytest.mark.parametrize("name", ["default", slow("optax")])
 def test_a_gpu_meets_few_loops_and_branches(name):
     """At each of them it waits for the host, unless its length is fixed."""
     generations, local_phase = traced(VARIANTS[name])
