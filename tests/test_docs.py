@@ -136,6 +136,7 @@ def test_the_ablation_names_constants_that_exist():
 
 
 @pytest.mark.slow
+@pytest.mark.optimized
 def test_the_scripts_for_sweeps_and_records(script):
     assert "Ratio on the median model" in script(
         "benchmarks/against_sweeps.py --seeds 1 --only valleys"
@@ -147,6 +148,7 @@ def test_the_scripts_for_sweeps_and_records(script):
 
 
 @pytest.mark.slow
+@pytest.mark.optimized
 def test_the_script_for_networks_and_noise(script):
     output = script("benchmarks/learning.py networks --seeds 1 --only fair_votes")
     assert re.search(r"fair_votes +\| 301 ", output)
@@ -218,8 +220,6 @@ def test_counting_what_a_program_launches():
     counts = hlo.launches(text)
     assert counts["kernels"] >= 8 and (counts["waits"], counts["open loops"]) == (2, 1)
     thrice = hlo.launches(text, calls=3, passes={"open": 10})
-    assert thrice["kernels"] > 3 * counts["kernels"] and (
-        thrice["waits"],
-        thrice["open loops"],
-    ) == (13, 0)
+    assert thrice["kernels"] > 3 * counts["kernels"]
+    assert (thrice["waits"], thrice["open loops"]) == (13, 0)
     assert hlo.rounded_products(text) == 1

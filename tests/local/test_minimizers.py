@@ -214,6 +214,7 @@ def test_an_optimizer_keeps_its_state_and_trains(optimizer, small):
 
 @pytest.mark.parametrize("minimizer", ["descent", optax.adam(0.1)], ids=["descent", "adam"])
 @pytest.mark.slow
+@pytest.mark.optimized
 def test_a_thousand_variables_in_thirty_generations(minimizer):
     problem = mocsa.problems.get("zdt1", n_variables=1000)
     result = mocsa.minimize(problem, mocsa.Config(generations=30, minimizer=minimizer))

@@ -32,6 +32,7 @@ def check(results):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("budget", [None, 5000])
+@pytest.mark.optimized
 def test_every_seed_of_a_jax_function_gets_there(budget):
     problem = Problem(objectives, -2, [2] * N, inequalities=outside)
     check(mocsa.minimize_batch(problem, seeds=range(10), stop=Stop(evaluations=budget)))

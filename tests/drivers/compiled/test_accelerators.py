@@ -132,13 +132,17 @@ def test_under_a_budget_a_group_gives_what_a_lone_seed_gives(in_groups):
         assert mocsa.indicators.igd_plus(result.f, arc) < 0.01
 
 
+def random_rows(count):
+    return np.random.default_rng(0).uniform(-1, 1, (count, 2)).astype(np.float32)
+
+
 @pytest.fixture(scope="module")
 def hungry():
     def objectives(x, data):
         hidden = jnp.tanh(data @ x)
-        return [(hidden * (hidden - hidden.mean())).sum(), (x**2).sum()]
+        return [-(hidden * (hidden - hidden.mean())).mean(), (x**2).sum()]
 
-    return mocsa.Problem(objectives, -1, [1, 1], args=np.ones((20_000, 2), np.float32))
+    return mocsa.Problem(objectives, -1, [1, 1], args=random_rows(20_000))
 
 
 @pytest.mark.slow
@@ -152,9 +156,10 @@ def test_groups_are_sized_by_the_compiled_programs(hungry, small):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("config", [mocsa.Config(parents=6), mocsa.Config()])
+@pytest.mark.optimized
 def test_a_seed_runs_wherever_a_few_evaluations_fit(hungry, config, monkeypatch):
     config = dataclasses.replace(config, generations=10)
-    hungry = hungry.with_args(np.ones((200_000, 2), np.float32))
+    hungry = hungry.with_args(random_rows(200_000))
     needs = []
 
     def noting(*call):
@@ -166,7 +171,7 @@ def test_a_seed_runs_wherever_a_few_evaluations_fit(hungry, config, monkeypatch)
     roomy = mocsa.minimize(hungry, config)
     monkeypatch.setattr(memory, "device_memory", lambda devices: needs[0] / 2)
     tight = mocsa.minimize(hungry, config)
-    assert needs[1] < needs[0] / 2
+    assert needs[1] < needs[0] / 2 and roomy.history["best"][0, 0] < -0.3
     np.testing.assert_allclose(tight.history["best"][0], roomy.history["best"][0], atol=1e-3)
     assert tight.history["evaluations"][0] == roomy.history["evaluations"][0]
 
