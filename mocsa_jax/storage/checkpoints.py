@@ -127,10 +127,8 @@ class Checkpoint:
     @property
     def _version(self) -> int:
         """The oldest format that will do, so that earlier releases can still resume the file."""
-        model = self._call.model
-        of_solver = FIRST_FORMAT_OF_SOLVER.get(
-            self.plan.solver, files.FORMAT_VERSIONS["checkpoint"]
-        )
+        model, newest = self._call.model, files.FORMAT_VERSIONS["checkpoint"]
+        of_solver = FIRST_FORMAT_OF_SOLVER.get(self.plan.solver, newest)
         return max(of_solver, 3 if model.noisy or model.space.unbounded.any() else 1)
 
     def refuse(self, difference: str) -> NoReturn:

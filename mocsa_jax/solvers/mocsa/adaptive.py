@@ -44,11 +44,7 @@ from mocsa_jax.solvers.protocol import Forecast
 from mocsa_jax.state.solutions import Solutions, without_guides
 from mocsa_jax.state.state import Info, State, report
 from mocsa_jax.tools import control_flow
-from mocsa_jax.tools.arrays import (
-    PyTree,
-    count,
-    take,
-)
+from mocsa_jax.tools.arrays import PyTree, count, take
 from mocsa_jax.tools.randomness import RandomStreams, integer_below
 
 GOLDEN = (5**0.5 - 1) / 2  # The fractions of its multiples spread evenly, however few are taken.

@@ -171,8 +171,10 @@ def test_a_seed_runs_wherever_a_few_evaluations_fit(hungry, config, monkeypatch)
     roomy = mocsa.minimize(hungry, config)
     monkeypatch.setattr(memory, "device_memory", lambda devices: needs[0] / 2)
     tight = mocsa.minimize(hungry, config)
-    assert needs[1] < needs[0] / 2 and roomy.history["best"][0, 0] < -0.3
-    np.testing.assert_allclose(tight.history["best"][0], roomy.history["best"][0], atol=1e-3)
+    assert needs[1] < needs[0] / 2 and roomy.f.min() < -0.3
+    # On the way there, rounding may decide otherwise whether a step is taken.
+    np.testing.assert_allclose(tight.f.min(axis=0), roomy.f.min(axis=0), atol=1e-3)
+    np.testing.assert_allclose(tight.f, hungry.evaluate(tight.x)[0], atol=1e-4)
     assert tight.history["evaluations"][0] == roomy.history["evaluations"][0]
 
 
