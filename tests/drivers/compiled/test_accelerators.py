@@ -168,11 +168,13 @@ def test_a_seed_runs_wherever_a_few_evaluations_fit(hungry, config, monkeypatch)
         return placement, compiled
 
     monkeypatch.setattr("mocsa_jax.drivers.compiled.run.compile_to_fit", noting)
-    roomy = mocsa.minimize(hungry, config)
+    first_bank_only = dataclasses.replace(config, generations=0)
+    roomy, roomy_start = (mocsa.minimize(hungry, each) for each in (config, first_bank_only))
     monkeypatch.setattr(memory, "device_memory", lambda devices: needs[0] / 2)
-    tight = mocsa.minimize(hungry, config)
-    assert needs[1] < needs[0] / 2 and roomy.f.min() < -0.3
-    # On the way there, rounding may decide otherwise whether a step is taken.
+    tight, tight_start = (mocsa.minimize(hungry, each) for each in (config, first_bank_only))
+    assert max(needs[2:]) < needs[0] / 2 and roomy.f.min() < -0.3
+    # Between the first bank and the end, rounding may decide otherwise whether a step is taken.
+    np.testing.assert_allclose(tight_start.f.min(axis=0), roomy_start.f.min(axis=0), atol=1e-3)
     np.testing.assert_allclose(tight.f.min(axis=0), roomy.f.min(axis=0), atol=1e-3)
     np.testing.assert_allclose(tight.f, hungry.evaluate(tight.x)[0], atol=1e-4)
     assert tight.history["evaluations"][0] == roomy.history["evaluations"][0]
