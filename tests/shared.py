@@ -19,9 +19,9 @@ ROOT = Path(__file__).parent.parent
 STORED = ROOT / "tests" / "stored"
 
 
-def slow(*values, **keywords):
+def slow(*values):
     """A case of a parametrized test that is left to the slow tests."""
-    return pytest.param(*values, marks=pytest.mark.slow, **keywords)
+    return pytest.param(*values, marks=pytest.mark.slow)
 
 
 def two_bowls(x):

@@ -70,6 +70,13 @@ class Estimate(NamedTuple, Generic[AnyArray]):
     extras: dict[str, AnyArray]
 
 
+class Draw(NamedTuple):
+    """Of k points: the values (k, r) in the user's own signs, and the extras as floats."""
+
+    values: Array
+    extras: dict[str, Array]
+
+
 def estimate(
     model: "Model", x: Array, args: PyTree, rng: RandomStreams, draws: Array | int, *, common: bool
 ) -> Estimate[Array]:
@@ -77,33 +84,42 @@ def estimate(
 
     Reverse mode needs `draws` to be a Python int.
     """
+    draw = functools.partial(_draw, model, x, args, rng, common)
 
-    def at_point(row: Array, key: Array) -> tuple[Array, dict[str, Array]]:
-        keyed = Keyed(args, key)
-        extras = model.functions[0].parts(row, keyed)[1] if model.extras else {}
-        floats = {name: extra.astype(row.dtype) for name, extra in extras.items()}
-        return model.call_functions(row[None], keyed)[0], floats
-
-    def draw(number: Array) -> tuple[Array, dict[str, Array]]:
-        keys = rng.fold_in(number).bits("estimate", len(x), 2)
-        if common:
-            return model.map_points(lambda row: at_point(row, keys[0]), x)
-        return model.map_points(at_point, x, keys)
-
-    def add_draw(number: Array, so_far: tuple[PyTree, Array]) -> tuple[PyTree, Array]:
-        """Welford's update of the means, and of the values' summed squared deviations."""
-        means, squares = so_far
-        new, share = draw(number), 1 / (number + 1).astype(x.dtype)
-        after = jax.tree.map(functools.partial(_towards, share), means, new)
-        (values, _), (old_mean, _), (new_mean, _) = new, means, after
-        squares += jnp.where(values == old_mean, 0, (values - old_mean) * (values - new_mean))
-        return after, jnp.where(number == 0, 0, squares)
+    def add_draw(number: Array, so_far: tuple[Draw, Array]) -> tuple[Draw, Array]:
+        return _with_draw(*so_far, draw(number), number)
 
     zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(draw, jnp.int32(0)))
     zeros = control_flow.varying_like(zeros, (x, args, rng))
-    (mean, extras), squares = control_flow.fori_loop(draws, add_draw, (zeros, zeros[0]))
+    (mean, extras), squares = control_flow.fori_loop(draws, add_draw, (zeros, zeros.values))
     count = jnp.asarray(draws).astype(x.dtype)
     return Estimate(mean, jnp.sqrt(squares / (count * (count - 1))), extras)
+
+
+def _draw(
+    model: "Model", x: Array, args: PyTree, rng: RandomStreams, common: bool, number: Array
+) -> Draw:
+    """The draw of this `number` at each of x (k, n)."""
+
+    def at_point(row: Array, key: Array) -> Draw:
+        keyed = Keyed(args, key)
+        extras = model.functions[0].parts(row, keyed)[1] if model.extras else {}
+        floats = {name: extra.astype(row.dtype) for name, extra in extras.items()}
+        return Draw(model.call_functions(row[None], keyed)[0], floats)
+
+    keys = rng.fold_in(number).bits("estimate", len(x), 2)
+    if common:
+        return model.map_points(lambda row: at_point(row, keys[0]), x)
+    return model.map_points(at_point, x, keys)
+
+
+def _with_draw(mean: Draw, squares: Array, new: Draw, number: Array) -> tuple[Draw, Array]:
+    """Welford's update of the `mean` of `number` draws, and of their summed squared deviations."""
+    share = 1 / (number + 1).astype(squares.dtype)
+    after = jax.tree.map(functools.partial(_towards, share), mean, new)
+    repeats = new.values == mean.values
+    squares += jnp.where(repeats, 0, (new.values - mean.values) * (new.values - after.values))
+    return after, jnp.where(number == 0, 0, squares)
 
 
 def _towards(share: Array, mean: Array, new: Array) -> Array:

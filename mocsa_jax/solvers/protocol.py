@@ -151,8 +151,9 @@ def relative_gain(
     on_front = pareto.undominated(f, is_feasible)
     f = f / pareto.ranges(f, on_front)[None]
 
-    banks = slice(len(earlier)), slice(len(earlier), len(earlier) + len(bank))
-    old, new = (pareto.igd_plus(f[rows], is_feasible[rows], f, on_front) for rows in banks)
-    both_have_fronts = is_feasible[banks[0]].any() & is_feasible[banks[1]].any()
+    before, now = slice(len(earlier)), slice(len(earlier), len(earlier) + len(bank))
+    old = pareto.igd_plus(f[before], is_feasible[before], f, on_front)
+    new = pareto.igd_plus(f[now], is_feasible[now], f, on_front)
+    both_have_fronts = is_feasible[before].any() & is_feasible[now].any()
     gain = xp.where(old > 0, old - new, 0) / xp.where(old > 0, xp.maximum(old, least_base), 1)
     return xp.where(both_have_fronts, gain, np.inf)

@@ -33,8 +33,9 @@ from mocsa_jax.tools.arrays import PyTree, working_dtype
 
 INTERVAL = 5.0  # Seconds between saves: what a kill may cost a JAX problem.
 WORK_PER_SAVE = 20  # The interval is at least so many times as long as a save takes.
-# By its name. A solver that is not listed gets the newest.
+# The first format version whose readers know each solver. One that is not listed gets the newest.
 FIRST_FORMAT_OF_SOLVER = {"mocsa": 1, "adaptive": 2, "training": 3}
+FIRST_FORMAT_OF_NOISE_AND_UNBOUNDED = 3
 
 
 class StoredPlan(NamedTuple):
@@ -129,7 +130,9 @@ class Checkpoint:
         """The oldest format that will do, so that earlier releases can still resume the file."""
         model, newest = self._call.model, files.FORMAT_VERSIONS["checkpoint"]
         of_solver = FIRST_FORMAT_OF_SOLVER.get(self.plan.solver, newest)
-        return max(of_solver, 3 if model.noisy or model.space.unbounded.any() else 1)
+        if model.noisy or model.space.unbounded.any():
+            return max(of_solver, FIRST_FORMAT_OF_NOISE_AND_UNBOUNDED)
+        return of_solver
 
     def refuse(self, difference: str) -> NoReturn:
         """Raise the error for a file of another call."""

@@ -46,9 +46,9 @@ def undominated(f: AnyArray, candidates: AnyArray) -> AnyArray:
 
 
 def igd_plus(f: AnyArray, among: AnyArray, front: AnyArray, on_front: AnyArray) -> AnyArray:
-    """Of the rows `among` (k,) of f (k, m), from those `on_front` (j,) of `front` (j, m).
+    """The IGD+ of the rows `among` (k,) of f (k, m), against those `on_front` of `front` (j, m).
 
-    It means nothing unless both have a row.
+    The result means nothing unless each mask holds a row.
     """
     if isinstance(f, np.ndarray):  # A large batch has thousands to take at each check.
         import moocore

@@ -56,14 +56,13 @@ def test_no_round_passes_what_is_left_of_a_budget(solver):
 def test_a_round_makes_its_units_and_ends_with_a_chunk(solver):
     assert ROUND == LONGEST_CHUNK
     rng, generations = np.random.default_rng(0), np.arange(1, ROUND + 1) + 3 * ROUND
-    for units in rng.integers(0, solver.allocator.most_units + 1, (20, 4)):
-        each = np.array([solver.allocator.blocks_in(units, number) for number in generations])
+    allocator = solver.allocator
+    for units in rng.integers(0, allocator.most_units + 1, (20, 4)):
+        each = np.array([allocator.blocks_in(units, number) for number in generations])
         assert (each.sum(axis=0) == units[:3]).all() and (np.ptp(each, axis=0) <= 1).all()
         assert each.sum(axis=1).max() <= 700 // solver.block
-        assert (
-            sum(solver.allocator.sends_scouts_before(units, number) for number in generations)
-            == units[3]
-        )
+        phases = sum(allocator.sends_scouts_before(units, number) for number in generations)
+        assert phases == units[3]
 
 
 def test_the_queue_holds_the_start_points_and_then_each_sources_share(solver):

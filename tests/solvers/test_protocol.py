@@ -16,6 +16,7 @@ from mocsa_jax.solvers import planner
 pytestmark = pytest.mark.slow
 
 N, GENERATIONS = 100, 12
+ORIGIN = np.zeros((1, N))
 FRONT = N * (np.linspace(-1, 1, 300)[:, None] - [1, -1]) ** 2
 step = jax.jit(lambda solver, state, given: solver.step(None, state, given), static_argnums=0)
 
@@ -27,7 +28,7 @@ def solvers():
     return [kind.planned(model, Config(), Stop(evaluations=20_000)) for kind in planner.SOLVERS]
 
 
-def generations(solver, count, initial):
+def generations(solver, count, initial=ORIGIN):
     """The state and the figures after each."""
     state, trials = solver.start(), solver.config.trials
     for number in range(count):
@@ -36,20 +37,23 @@ def generations(solver, count, initial):
         yield state, info
 
 
+def last_state(solver, count):
+    return [state for state, _ in generations(solver, count)][-1]
+
+
 def shortfall(state):
     return indicators.igd_plus(np.asarray(state.f[state.mask]), FRONT, scaled=True)
 
 
 def test_no_generation_costs_more_than_it_says(solvers):
     for solver in solvers:
-        for number, (state, info) in enumerate(generations(solver, GENERATIONS, np.zeros((1, N)))):
+        for number, (state, info) in enumerate(generations(solver, GENERATIONS)):
             assert state.generation == number
             assert info.evaluations <= solver.most_evaluations(number), (solver.name, number)
 
 
 def test_each_goes_on_from_the_bank_of_any_other(solvers):
     for first, second in itertools.permutations(solvers, 2):
-        *_, (theirs, _) = generations(first, GENERATIONS, np.zeros((1, N)))
-        ((alone, _),) = generations(second, 1, np.zeros((1, N)))
+        theirs, alone = last_state(first, GENERATIONS), last_state(second, 1)
         seeded = [state for state, _ in generations(second, 5, np.asarray(theirs.x[theirs.mask]))]
         assert max(map(shortfall, seeded)) < 1.2 * shortfall(theirs) < shortfall(alone) / 10

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mocsa_jax.model import labels
-from mocsa_jax.model.black_box.readings import Failure, Note, Readings, split_extra
+from mocsa_jax.model.black_box.readings import Failure, Note, Notes, Readings, split_extra
 from mocsa_jax.model.evaluation import Model
 from mocsa_jax.model.kinds.kind import subscripts
 from mocsa_jax.model.labels import Table
@@ -143,15 +143,19 @@ def checked(model: Model, given: object, equality_tolerance: float) -> Earlier:
     constraints = _constraints(source, table, model, names, equality_tolerance)
     _apply_failures(table, names, f, constraints)
     floats, exact = _extras(table, model, names, len(f))
-    reasons = table.get(names.failure, [""] * len(f))
-    notes = {
-        row: Note(_failure(reason), exact[row], is_earlier=True)
-        for row, reason in enumerate(reasons)
-    }
-    readings = Readings(np.hstack([f, constraints, floats]), notes)
+    readings = Readings(np.hstack([f, constraints, floats]), _notes(table, names, exact))
 
     x, kept = _points(source, table, model.space, names)
     return Earlier(x, readings.of_rows(kept))
+
+
+def _notes(table: Columns, names: Names, exact_extras: list[dict[str, object]]) -> Notes:
+    """One for each row, which marks it as an earlier evaluation."""
+    reasons = table.get(names.failure, [""] * len(exact_extras))
+    return {
+        row: Note(_failure(reason), exact_extras[row], is_earlier=True)
+        for row, reason in enumerate(reasons)
+    }
 
 
 def _numbers(table: Columns, name: str) -> np.ndarray:
@@ -246,10 +250,7 @@ def _points(
         rows = _complete_rows(columns, has_codes=~np.isnan(x).any(axis=1))
         x, trouble = x[rows], next((troubles[row] for row in rows.tolist() if row in troubles), "")
 
-    least, greatest = space.limits
-    rounding = np.where(space.integer, 0, ROUNDING * space.magnitudes)
-    is_inside = (x >= least - rounding) & (x <= greatest + rounding)
-    is_inside &= ~space.integer | (x == np.round(x))
+    is_inside = _is_inside(space, x)
     kept = np.flatnonzero(is_inside.all(axis=1))
     if len(kept) < len(x):
         row, code = np.argwhere(~is_inside)[0]
@@ -258,6 +259,14 @@ def _points(
             + (trouble or f"row {rows[row]} has no possible value of {space.names[code]}")
         )
     return space.in_float64(x[kept]), rows[kept]
+
+
+def _is_inside(space: Space, x: np.ndarray) -> np.ndarray:
+    """(k, n) whether each code of x (k, n) is a possible one. A real may have been rounded."""
+    least, greatest = space.limits
+    rounding = np.where(space.integer, 0, ROUNDING * space.magnitudes)
+    is_within_limits = (x >= least - rounding) & (x <= greatest + rounding)
+    return is_within_limits & (~space.integer | (x == np.round(x)))
 
 
 def _has_same_codes(rows: Rows, space: Space) -> bool:

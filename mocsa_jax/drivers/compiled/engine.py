@@ -265,7 +265,7 @@ class GroupData:
 
 
 def _in_numpy_if_narrow(array: jax.Array) -> jax.Array | np.ndarray:
-    """A CPU's array of under a byte an entry misstates its layout, and programs would refuse it."""
+    """On a CPU, a compiled program refuses a JAX array of int2 or int4, but takes NumPy's."""
     is_number = jnp.issubdtype(array.dtype, jnp.number)
     is_narrow = is_number and jax.dtypes.itemsize_bits(array.dtype) < BITS_PER_BYTE
     return np.asarray(array) if is_narrow else array

@@ -73,14 +73,14 @@ class TrainedCurve(Solver):
         if config.capacity < model.sizes.objectives:  # Each end needs a member.
             return None
         budget = stop.evaluations
-        length = (NOISY_STEPS if model.noisy else TRAINING_STEPS) * config.minimizer_steps
+        step_count = (NOISY_STEPS if model.noisy else TRAINING_STEPS) * config.minimizer_steps
         if budget is not None:
-            length = min(length, max(budget // BUDGET_PER_STEP, FEWEST_STEPS))
+            step_count = min(step_count, max(budget // BUDGET_PER_STEP, FEWEST_STEPS))
         # Its only trials are the members of its curve, and it keeps no reserve.
         config = dataclasses.replace(
             config, parents=config.capacity, crossovers=0, mutations=1, reserve_size=1
         )
-        solver = cls(model, config, steps=length)
+        solver = cls(model, config, step_count)
         least = solver.most_evaluations(0) + solver.most_evaluations(1)
         return solver if budget is None or least <= budget else None
 
