@@ -95,8 +95,8 @@ class Sheet:
 
     def __init__(self, path: Path, expected: Collection[str]) -> None:
         self._path = path
-        text, names = _decoded(path), {as_read(name): name for name in expected}
-        self._delimiter, header_line = _header(text, {name.casefold() for name in names})
+        names = {as_read(name): name for name in expected}
+        text, self._delimiter, header_line = _with_header(_readings(path), names)
         try:
             header, *rows = _rows(text, self._delimiter)[header_line:] or [(1, [])]
         except csv.Error as error:
@@ -175,21 +175,15 @@ def _bare(text: str) -> str:
     return text.strip().lower().replace("\N{MINUS SIGN}", "-")
 
 
-def _decoded(path: Path) -> str:
+def _readings(path: Path) -> list[str]:
+    """Its text in each encoding that fits, the likeliest first."""
     from charset_normalizer import from_bytes
 
     content = path.read_bytes()
     likely = WIDE_ENCODINGS if b"\0" in content else ENCODINGS
     fits = from_bytes(content, cp_isolation=likely, threshold=math.inf, preemptive_behaviour=False)
-    # Its own ranking is made for prose, and misreads short tables. So the readings go in the order
-    # of `likely`, in which `max` breaks a tie.
-    readings = [str(fit) for name in likely for fit in fits if name in fit.could_be_from_charset]
-    return max(readings, key=_tabular_share)
-
-
-def _tabular_share(text: str) -> float:
-    """The share of digits and separators. A wrong encoding swallows them, or adds to the rest."""
-    return sum(map(text.count, f"0123456789\r\n{DELIMITERS}")) / max(len(text), 1)
+    # Its own ranking is made for prose, and misreads short tables.
+    return [str(fit) for name in likely for fit in fits if name in fit.could_be_from_charset]
 
 
 def _rows(text: str, delimiter: str, most: int | None = None) -> list[tuple[int, list[str]]]:
@@ -198,12 +192,13 @@ def _rows(text: str, delimiter: str, most: int | None = None) -> list[tuple[int,
     return [(reader.line_num, row) for row in itertools.islice(reader, most)]
 
 
-def _header(text: str, names: Collection[str]) -> tuple[str, int]:
-    """The delimiter and the row with most of the lower-case `names`, or else with most cells."""
-    scores: dict[tuple[str, int], tuple[int, int]] = {}
-    for delimiter in DELIMITERS:
+def _with_header(readings: Sequence[str], names: Collection[str]) -> tuple[str, str, int]:
+    """The first reading, delimiter and row with most of the `names`, or else with most cells."""
+    wanted = {name.casefold() for name in names}
+    scores: dict[tuple[str, str, int], tuple[int, int]] = {}
+    for text, delimiter in itertools.product(readings, DELIMITERS):
         with contextlib.suppress(csv.Error):
             for place, (_, row) in enumerate(_rows(text, delimiter, MOST_TITLE_LINES)):
-                found = sum(as_read(cell).casefold() in names for cell in row)
-                scores[delimiter, place] = found, len(row)
-    return max(scores, key=lambda key: scores[key], default=(",", 0))
+                found = sum(as_read(cell).casefold() in wanted for cell in row)
+                scores[text, delimiter, place] = found, len(row)
+    return max(scores, key=lambda key: scores[key], default=(readings[0], ",", 0))

@@ -29,3 +29,22 @@ def test_short_tables_keep_their_names_and_cells(encoding, tmp_path):
         sheet = Sheet(path, ["label", *names])
         assert sheet.columns == ["label", *names]
         assert [cell.text for cell in sheet.cells("label")] == [row[0] for row in rows]
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "utf-16-le", "utf-16-be"])
+@pytest.mark.parametrize("remark", ["длина балки", "これはテストです", "लंबाई"])
+def test_long_remarks_in_other_scripts_do_not_hide_the_encoding(encoding, remark, tmp_path):
+    """In UTF-16, half the bytes of these letters are those of digits or of a tab."""
+    path = tmp_path / "runs.csv"
+    path.write_bytes(f"x,f,remark\n1,2,{remark * 20}\n".encode(encoding))
+    sheet = Sheet(path, ["x", "f"])
+    assert sheet.columns == ["x", "f", "remark"]
+    assert [cell.text for cell in sheet.cells("remark")] == [remark * 20]
+
+
+@pytest.mark.parametrize("remark", [b"cut\0", b"cut\0\0", "Ѓ балка".encode("cp1251")])
+def test_stray_bytes_in_a_remark_do_not_spoil_the_numbers(remark, tmp_path):
+    path = tmp_path / "runs.csv"
+    path.write_bytes(b"x,f,remark\n1,2.5," + remark + b"\n")
+    sheet = Sheet(path, ["x", "f"])
+    assert [sheet.number(cell) for cell in sheet.cells("f")] == [2.5]
