@@ -118,8 +118,9 @@ def test_known_answers(name, monkeypatch):
     import moving_fronts
 
     case = getattr(moving_fronts, name)()
-    bank_size = 50 if case.problem.n_objectives == 2 else 300
-    config = mocsa.Config(generations=100, bank_size=bank_size)
+    # A curve settles early. A surface needs the whole run that the benchmarks page gives it.
+    is_curve = case.problem.n_objectives == 2
+    config = mocsa.Config(generations=100) if is_curve else mocsa.Config(bank_size=300)
     assert composing.derivative_errors(case, config, seeds=2).max() < 0.02
 
 
