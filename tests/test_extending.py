@@ -121,7 +121,7 @@ def test_a_minimizer_runs_on_reals_beside_bits(stop, small, monkeypatch):
     assert shortfall(result) < 0.03
 
 
-class Diagonal(sources.Source):
+class Diagonal(sources.PointSource):
     """Points whose variables are all equal, as those of the bowls' front are."""
 
     number = 6

@@ -15,7 +15,7 @@ from mocsa_jax.tools.arrays import indices, least, materialized, row_of_least, t
 WINDOW = 32  # Trials judged at once. All that follow a winner are judged again, so few is best.
 
 
-class Outcome(NamedTuple):
+class UpdatedBank(NamedTuple):
     """Bank and reserve after an update, which has `replaced` (N,) some members."""
 
     bank: Solutions
@@ -32,7 +32,7 @@ class Update:
     objectives: ObjectiveSpace
     cutoff: Array
 
-    def run(self, bank: Solutions, trials: Solutions, reserve: Solutions) -> Outcome:
+    def run(self, bank: Solutions, trials: Solutions, reserve: Solutions) -> UpdatedBank:
         """Algorithm 3.
 
         Most trials lose and change nothing. So a window of trials is judged against the same bank,
@@ -40,7 +40,7 @@ class Update:
         """
         total = len(trials.x)
 
-        def next_window(carry: tuple[Array, Outcome]) -> tuple[Array, Outcome]:
+        def next_window(carry: tuple[Array, UpdatedBank]) -> tuple[Array, UpdatedBank]:
             start, now = carry
             rows = start + indices(WINDOW)
             window = take(trials, jnp.minimum(rows, total - 1)).only(rows < total)
@@ -53,7 +53,7 @@ class Update:
             return start + jnp.where(any_wins, first + 1, WINDOW), where(any_wins, after, now)
 
         zero = jnp.zeros((), jnp.int32)
-        start = zero, Outcome(bank, reserve, jnp.zeros(len(bank.x), bool), zero)
+        start = zero, UpdatedBank(bank, reserve, jnp.zeros(len(bank.x), bool), zero)
         return control_flow.while_loop(lambda carry: carry[0] < total, next_window, start)[1]
 
     def challenge(
@@ -86,8 +86,8 @@ class Update:
         return dominates(seen.trials, rival) | (is_fitter & ~dominates(rival, seen.trials))
 
     def select(
-        self, now: Outcome, seen: Assessment, winner: Solutions, trial: Array, rival: Array
-    ) -> Outcome:
+        self, now: UpdatedBank, seen: Assessment, winner: Solutions, trial: Array, rival: Array
+    ) -> UpdatedBank:
         """Algorithm 4, for the `winner` of index `trial`. If it dominates its rival, it enters.
 
         Otherwise, once half of the bank is non-dominated, a non-dominated rival moves to the
@@ -109,7 +109,7 @@ class Update:
         reserve = self._with_one_more(reserve, take(now.bank, rival))
 
         is_rival = indices(len(on_front)) == rival
-        return Outcome(
+        return UpdatedBank(
             bank=where(is_rival, where(recalls, take(now.reserve, recalled), winner), now.bank),
             reserve=where(uses_reserve, reserve, now.reserve),
             replaced=now.replaced | is_rival,

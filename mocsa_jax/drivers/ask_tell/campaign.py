@@ -18,7 +18,7 @@ from mocsa_jax.drivers import diagnosis, tracking
 from mocsa_jax.drivers.ask_tell import earlier
 from mocsa_jax.drivers.ask_tell.bank import own_settings
 from mocsa_jax.drivers.ask_tell.log import GIVEN, OpenGeneration
-from mocsa_jax.drivers.ask_tell.search import SeedSearch, Setup
+from mocsa_jax.drivers.ask_tell.search import SearchSetup, SeedSearch
 from mocsa_jax.drivers.memory import check_memory
 from mocsa_jax.drivers.tracking import blank_record
 from mocsa_jax.model import start_points
@@ -209,7 +209,7 @@ class Campaign:
         files: those of the call's checkpoint, if it has one.
     """
 
-    setup: Setup
+    setup: SearchSetup
     searches: list[SeedSearch]
 
     def __init__(self, call: Call, workers: int) -> None:
@@ -258,7 +258,7 @@ class Campaign:
             if files is not None:
                 record = files.checkpoint.restored(record)
         last = last_generation(call.config, call.stop)
-        self.setup = Setup(solver, config, call.stop, last, self._first_points, self._workers)
+        self.setup = SearchSetup(solver, config, call.stop, last, self._first_points, self._workers)
         self.searches = [SeedSearch(self.setup, record.of_seed(i)) for i in range(len(call.seeds))]
         diagnosis.warn_if_past(record, last)
         if files is None:

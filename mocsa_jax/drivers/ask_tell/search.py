@@ -76,7 +76,7 @@ def generation_size(
 
 
 @dataclasses.dataclass(frozen=True)
-class Setup:
+class SearchSetup:
     """What all seeds of a call share.
 
     Attributes:
@@ -113,7 +113,7 @@ class SeedSearch:
         has_new_points: some were chosen or came as earlier ones, since this was last cleared.
     """
 
-    def __init__(self, setup: Setup, record: RunRecord) -> None:
+    def __init__(self, setup: SearchSetup, record: RunRecord) -> None:
         model = setup.model
         assert model.black_box is not None
         self.setup = setup

@@ -74,7 +74,7 @@ class Materials(NamedTuple):
     rng: Generator
 
 
-class Source(abc.ABC):
+class PointSource(abc.ABC):
     """One way to choose points. Each seed has its own instance.
 
     Attributes:
@@ -105,7 +105,7 @@ class Source(abc.ABC):
         return {}
 
 
-class PlainTrials(Source):
+class PlainTrials(PointSource):
     """MOCSA's own. They take whatever places the other sources leave."""
 
     number = 1
@@ -115,7 +115,7 @@ class PlainTrials(Source):
         return materials.trials()[: materials.size]
 
 
-class ScreenedTrials(Source):
+class ScreenedTrials(PointSource):
     """Of each group of further trials, the one that a model puts furthest ahead of the front."""
 
     number = 2
@@ -133,7 +133,7 @@ class ScreenedTrials(Source):
         return trials[gains.argmax(axis=1) + size * np.arange(count)]
 
 
-class ModelSteps(Source):
+class ModelSteps(PointSource):
     """Newton steps from a few members, each on a model of its own surroundings."""
 
     number = 3
@@ -150,7 +150,7 @@ class ModelSteps(Source):
         return materials.unit_box.points(np.concatenate(found))
 
 
-class BasinHops(Source):
+class BasinHops(PointSource):
     """Members with one variable moved far, which no smooth model would advise.
 
     Attributes:
@@ -198,7 +198,7 @@ class BasinHops(Source):
 
 # The last fills its share of a generation first. Checkpoints hold arrays in this order, so a new
 # source goes at the end.
-SOURCES: list[type[Source]] = [PlainTrials, ScreenedTrials, ModelSteps, BasinHops]
+SOURCES: list[type[PointSource]] = [PlainTrials, ScreenedTrials, ModelSteps, BasinHops]
 
 
 class Chooser:

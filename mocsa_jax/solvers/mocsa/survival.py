@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from mocsa_jax.config import Config
 from mocsa_jax.csa.fitness import Assessment, Fitness, Points, assess, dominated_by_any, dominates
-from mocsa_jax.csa.update import Outcome, Update
+from mocsa_jax.csa.update import Update, UpdatedBank
 from mocsa_jax.solvers.scaled_space import ScaledSpace, even_spacing
 from mocsa_jax.state.solutions import Solutions, without_duplicates
 from mocsa_jax.tools import control_flow
@@ -117,7 +117,7 @@ class Survival(Update):
     hurries: Array
     enough_to_cross: float
 
-    def run(self, bank: Solutions, trials: Solutions, reserve: Solutions) -> Outcome:
+    def run(self, bank: Solutions, trials: Solutions, reserve: Solutions) -> UpdatedBank:
         if not self.config.parallel_update:
             return super().run(bank, trials, reserve)
         # Every member meets its best challenger at once. Discrete trials have no duplicates here.
@@ -136,7 +136,7 @@ class Survival(Update):
         )
         new_bank = where(enters, take(trials, challengers), bank)
         newcomers = _for_the_reserve(seen, crowding, bank, trials, challengers, enters)
-        return Outcome(
+        return UpdatedBank(
             new_bank, self._with_more(reserve, newcomers, new_bank), enters, count(enters)
         )
 
