@@ -3,9 +3,12 @@
 import dataclasses
 from pathlib import Path
 
+import numpy as np
+
 from mocsa_jax.config import Config, Stop
+from mocsa_jax.model import goals
 from mocsa_jax.model.evaluation import Model
-from mocsa_jax.model.problem import Problem, model_of, traced_args
+from mocsa_jax.model.problem import Problem, limits_of, model_of, traced_args
 from mocsa_jax.tools import checks
 from mocsa_jax.tools.arrays import PyTree
 from mocsa_jax.tools.checks import PathLike
@@ -58,6 +61,12 @@ class Call:
     def model(self) -> Model:
         return model_of(self.problem)
 
+    @property
+    def limits(self) -> np.ndarray | None:
+        """(m,) the problem's `Limited.limits`."""
+        limits = limits_of(self.problem)
+        return None if limits is None else np.asarray(limits, float)
+
     def with_data_sets(self, data_sets: list[PyTree]) -> "Call":
         """The call with one of these for each of its seeds."""
         problem = self.problem.with_args(data_sets[0])
@@ -65,4 +74,6 @@ class Call:
 
     def args_of_run(self, index: int) -> PyTree:
         """The data of one run of a JAX problem, as compiled code takes it."""
-        return traced_args(self.problem) if self.data_sets is None else self.data_sets[index]
+        if self.data_sets is None:
+            return traced_args(self.problem)
+        return goals.joined(self.data_sets[index], self.limits)

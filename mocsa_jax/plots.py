@@ -1,13 +1,14 @@
 """Pictures of fronts and of their progress. matplotlib is imported when one is first drawn."""
 
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, Any, TypeAlias, cast
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from mocsa_jax import indicators
 from mocsa_jax.tools import checks, pareto
+from mocsa_jax.tools.compression import Compression, with_logarithms
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -25,6 +26,39 @@ _MARKERS = "ox^s+Dv"
 _TRUE_FRONT = "0.72"
 
 
+class _Axes(NamedTuple):
+    """What each of m objectives is drawn on.
+
+    Attributes:
+        scales: logarithmic for the `log_objectives`.
+        ends: (2, m) the least and the greatest value that is drawn.
+    """
+
+    names: Sequence[str]
+    scales: Compression
+    ends: np.ndarray
+
+    @classmethod
+    def of(cls, results: list[_Drawn], names: Sequence[str], everything: np.ndarray) -> "_Axes":
+        logarithmic = np.zeros(len(names), bool)
+        for result in results:
+            if hasattr(result, "schema") and result.schema.logarithmic:
+                logarithmic |= result.schema.logarithmic
+        scales = with_logarithms(
+            Compression.none(len(names)),
+            everything,
+            np.isfinite(everything).all(axis=1),
+            logarithmic.tolist(),
+        )
+        ends = everything.min(axis=0, initial=np.inf), everything.max(axis=0, initial=-np.inf)
+        return cls(names, scales, np.array(ends))
+
+    def heights(self, f: np.ndarray) -> np.ndarray:
+        """(k, m) the places of f (k, m) between the ends, from 0 to 1."""
+        ends = self.scales.of(self.ends)
+        return (self.scales.of(f) - ends[0]) / pareto.ranges(ends)
+
+
 def fronts(
     results: _Drawn | Iterable[_Drawn],
     ax: "Axes | None" = None,
@@ -34,7 +68,8 @@ def fronts(
 ) -> "Axes":
     """Overlay fronts: a scatter for 2 or 3 objectives, parallel coordinates for any other number.
 
-    The front of a noisy problem has bars of one standard error.
+    The front of a noisy problem has bars of one standard error. An objective that is among the
+    `log_objectives` of any result gets a logarithmic axis.
 
     Args:
         results: a list of results, fronts or arrays (k, m).
@@ -55,10 +90,11 @@ def fronts(
     if ax.name == "3d" and m != 3:
         raise ValueError(f"ax is 3D, but there are {m} objectives; pass flat axes")
     draw = _scatter if m == 2 or ax.name == "3d" else _parallel_coordinates
-    handles = draw(ax, sets, truth, names)
+    axes = _Axes.of(results, names, np.vstack(sets + truth))
+    handles = draw(ax, sets, truth, axes)
     for result, handle in zip(results, handles, strict=False):
         if getattr(result, "standard_error", None) is not None:
-            _error_bars(ax, handle, result, np.vstack(sets + truth), is_scatter=draw is _scatter)
+            _error_bars(ax, handle, result, axes, is_scatter=draw is _scatter)
     # Parallel coordinates leave no empty corner, so they keep a strip free for the legend.
     place = {} if draw is _scatter else {"loc": "upper center", "ncols": 4, "fontsize": "small"}
     _legend(ax, handles, labels, len(sets), ["true front"] * len(truth), **place)
@@ -82,13 +118,15 @@ def convergence(
     kept = all("front" in result.history for result in results)
     if true_front is not None and not kept:
         raise ValueError("true_front needs results of runs with Config(keep_fronts=True)")
-    minimized = results[0].schema.minimized
+    schema = results[0].schema
     final = np.vstack([result.archive.f for result in results])
-    target = minimized(np.asarray(final if true_front is None else true_front, dtype=float))
-    target = target[pareto.non_dominated(target)]
+    target = np.asarray(final if true_front is None else true_front, dtype=float)
+    target = target[pareto.non_dominated(schema.minimized(target))]
+    on_scale = schema.scale_of(target)
+    target = on_scale(target)
 
     def shortfall(front: np.ndarray) -> float:
-        front = minimized(front[~np.isnan(front[:, 0])])
+        front = on_scale(front[~np.isnan(front[:, 0])])
         return indicators.igd_plus(front, target, scaled=True) if len(front) else np.nan
 
     ax = _new_axes(None) if ax is None else ax
@@ -98,7 +136,7 @@ def convergence(
         if kept:
             curve = np.array([shortfall(front) for front in history["front"]])
         else:
-            gaps = abs(minimized(history["best"]) - target.min(axis=0))
+            gaps = abs(on_scale(history["best"]) - target.min(axis=0))
             curve = (gaps / pareto.ranges(target)).sum(axis=1)
         handles += ax.plot(history["generation"], curve)
     ax.set_yscale("symlog", linthresh=_LINEAR_BELOW)
@@ -122,7 +160,7 @@ def _new_axes(projection: str | None) -> "Axes":
 
 
 def _scatter(
-    ax: "Axes", sets: list[np.ndarray], truth: list[np.ndarray], names: Sequence[str]
+    ax: "Axes", sets: list[np.ndarray], truth: list[np.ndarray], axes: _Axes
 ) -> list["Line2D"]:
     beneath = [ax.plot(*f.T, ".", color=_TRUE_FRONT, markersize=2, zorder=1)[0] for f in truth]
     style: dict[str, Any] = {"linestyle": "", "markersize": 5, "fillstyle": "none", "zorder": 3}
@@ -130,17 +168,21 @@ def _scatter(
         ax.plot(*f.T, marker=_MARKERS[index % len(_MARKERS)], **style)[0]
         for index, f in enumerate(sets)
     ]
-    for axis, name in zip("xyz", names, strict=False):
+    for axis, name, width, least in zip(
+        "xyz", axes.names, axes.scales.width, axes.ends[0], strict=False
+    ):
         getattr(ax, f"set_{axis}label")(name, parse_math=False)
+        if width > 0 and least > 0:
+            getattr(ax, f"set_{axis}scale")("log")
+        elif width > 0:  # A value that rounding took to 0 or below must show too.
+            getattr(ax, f"set_{axis}scale")("symlog", linthresh=width)
     if ax.name == "3d":
         _face_the_front(cast("Axes3D", ax))
     return handles + beneath
 
 
-def _error_bars(
-    ax: "Axes", handle: "Line2D", front: _Drawn, everything: np.ndarray, is_scatter: bool
-) -> None:
-    """One standard error to each side. `everything` (j, m) is all that is drawn."""
+def _error_bars(ax: "Axes", handle: "Line2D", front: _Drawn, axes: _Axes, is_scatter: bool) -> None:
+    """One standard error to each side."""
     f, errors = front.f, front.standard_error
     style: dict[str, Any] = {"fmt": "none", "ecolor": handle.get_color(), "elinewidth": 0.7}
     if is_scatter:
@@ -148,10 +190,10 @@ def _error_bars(
             style |= {axis: column, f"{axis}err": error}
         ax.errorbar(**style)
         return
-    unit = pareto.ranges(everything)
     places = np.tile(np.arange(f.shape[1]), len(f))
-    heights = (f - everything.min(axis=0)) / unit
-    ax.errorbar(places, heights.ravel(), yerr=(errors / unit).ravel(), capsize=3, **style)
+    heights = axes.heights(f)
+    lengths = axes.heights(f + errors) - heights
+    ax.errorbar(places, heights.ravel(), yerr=lengths.ravel(), capsize=3, **style)
 
 
 def _face_the_front(ax: "Axes3D") -> None:
@@ -161,22 +203,19 @@ def _face_the_front(ax: "Axes3D") -> None:
 
 
 def _parallel_coordinates(
-    ax: "Axes", sets: list[np.ndarray], truth: list[np.ndarray], names: Sequence[str]
+    ax: "Axes", sets: list[np.ndarray], truth: list[np.ndarray], axes: _Axes
 ) -> list["Line2D"]:
-    everything = np.vstack(sets + truth)
-    least, unit = everything.min(axis=0), pareto.ranges(everything)
-
     def lines(f: np.ndarray, **style: Any) -> "Line2D":
         # One line broken by NaN draws faster than many, and takes one colour of the cycle.
-        heights = np.column_stack([(f - least) / unit, np.full(len(f), np.nan)])
-        places = np.tile(np.append(np.arange(len(names)), np.nan), len(f))
+        heights = np.column_stack([axes.heights(f), np.full(len(f), np.nan)])
+        places = np.tile(np.append(np.arange(len(axes.names)), np.nan), len(f))
         return ax.plot(places, heights.ravel(), marker=".", markersize=3, **style)[0]
 
     beneath = [
         lines(pareto.thin(f, _MOST_TRUE_LINES), color=_TRUE_FRONT, linewidth=0.3) for f in truth
     ]
     handles = [lines(f, linewidth=0.8, alpha=0.7) for f in sets]
-    _draw_axes(ax, names, least, everything.max(axis=0))
+    _draw_axes(ax, axes.names, *axes.ends)
     return handles + beneath
 
 

@@ -86,6 +86,20 @@ def _parser() -> Parser:
     solve.add_argument("--workers", type=int, metavar="N", help="processes for a black box")
     solve.add_argument("--timeout", type=float, metavar="SECONDS", help="for one evaluation")
     solve.add_argument("--evaluated", metavar="FILE", help="earlier evaluations: a result or a CSV")
+    solve.add_argument(
+        "--limit",
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help="search only where that objective is no worse; may be repeated",
+    )
+    solve.add_argument(
+        "--log-objective",
+        action="append",
+        default=[],
+        metavar="NAME",
+        help="spread the front evenly in its logarithm; may be repeated",
+    )
 
     table = commands.add_parser(
         "benchmark",

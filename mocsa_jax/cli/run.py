@@ -2,6 +2,7 @@
 
 import argparse
 import codecs
+import math
 import sys
 import time
 import types
@@ -16,9 +17,9 @@ from mocsa_jax.cli import output
 from mocsa_jax.cli.output import Folder
 from mocsa_jax.config import Config, Stop
 from mocsa_jax.model.black_box import evaluator
-from mocsa_jax.model.problem import Problem, model_of
+from mocsa_jax.model.problem import Problem, limits_of, model_of, with_log_objectives
 from mocsa_jax.problems import KnownProblem
-from mocsa_jax.results.front import Front
+from mocsa_jax.results.front import Front, Schema
 from mocsa_jax.results.result import Batch
 from mocsa_jax.run.minimize import minimize_batch
 from mocsa_jax.storage import tables
@@ -38,6 +39,7 @@ def execute(options: argparse.Namespace, config: Config) -> int:
     if checkpoint is not None and folder.owns(checkpoint):
         raise ValueError(f"--checkpoint {options.checkpoint} is the name of a result; use another")
     problem = load_problem(options.problem, options.variables, options.objectives, options.timeout)
+    problem = with_log_objectives(_with_limits(problem, options.limit), options.log_objective)
 
     start = time.perf_counter()
     batch = minimize_batch(
@@ -52,7 +54,7 @@ def execute(options: argparse.Namespace, config: Config) -> int:
     print(f"{options.problem}: done in {time.perf_counter() - start:.1f} s, compiling included")
 
     front = batch[0] if count == 1 else batch.merge()
-    true_front = problem.true_front(TRUE_POINTS) if isinstance(problem, KnownProblem) else None
+    true_front = _true_front(problem)
     _write_tables(folder, batch, front)
     _print_summary(batch, front, true_front)
     _write_results(folder, batch)
@@ -60,6 +62,34 @@ def execute(options: argparse.Namespace, config: Config) -> int:
     folder.finish()
     interrupted = any(result.stop_reason == "interrupted" for result in batch)
     return output.INTERRUPTED if interrupted else output.DONE
+
+
+def _with_limits(problem: Problem, typed: list[str]) -> Problem:
+    """Those that were `typed` join the problem's own, and replace any on the same objectives."""
+    schema, new = Schema.of(model_of(problem), limits_of(problem)), {}
+    for text in typed:
+        name, equals, number = text.rpartition("=")
+        try:
+            value = float(number)
+        except ValueError:
+            value = math.nan
+        if not equals or math.isnan(value):
+            example = f"{schema.objective_names[0]}=0.5"
+            raise ValueError(f"--limit must be NAME=VALUE, such as {example}, got {text!r}")
+        if name.strip() in new:
+            raise ValueError(f"--limit is given twice for {name.strip()}; drop one")
+        new[name.strip()] = value
+    own = dict(zip(schema.objective_names, schema.limits, strict=False))
+    return problem.with_limits(own | new)
+
+
+def _true_front(problem: Problem) -> np.ndarray | None:
+    """Its part within the limits, if that is known and not empty."""
+    f = problem.true_front(TRUE_POINTS) if isinstance(problem, KnownProblem) else None
+    if f is None or (limits := limits_of(problem)) is None:
+        return f
+    inside = (f <= limits).all(axis=1)
+    return f[inside] if inside.any() else None
 
 
 def _absolute(path: str | None) -> Path | None:

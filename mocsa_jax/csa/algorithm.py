@@ -203,8 +203,8 @@ class Csa:
         )
         step = first_step(problem, state)
         memory = jax.vmap(lambda x: search.minimizer.start(problem, x, step))(trials.x)
-        _, x, values = search.run(problem, scalarizations, memory, trials.x, trials.values)
-        return trials.improved(x, values, search.cost)
+        _, best = search.run(problem, scalarizations, memory, trials.x, trials.values)
+        return trials.improved(best.x, best.values, search.cost)
 
     def local_problem(self, args: PyTree, state: State) -> LocalProblem:
         """The problem for a minimizer, in the scales that the run has learned."""

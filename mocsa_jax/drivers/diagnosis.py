@@ -1,23 +1,30 @@
-"""Telling the user when a run found nothing, nothing feasible, no end, or NaN."""
+"""Telling the user when a run found nothing, nothing feasible, no end, no logarithm, or NaN."""
 
 import gc
 from typing import NoReturn
 
 import jax
 import numpy as np
+from jax import Array
 
+from mocsa_jax.call import Call
+from mocsa_jax.model import outputs
 from mocsa_jax.model.data import USE_X64
 from mocsa_jax.model.evaluation import Model, call_on_rows
+from mocsa_jax.model.kinds.kind import subscripts
 from mocsa_jax.model.kinds.unbounded import FARTHEST
 from mocsa_jax.model.problem import Problem, model_of, traced_args
 from mocsa_jax.model.space import Space
 from mocsa_jax.results.result import Result
-from mocsa_jax.state.state import RunRecord
+from mocsa_jax.state.state import RunRecord, State
 from mocsa_jax.tools import checks
+from mocsa_jax.tools.compression import RESOLUTION
+from mocsa_jax.tools.jax_modes import is_traced
 
 PATIENCE_FOR_FINITE = 10  # Generations without progress, before giving up.
 FAR = FARTHEST / 2  # In scales from the start. Not every search gets quite to the limit.
 HUGE = 1e18  # Beyond it the squares of gradients overflow float32, so a search may stop there.
+MOST_NAMED = 5  # Constraints in a warning.
 
 
 def give_up_if_never_finite(record: RunRecord) -> None:
@@ -29,23 +36,91 @@ def give_up_if_never_finite(record: RunRecord) -> None:
             _raise_never_finite(int(record.evaluations[seed]))
 
 
-def check_results(results: list[Result]) -> None:
+def check_results(call: Call, results: list[Result]) -> None:
     """At the end of a run, raise if a seed has no solution, and warn if it has none feasible."""
     for result in results:
         if not len(result):
             _raise_never_finite(result.evaluations)
+    warn_if_infeasible(call, results)
+    warn_if_not_positive(results)
+
+
+def warn_if_infeasible(call: Call, results: list[Result]) -> None:
+    """It names what fails at the solution that comes nearest."""
     infeasible = [result for result in results if not result.feasible]
     if not infeasible:
         return
     seeds = f" for {len(infeasible)} of {len(results)} seeds" if len(results) > 1 else ""
-    least = min(result.violation.min() for result in infeasible)
+    nearest = min(infeasible, key=lambda result: result.violation.min())
+    failures = _failures(call, nearest)
+    if len(failures) > MOST_NAMED:
+        failures[MOST_NAMED:] = [f"{len(failures) - MOST_NAMED} more fail too"]
     message = (
         f"no feasible solution was found{seeds}; x holds the least-violating ones, with a "
-        f"summed violation of {least:.6g}."
+        f"summed violation of {nearest.violation.min():.6g}: {', '.join(failures)}."
     )
     if results[0].f.dtype == np.float32:
         message += " If the feasible region is too small for float32, turn on jax_enable_x64."
     checks.warn(message)
+
+
+def _failures(call: Call, result: Result) -> list[str]:
+    """In words, each limit and each name of a constraint that its least-violating row breaks."""
+    row, schema, found = result.violation.argmin(), result.schema, []
+    for column, limit in enumerate(schema.limits):
+        value, is_floor = result.f[row, column], schema.maximize[column]
+        if limit is not None and (excess := limit - value if is_floor else value - limit) > 0:
+            rule = f"{schema.objective_names[column]} {'>=' if is_floor else '<='} {limit:.6g}"
+            found.append(f"the limit {rule} fails by {excess:.6g}")
+    if result.flat_constraints is None:
+        return found
+
+    values, p = result.flat_constraints[row], call.model.stated_sizes.inequalities
+    allowed = np.where(np.arange(len(values)) < p, 0, call.config.equality_tolerance)
+    misses = np.append(values[:p], abs(values[p:]))
+    by_name = outputs.named(schema.constraints, np.where(misses > allowed, misses, 0)[None])
+    for name, (entries,) in by_name.items():
+        if broken := np.count_nonzero(entries):
+            worst = name + subscripts(entries.shape)[entries.argmax()]
+            others = f" (and {broken - 1} more of {name})" if broken > 1 else ""
+            found.append(f"{worst} fails by {entries.max():.6g}{others}")
+    return found
+
+
+def check_first_bank(model: Model, state: State) -> None:
+    """Refuse a problem for what the first bank shows. The state may be that of many seeds."""
+    members = state.bank.members
+    if any(model.logarithmic):
+        refuse_negative_logarithms(model, members.f, members.penalty == 0, state.scales)
+
+
+def refuse_negative_logarithms(model: Model, f: Array, among: Array, scales: Array) -> None:
+    """Of the minimized f (..., k, m) that are `among` (..., k), with typical sizes (..., r)."""
+    if not any(model.logarithmic) or is_traced((f, scales)):
+        return
+    signed = np.where(model.maximize, -1, 1) * np.asarray(f)
+    signed = np.where(np.asarray(among)[..., None], signed, 0)
+    for column in np.flatnonzero(model.logarithmic):
+        least = signed[..., column].min(axis=-1)
+        if (least < -RESOLUTION * np.asarray(scales)[..., column]).any():
+            raise ValueError(
+                f"{model.objective_names[column]} is in log_objectives, so it must be positive, "
+                f"but it reaches {least.min():.6g}. Leave it out, or shift it; a search copes with "
+                "many decades of either sign by itself"
+            )
+
+
+def warn_if_not_positive(results: list[Result]) -> None:
+    """One warning for all `log_objectives` that have no logarithm on some front."""
+    schema = results[0].schema
+    least = np.min([result.f.min(axis=0) for result in results], axis=0)
+    columns = np.flatnonzero(np.array(schema.logarithmic) & (least <= 0))
+    if len(columns):
+        found = " and ".join(f"{schema.objective_names[i]} reaches {least[i]:.3g}" for i in columns)
+        checks.warn(
+            f"{found}, which has no logarithm, as can happen by rounding near an optimum. It stays "
+            "on the front, below all positive values of log_objectives."
+        )
 
 
 def warn_if_endless(space: Space, results: list[Result]) -> None:

@@ -63,7 +63,8 @@ def working_memory(solver: Solver) -> dict[str, int]:
 def _kept_memory(solver: Solver, generations: int, seeds: int) -> dict[str, int]:
     """Rough bytes that the host keeps of all seeds, by what to do about them."""
     config, n, m = solver.config, solver.model.space.size, solver.model.sizes.objectives
-    state = (config.capacity + config.reserve_size) * (n + m + 2)
+    each = n + m + 2 + solver.model.stated_sizes.constraints
+    state = (config.capacity + config.reserve_size) * each
     fronts = generations * config.capacity * m if config.keep_fronts else 0
     entries = {
         f"run fewer seeds ({seeds:,}) in one call, or lower reserve_size": COPIES_OF_STATE * state,

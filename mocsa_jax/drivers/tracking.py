@@ -15,6 +15,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from mocsa_jax.call import Call
 from mocsa_jax.config import Stop
@@ -24,7 +25,7 @@ from mocsa_jax.results.front import Front, Schema, best_of, part_of, sorted_part
 from mocsa_jax.results.result import Result
 from mocsa_jax.solvers.protocol import Solver
 from mocsa_jax.state.solutions import Solutions
-from mocsa_jax.state.state import RunRecord, blank_info
+from mocsa_jax.state.state import RunRecord, State, blank_info, final_members
 from mocsa_jax.tools import pareto
 from mocsa_jax.tools.arrays import with_rows
 from mocsa_jax.tools.randomness import RandomStreams
@@ -32,8 +33,18 @@ from mocsa_jax.tools.randomness import RandomStreams
 CHUNK_SECONDS = 1.0  # A slow problem gets shorter chunks, so that the run stays responsive.
 REPORT_ROWS_STEP = 10  # A front is filled up to a multiple of it, so a batch compiles few shapes.
 
-# From points x (k, n) to the extras there, by name.
-ExtrasAt = Callable[[np.ndarray], dict[str, np.ndarray]]
+
+class Lookups(NamedTuple):
+    """What a result needs beside a state. The functions take points x (k, n).
+
+    Attributes:
+        extras_at: gives them by name.
+        constraints_at: gives (k, c), for the points of a checkpoint that was stored without them.
+    """
+
+    schema: Schema
+    extras_at: Callable[[np.ndarray], dict[str, np.ndarray]]
+    constraints_at: Callable[[np.ndarray], np.ndarray]
 
 
 class Extent(NamedTuple):
@@ -98,37 +109,45 @@ def check_convergence(
 
 
 def result_of_seed(
-    solver: Solver, record: RunRecord, index: int, stop_reason: str, extras_at: ExtrasAt
+    solver: Solver, record: RunRecord, index: int, stop_reason: str, lookups: Lookups
 ) -> Result:
     """What the user gets of one seed."""
-    model, states = solver.model, record.states
-    schema = Schema(model.space.packing, model.space.names, model.objective_names, model.maximize)
-
-    def as_front(of_all_seeds: Solutions) -> Front:
-        own = Solutions(of_all_seeds.x[index], of_all_seeds.scores[index])
-        x, f, violation = (np.asarray(a)[own.has_values] for a in (own.x, own.f, own.violation))
-        if not model.noisy:
-            extras = extras_at(x) if model.extras else {}
-            return Front(schema, x, schema.minimized(f), violation, extras=extras)
-        # Only the report at the end spends draws on the extras.
-        unknown = {name: np.full((len(x), *shape), np.nan) for name, shape in model.extras}
-        state = jax.tree.map(lambda array: array[index], states)
-        errors = np.full_like(f, solver.standard_errors(state))
-        return Front(
-            schema, x, schema.minimized(f), violation, extras=unknown, standard_error=errors
-        )
-
+    model, state = solver.model, jax.tree.map(lambda array: array[index], record.states)
+    members, on_front = final_members(state)
+    if model.noisy:  # Those that only seem dominated stay.
+        front = best_of(_as_front(solver, state, members, members.has_values, lookups))
+    else:
+        front = _as_front(solver, state, members, on_front, lookups)
+        front = sorted_part_of(front, np.ones(len(front), bool))
     history = record.history_of(index, model.draws)
     return Result(
-        **vars(best_of(as_front(states.bank.members))),
+        **vars(front),
         seed=record.seeds[index],
         generations=max(int(record.generation[index]), 0),
         evaluations=int(record.evaluations[index]) * model.draws,
         gradient_evaluations=int(history["gradient_evaluations"].max(initial=0)),
         stop_reason=stop_reason,
         history={name: rows[1:] for name, rows in history.items()},
-        reserve=as_front(states.reserve),
+        reserve=_as_front(solver, state, state.reserve, state.reserve.has_values, lookups),
     )
+
+
+def _as_front(
+    solver: Solver, state: State, solutions: Solutions, among: Array, lookups: Lookups
+) -> Front:
+    """The `solutions` of that state that are `among` (k,) those wanted, in their order."""
+    model, own = solver.model, jax.tree.map(lambda array: array[among], solutions)
+    constraints = own.constraints
+    if constraints is not None and np.isnan(constraints).any():
+        constraints = lookups.constraints_at(own.x)
+    f, errors = lookups.schema.minimized(own.f), None
+    if model.noisy:  # Only the report at the end spends draws on the extras.
+        extras = {name: np.full((len(f), *shape), np.nan) for name, shape in model.extras}
+        errors = np.full_like(f, solver.standard_errors(state))
+    else:
+        extras = lookups.extras_at(own.x) if model.extras else {}
+    known = {"extras": extras, "standard_error": errors, "flat_constraints": constraints}
+    return Front(lookups.schema, own.x, f, own.violation, **known)
 
 
 def with_fresh_values(call: Call, solver: Solver, index: int, result: Result) -> Result:
@@ -149,6 +168,7 @@ def with_fresh_values(call: Call, solver: Solver, index: int, result: Result) ->
         violation=found.violation,
         standard_error=found.standard_error[:, : found.f.shape[1]],
         extras=found.extras,
+        flat_constraints=None if result.flat_constraints is None else found.constraints,
     )
     front = sorted_part_of(fresh, pareto.least_violating(found.f, found.violation))
     return dataclasses.replace(

@@ -7,7 +7,7 @@ import optax
 from jax import Array
 
 from mocsa_jax.local.descent import Descent
-from mocsa_jax.local.minimizer import LocalProblem, Minimizer, Scalarization
+from mocsa_jax.local.minimizer import Best, LocalProblem, Minimizer, Scalarization
 from mocsa_jax.local.penalty import Penalized
 from mocsa_jax.local.projected import Projected
 from mocsa_jax.local.repair import REPAIR_STEPS, repaired_alone
@@ -67,16 +67,19 @@ class LocalSearch:
         memory: PyTree,
         x: Array,
         values: Array,
-    ) -> tuple[PyTree, Array, Array]:
-        """The memory, best points and values of searches from x (k, n).
+        notes_extremes: bool = False,
+    ) -> tuple[PyTree, Best]:
+        """The memory and the best points of searches from x (k, n).
 
         Their `values` (k, r) there are NaN if unknown.
         """
 
         def search(
             scalarization: Scalarization, memory: PyTree, x: Array, values: Array
-        ) -> tuple[PyTree, Array, Array]:
+        ) -> tuple[PyTree, Best]:
             best = problem.rated(scalarization, x, values)
+            if notes_extremes:
+                best = best._replace(extremes=problem.no_extremes(x))
             after, best = self.minimizer.advance(
                 problem, scalarization, memory, best, 1 + self.steps
             )
@@ -84,6 +87,6 @@ class LocalSearch:
                 x = self.minimizer.working_point(after, best.x)
                 values = self.model.evaluate(x[None], problem.args)[0]
                 best = problem.better_of(scalarization, best, *repaired_alone(problem, x, values))
-            return after, best.x, best.values
+            return after, best
 
         return self.model.map_points(search, scalarizations, memory, x, values)

@@ -8,6 +8,7 @@ from jax import Array
 
 from mocsa_jax.local.minimizer import LocalProblem, Scalarization
 from mocsa_jax.tools.arrays import materialized
+from mocsa_jax.tools.compression import Compression
 
 # --- The limits that the descent works under, and their linearization at a point.
 #
@@ -89,13 +90,15 @@ class Limits:
         """The values (r,) at x (n,), and the linearization there."""
         problem = self.problem
         values, jacobian = problem.model.linearize(x, problem.args)
-        jacobian = jacobian * (1 / self.units)[:, None] * problem.widths[None]
+        compressed, slopes = self._compressed(values)
+        jacobian = jacobian * slopes[:, None] * (1 / self.units)[:, None] * problem.widths[None]
         free = (abs(jacobian) < STEEPEST).all(axis=0) & (problem.widths > 0)
         jacobian = jnp.where(free[None], jacobian, 0)
-        noise = self._rounding_error(x, values, jacobian)
-        limits = self._limits(x, values, noise)
-        slopes = jnp.sqrt((jacobian**2).sum(axis=1))
-        return values, Linearization(limits, jacobian, slopes, noise, free)
+        sizes = jnp.maximum(abs(values) * slopes, abs(compressed))
+        noise = self._rounding_error(x, sizes, jacobian)
+        limits = self._limits(x, compressed, noise)
+        lengths = jnp.sqrt((jacobian**2).sum(axis=1))
+        return values, Linearization(limits, jacobian, lengths, noise, free)
 
     def in_use(self, point: Linearization) -> Array:
         """(L,) the limits that a step can act on."""
@@ -120,10 +123,18 @@ class Limits:
         broken = jnp.where(self.is_equality[: self.r], abs(values) > allowed, values > 0)
         return (broken & self.is_constraint).any()
 
-    def _rounding_error(self, x: Array, values: Array, jacobian: Array) -> Array:
-        """(r,) what rounding x and rounding the value itself may change."""
+    def _compressed(self, values: Array) -> tuple[Array, Array]:
+        """The values (r,), with the objectives compressed, and the slopes (r,) of that."""
+        compression, sizes = self.scalarization.compression, self.problem.model.sizes
+        if compression is None:
+            return values, jnp.ones_like(values)
+        of_all = Compression(*(jnp.pad(term, (0, sizes.constraints)) for term in compression))
+        return of_all.of(values), of_all.slope(values)
+
+    def _rounding_error(self, x: Array, sizes: Array, jacobian: Array) -> Array:
+        """(r,) what rounding x, and rounding values of these `sizes` (r,), may change."""
         through_x = (abs(jacobian) * abs(x * self.problem.inverse_widths)[None]).sum(axis=1)
-        return jnp.finfo(x.dtype).eps * (through_x + abs(values) / self.units)
+        return jnp.finfo(x.dtype).eps * (through_x + sizes / self.units)
 
     def _limits(self, x: Array, values: Array, noise: Array) -> Array:
         """(L,). An inequality is tightened by its noise, so that rounding cannot break it."""

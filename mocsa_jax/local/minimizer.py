@@ -4,17 +4,18 @@ import abc
 import dataclasses
 from typing import ClassVar, Generic, NamedTuple, TypeVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from mocsa_jax.model.evaluation import Model
-from mocsa_jax.tools.arrays import PyTree, sum_over_objectives
+from mocsa_jax.tools.arrays import PyTree, select, sum_over_objectives, where
+from mocsa_jax.tools.compression import Compression
 
 # --- One objective made of many, for a local search to lower.
 #
-# The scalarization is around a reference point. With z = (f - reference) / unit,
+# The scalarization is around a reference point. With y the objectives, compressed if they are
+# steep, and z = (y - reference) / unit,
 #
 #     cost = sum(weights * z + stiffness / 2 * max(z, 0) ** 2).
 #
@@ -30,16 +31,19 @@ class Scalarization(NamedTuple):
     Attributes:
         reference, unit, weights: (m,).
         stiffness: 0 for a plain weighted sum; infinite if no objective may pass its reference.
+        compression: None for none.
     """
 
     reference: Array
     unit: Array
     weights: Array
     stiffness: Array
+    compression: Compression | None = None
 
     def cost(self, f: Array) -> Array:
         """The cost of the objectives f (m,) of one point."""
-        above = (f - self.reference) / self.unit
+        y = f if self.compression is None else self.compression.of(f)
+        above = (y - self.reference) / self.unit
         charge = jnp.where(above > 0, self.stiffness / 2 * above**2, 0)
         return sum_over_objectives(self.weights * above + charge)
 
@@ -51,13 +55,25 @@ Memory = TypeVar("Memory")
 NUDGE = 1e-5  # In the unit box: small, and still a hundred roundings of float32.
 
 
+class Extremes(NamedTuple):
+    """For each objective, the feasible point that is best in it: x (m, n), and values (m, r)."""
+
+    x: Array
+    values: Array
+
+
 class Best(NamedTuple):
-    """The best point x (n,) so far, with its values (r,), its scaled violation and its cost."""
+    """The best point x (n,) so far, with its values (r,), its scaled violation and its cost.
+
+    Attributes:
+        extremes: of all points that `LocalProblem.better_of` has seen, if they are wanted.
+    """
 
     x: Array
     values: Array
     penalty: Array
     cost: Array
+    extremes: Extremes | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -97,7 +113,16 @@ class LocalProblem:
         """The less violating of `best` and x, and of two feasible points the cheaper."""
         new = self.rated(scalarization, x, values)
         wins = (new.penalty < best.penalty) | ((new.penalty == 0) & (new.cost < best.cost))
-        return jax.tree.map(lambda ours, theirs: jnp.where(wins, ours, theirs), new, best)
+        better, extremes = select(wins, new, best._replace(extremes=None)), best.extremes
+        if extremes is None:
+            return better
+        is_record = (new.penalty == 0) & (values[: len(extremes.x)] < extremes.values.diagonal())
+        return better._replace(extremes=where(is_record, Extremes(x[None], values[None]), extremes))
+
+    def no_extremes(self, x: Array) -> Extremes:
+        """Those of a search that has yet to evaluate its start x (n,)."""
+        m, r = self.model.sizes.objectives, self.model.sizes.total
+        return Extremes(jnp.zeros((m, len(x)), x.dtype), jnp.full((m, r), jnp.inf, x.dtype))
 
     def nudge(self, x: Array) -> Array:
         """(n,) a tiny step towards the centre: the way off a point with no finite derivative."""

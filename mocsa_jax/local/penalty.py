@@ -87,7 +87,10 @@ def _loss(problem: LocalProblem, scalarization: Scalarization) -> Loss:
     # Objectives that reach down to 0 still do, as Polyak's step expects.
     offset = (smooth.weights * jnp.maximum(smooth.reference, 0) / smooth.unit).sum()
     # The loss varies by about 1 over the box however narrow the front is, as a learning rate needs.
-    factor = 1 / (smooth.weights * problem.scales[:m] / smooth.unit).sum()
+    over_the_box = problem.scales[:m] / smooth.unit
+    if smooth.compression is not None:
+        over_the_box = jnp.where(smooth.compression.width > 0, 1, over_the_box)
+    factor = 1 / (smooth.weights * over_the_box).sum()
 
     def loss(x: Array) -> tuple[Array, tuple[Array, Array]]:
         values = problem.model.evaluate(x[None], problem.args)[0]

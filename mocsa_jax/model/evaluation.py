@@ -10,9 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from mocsa_jax.model import goals
 from mocsa_jax.model.black_box.evaluator import BlackBox, readings_now
 from mocsa_jax.model.data import Parcel
 from mocsa_jax.model.functions import TracedFunction
+from mocsa_jax.model.goals import Limits
 from mocsa_jax.model.noise import Keyed, Report, estimate, estimate_anew
 from mocsa_jax.model.outputs import Extras, Sizes
 from mocsa_jax.model.space import Space
@@ -49,8 +51,12 @@ class Model:
 
     The *values* of a solution are one vector of length r: objectives (all to be minimized),
     then inequalities, then equalities. They come from JAX `functions`, or from a `black_box`.
+    If it `has_limits`, m more inequalities follow the user's: each objective less its limit.
 
     Attributes:
+        stated_sizes: of what the functions return, which is without those.
+        constraints: the names and shapes of the user's.
+        logarithmic: for each objective, whether it is among the `log_objectives`.
         work: of one evaluation of the JAX functions, as `work_of` counts it.
         points_that_fit: in memory at once, if a run has found that not all do.
         trainable: it is searched by gradient steps alone; see `model/smoothness.py`.
@@ -58,9 +64,12 @@ class Model:
     """
 
     space: Space
-    sizes: Sizes
+    stated_sizes: Sizes
     maximize: tuple[bool, ...]
     objective_names: tuple[str, ...]
+    logarithmic: tuple[bool, ...]
+    constraints: Extras = ()
+    has_limits: bool = False
     functions: tuple[TracedFunction, ...] = ()
     black_box: BlackBox | None = None
     extras: Extras = ()
@@ -68,6 +77,12 @@ class Model:
     points_that_fit: int | None = None
     trainable: bool = False
     draws: int = 1
+
+    @property
+    def sizes(self) -> Sizes:
+        """Those of the values."""
+        m, p, q = self.stated_sizes
+        return Sizes(m, p + m, q) if self.has_limits else self.stated_sizes
 
     @property
     def noisy(self) -> bool:
@@ -88,8 +103,8 @@ class Model:
 
     @property
     def signs(self) -> np.ndarray:
-        """(r,): -1 for a maximized objective, otherwise 1."""
-        flipped = self.maximize + (False,) * self.sizes.constraints
+        """For each number that the functions return: -1 for a maximized objective, otherwise 1."""
+        flipped = self.maximize + (False,) * self.stated_sizes.constraints
         return np.where(flipped, -1, 1).astype(working_dtype())
 
     @property
@@ -151,17 +166,22 @@ class Model:
     def call_black_box(self, x: np.ndarray, args: PyTree) -> np.ndarray:
         """(k, r) what the black box returns for x (k, n), in the user's own signs."""
         assert self.black_box is not None
-        return readings_now(self.black_box, x, args)[:, : self.sizes.total]
+        return readings_now(self.black_box, x, args)[:, : self.stated_sizes.total]
 
     def evaluate(self, x: jax.Array, args: PyTree) -> jax.Array:
         """Values (k, r) of x (k, n)."""
+        args, limits = goals.split(args)
+        return self.as_values(self.call_traceably(x, args), limits)
+
+    def call_traceably(self, x: jax.Array, args: PyTree) -> jax.Array:
+        """`call_functions`, or for a black box a callback to the host."""
         if not self.is_black_box:
-            return self.as_values(self.call_functions(x, args))
-        shape = jax.ShapeDtypeStruct((len(x), self.sizes.total), x.dtype)
+            return self.call_functions(x, args)
+        shape = jax.ShapeDtypeStruct((len(x), self.stated_sizes.total), x.dtype)
 
         def on_host(x: jax.Array, parcel: Parcel) -> np.ndarray:
             returned = self.call_black_box(self.space.in_float64(x), jax.device_get(parcel).open())
-            return _rounded(self.as_values(returned), shape.dtype, self.objective_names)
+            return _rounded(returned, shape.dtype, self.objective_names)
 
         return jax.pure_callback(on_host, shape, x, Parcel.of(args), vmap_method="sequential")
 
@@ -170,17 +190,38 @@ class Model:
         parts = [function.linearize(x, args) for function in self.functions]
         returned = self._in_order([values for values, _ in parts])
         jacobian = self._in_order([rows for _, rows in parts])
-        if self.sizes.inequalities:
+        if self.stated_sizes.inequalities:
             jacobian = jnp.where(self._unlimited(returned[None]).T, 0, jacobian)
-        return self.as_values(returned[None])[0], jacobian * self.signs[:, None]
+        jacobian, (_, limits) = jacobian * self.signs[:, None], goals.split(args)
+        if limits is not None:
+            of_limits = jnp.where((limits < np.inf)[:, None], jacobian[: len(limits)], 0)
+            jacobian = self.with_limit_columns(jacobian.T, of_limits.T).T
+        return self.as_values(returned[None], limits)[0], jacobian
 
-    def as_values(self, returned: AnyArray) -> AnyArray:
-        """Values (k, r) from what the functions returned."""
+    def as_values(self, returned: AnyArray, limits: Limits) -> AnyArray:
+        """Values (k, r) from what the functions returned, and the problem's `Limited.limits`."""
         xp = array_module(returned)
-        returned = returned[:, : self.sizes.total]  # A black box's extras come last.
-        if self.sizes.inequalities:
+        returned = returned[:, : self.stated_sizes.total]  # A black box's extras come last.
+        if self.stated_sizes.inequalities:
             returned = xp.where(self._unlimited(returned), 0, returned)
-        return returned * self.signs[None]
+        values = returned * self.signs[None]
+        if limits is None:
+            return values
+        most = limits.astype(values.dtype)[None]
+        excess = values[:, : len(limits)] - xp.where(most < np.inf, most, 0)
+        return self.with_limit_columns(values, xp.where(most < np.inf, excess, 0))
+
+    def with_limit_columns(self, stated: AnyArray, of_limits: AnyArray) -> AnyArray:
+        """(k, r) from the `stated` columns, which the functions return, and (k, m) `of_limits`."""
+        if not self.has_limits:
+            return stated
+        place = self.stated_sizes.equality_rows.start
+        return array_module(stated).hstack([stated[:, :place], of_limits, stated[:, place:]])
+
+    def stated_constraints(self, values: AnyArray) -> AnyArray:
+        """(k, c) the user's constraints among the values (k, r)."""
+        (m, p, _), equalities = self.stated_sizes, self.sizes.equality_rows
+        return array_module(values).hstack([values[:, m : m + p], values[:, equalities]])
 
     def _in_order(self, parts: list[jax.Array]) -> jax.Array:
         """The rows of all functions. Equalities in the objectives' dict must still come last."""
@@ -191,7 +232,7 @@ class Model:
 
     def _unlimited(self, returned: AnyArray) -> AnyArray:
         """(k, r) the inequalities of minus infinity, which count as 0 and have no slope."""
-        return (returned == -np.inf) & ~(self.is_objective | self.is_equality)[None]
+        return (returned == -np.inf) & np.repeat([False, True, False], self.stated_sizes)[None]
 
 
 class SampleAverage(Model):
@@ -242,26 +283,24 @@ def call_on_rows(
     """
     if model.noisy:
         found = _at_rows(_estimate, model, x, args, _FIXED, np.int32(draws), common=True)
-        return model.sizes.split(found.mean)
+        return model.stated_sizes.split(found.mean)
     if setting("jax_disable_jit") and len(x):  # No `vmap`, so a debugger shows numbers.
         with tracing():
             rows = [model.call_at(jnp.asarray(row, working_dtype()), args) for row in x]
-        return model.sizes.split(np.array(rows))
+        return model.stated_sizes.split(np.array(rows))
     call = _call_functions
     if not keep_trace:
         call = jax.jit(lambda *given: Model.call_functions(*given), static_argnums=0)
-    return model.sizes.split(_at_rows(call, model, x, args))
+    return model.stated_sizes.split(_at_rows(call, model, x, args))
 
 
 def call_traced(model: Model, args: PyTree, x: jax.Array) -> list[jax.Array]:
     """`call_on_rows` inside the user's own `jit`, `vmap` or `grad`, for any kind of problem."""
     with tracing(model.mesh(args)):
-        if model.is_black_box:
-            return model.sizes.split(model.evaluate(x, args) * model.signs[None])
         if not model.noisy:
-            return model.sizes.split(model.call_functions(x, args))
+            return model.stated_sizes.split(model.call_traceably(x, args))
         found = estimate(model, x, args, _FIXED, USUAL_DRAWS, common=True)
-        return model.sizes.split(found.mean)
+        return model.stated_sizes.split(found.mean)
 
 
 def _at_rows(
@@ -282,13 +321,21 @@ def report_at(
     model: Model, args: PyTree, x: np.ndarray, rng: RandomStreams, draws: int, tolerance: float
 ) -> Report[np.ndarray]:
     """`estimate_anew` for a noisy front at x (k, n)."""
-    return _at_rows(_report, model, x, args, rng, np.int32(draws), tolerance)
+    return _at_rows(_report, model, x, *goals.split(args), rng, np.int32(draws), tolerance)
+
+
+def constraints_at(model: Model, args: PyTree, x: np.ndarray) -> np.ndarray:
+    """(k, c) the user's constraints at x (k, n)."""
+    return np.hstack(call_on_rows(model, args, _padded(x))[1:])[: len(x)]
+
+
+def _padded(x: np.ndarray) -> np.ndarray:
+    return np.resize(x, (max(2 ** (len(x) - 1).bit_length(), FEWEST_ROWS), x.shape[1]))
 
 
 def extras_at(model: Model, args: PyTree, x: np.ndarray) -> dict[str, np.ndarray]:
     """The extras at x (k, n)."""
-    rows = max(2 ** (len(x) - 1).bit_length(), FEWEST_ROWS)
-    found = _at_rows(_extras, model, np.resize(x, (rows, x.shape[1])), args)
+    found = _at_rows(_extras, model, _padded(x), args)
     return {name: _floats_if_exact(array[: len(x)]) for name, array in found.items()}
 
 

@@ -11,7 +11,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr
 from jax.sharding import PartitionSpec
 from jax.tree_util import PyTreeDef
 
-from mocsa_jax.model import data, noise, outputs
+from mocsa_jax.model import data, goals, noise, outputs
 from mocsa_jax.model.noise import Keyed
 from mocsa_jax.model.outputs import Layout, Output
 from mocsa_jax.model.space import Space
@@ -93,20 +93,28 @@ class TracedFunction:
 
     def named_parts(
         self, x: jax.Array, args: PyTree
-    ) -> tuple[tuple[str, ...], list[jax.Array], dict[str, jax.Array]]:
-        """The names that the objectives came with, if any, and then the `parts`."""
+    ) -> tuple[Layout, list[jax.Array], dict[str, jax.Array]]:
+        """A layout with just the names that the values came with, and then the `parts`."""
         found = outputs.by_kind(self.name, self._call(x, args), self.stated)
         names: tuple[str, ...] = ()
         if self.name == "objectives":  # Before any `tree.map`, which sorts a dict.
             names, found[self.name] = outputs.unnamed(found[self.name], self.layout.names)
+        shapes = {}
+        for kind in filter(found.__contains__, outputs.KINDS[1:]):
+            known = getattr(self.layout, kind)
+            if isinstance(found[kind], Mapping):
+                found[kind] = {key: jax.tree.map(_whole, part) for key, part in found[kind].items()}
+            shapes[kind], found[kind] = outputs.unnamed_constraints(
+                kind, found[kind], known, xp=jnp
+            )
         found = jax.tree.map(_whole, found)
         # In a dict, None stands for no constraints. As the function's own value it is refused.
         given = {key: part for key, part in found.items() if part is not None or key == self.name}
         values = [outputs.vector(kind, given.get(kind, ()), jnp) for kind in outputs.KINDS]
-        return names, values, outputs.traced_extras(found)
+        return Layout(names=names)._replace(**shapes), values, outputs.traced_extras(found)
 
     def _call(self, x: jax.Array, args: PyTree) -> Output:
-        keywords = {}
+        (args, _), keywords = goals.split(args), {}
         if self.noisy:
             args, keywords = args.args, {"key": noise.as_jax_key(args.keys)}
         point = self.space.packing.unflatten(x)
@@ -208,10 +216,11 @@ def _working_modes(traced: TracedFunction, args: PyTree, gradients: str) -> tupl
 
 def trace(traced: TracedFunction, args: PyTree) -> tuple[ClosedJaxpr, Layout]:
     """The function's jaxpr, and what it returns."""
-    names: list[str] = []
+    with_names: list[Layout] = []
 
     def parts(x: jax.Array, args: PyTree) -> tuple[list[jax.Array], dict[str, jax.Array]]:
-        names[:], values, extras = traced.named_parts(x, args)
+        layout, values, extras = traced.named_parts(x, args)
+        with_names.append(layout)
         return values, extras
 
     try:
@@ -229,7 +238,8 @@ def trace(traced: TracedFunction, args: PyTree) -> tuple[ClosedJaxpr, Layout]:
             f"or build the problem with Problem.from_numpy. JAX said: {_first_line(error)}"
         ) from error
     shapes = tuple((name, extra.shape) for name, extra in extras.items())
-    return jaxpr, Layout(outputs.Sizes(*(part.size for part in values)), shapes, tuple(names))
+    sizes = outputs.Sizes(*(part.size for part in values))
+    return jaxpr, with_names[-1]._replace(sizes=sizes, extras=shapes)
 
 
 def jaxpr_of(
@@ -276,6 +286,7 @@ class _Hoisted(TracedFunction):
     outputs: PyTreeDef
 
     def parts(self, x: jax.Array, args: PyTree) -> tuple[list[jax.Array], dict[str, jax.Array]]:
+        args, _ = goals.split(args)
         own, constants = args.args if self.noisy else args
         own = Keyed(own, args.keys) if self.noisy else own
         flat = jax.core.eval_jaxpr(self.jaxpr, constants[self.name], x, *jax.tree.leaves(own))

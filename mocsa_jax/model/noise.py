@@ -14,6 +14,7 @@ from mocsa_jax.tools.randomness import RandomStreams
 
 if TYPE_CHECKING:
     from mocsa_jax.model.evaluation import Model
+    from mocsa_jax.model.goals import Limits
 
 # A search aims this many standard errors inside a limit, so that it truly holds 98 times in 100.
 SAFETY = 2.0
@@ -134,11 +135,13 @@ class Report(NamedTuple, Generic[AnyArray]):
         f: (k, m), all to be minimized.
         violation: (k,) summed over the constraints that are clearly broken; NaN if a draw failed.
         standard_error: (k, r) of all values.
+        constraints: (k, c) the means of the user's.
     """
 
     f: AnyArray
     violation: AnyArray
     standard_error: AnyArray
+    constraints: AnyArray
     extras: dict[str, AnyArray]
 
 
@@ -146,6 +149,7 @@ def estimate_anew(
     model: "Model",
     x: Array,
     args: PyTree,
+    limits: "Limits",
     rng: RandomStreams,
     draws: Array,
     tolerance: float | Array,
@@ -155,10 +159,9 @@ def estimate_anew(
     Each point gets keys of its own, so that the errors of a front's values are independent.
     """
     found = estimate(model, x, args, rng, draws, common=False)
-    values = model.as_values(found.mean)
+    values, m = model.as_values(found.mean, limits), model.sizes.objectives
+    errors = model.with_limit_columns(found.standard_error, found.standard_error[:, :m])
     excess = model.excess(values, tolerance)
-    violation = jnp.where(excess > CLEARLY * found.standard_error, excess, 0).sum(axis=1)
+    violation = jnp.where(excess > CLEARLY * errors, excess, 0).sum(axis=1)
     violation = jnp.where(jnp.isfinite(values).all(axis=1), violation, jnp.nan)
-    return Report(
-        values[:, : model.sizes.objectives], violation, found.standard_error, found.extras
-    )
+    return Report(values[:, :m], violation, errors, found.mean[:, m:], found.extras)

@@ -1,5 +1,6 @@
 """What the user's functions return, checked alike however the problem was stated."""
 
+import collections
 import contextlib
 import difflib
 import functools
@@ -14,7 +15,7 @@ import numpy as np
 
 from mocsa_jax.model import labels
 from mocsa_jax.tools import checks
-from mocsa_jax.tools.arrays import AnyArray, working_dtype
+from mocsa_jax.tools.arrays import AnyArray, array_module, working_dtype
 
 KINDS = ("objectives", "inequalities", "equalities")
 RESERVED = (*KINDS, "extras")  # The keys of a dict that holds all outputs.
@@ -57,11 +58,27 @@ class Sizes(NamedTuple):
 
 
 class Layout(NamedTuple):
-    """What a function returns at each point. It has `names` if its objectives come as a dict."""
+    """What a function returns at each point.
+
+    It has `names`, `inequalities` and `equalities` for those of its values that come as a dict.
+    """
 
     sizes: Sizes = Sizes()
     extras: Extras = ()
     names: tuple[str, ...] = ()
+    inequalities: Extras = ()
+    equalities: Extras = ()
+
+    @property
+    def constraints(self) -> Extras:
+        """The names and shapes of all constraints. Unnamed ones go by their kind."""
+        found: Extras = ()
+        for kind, size in zip(KINDS[1:], self.sizes[1:], strict=True):
+            found += getattr(self, kind) or (((kind, (size,)),) if size else ())
+        for name, count in collections.Counter(name for name, _ in found).items():
+            if count > 1:
+                raise ValueError(f"{name!r} names both an inequality and an equality; rename one")
+        return found
 
     @property
     def width(self) -> int:
@@ -132,6 +149,36 @@ def unnamed(
     return order, [objectives[key] for key in order]
 
 
+def unnamed_constraints(
+    kind: str, output: Output, known: Extras = (), count: int | None = None, xp: ModuleType = np
+) -> tuple[Extras, Output]:
+    """The names and shapes of constraints that came as a dict, and all their entries in one array.
+
+    Anything else comes back as it is, with no names. They are in the order of `known` if they have
+    just those names, and else as written. A stack of `count` points gives an array (count, size).
+    """
+    if not isinstance(output, Mapping):
+        return (), output
+    order = dict(known) if dict(known).keys() == output.keys() else output
+    stack = () if count is None else (count,)
+    shapes, parts = [], [xp.zeros((*stack, 0), working_dtype())]
+    for key in order:
+        if not isinstance(key, str):
+            raise TypeError(f"the names of the {kind} must be strings, got the key {key!r}")
+        name = f"{kind}[{key!r}]"
+        if output[key] is None or isinstance(output[key], Mapping):
+            raise TypeError(f"{name} must be a number or an array, got {output[key]!r}")
+        refuse_comparisons(name, output[key])
+        array = numbers(name, output[key], xp)
+        if array.shape[: len(stack)] != stack:
+            raise ValueError(
+                f"{name} must have one row for each of the {count} points, got shape {array.shape}"
+            )
+        shapes.append((key, array.shape[len(stack) :]))
+        parts.append(array.reshape(*stack, math.prod(shapes[-1][1])))
+    return tuple(shapes), xp.concatenate(parts, axis=-1)
+
+
 def by_labels(name: str, output: Output, order: labels.Order) -> Output:
     """A series or table with names as an array in their `order`, also in a list of rows."""
     if isinstance(output, list | tuple):
@@ -156,10 +203,10 @@ def traced_extras(found: Mapping[str, Output]) -> dict[str, Output]:
     return extras
 
 
-def named(extras: Extras, columns: np.ndarray) -> dict[str, np.ndarray]:
-    """The extras by name, from their columns (k, e)."""
+def named(extras: Extras, columns: AnyArray) -> dict[str, AnyArray]:
+    """Extras or constraints by name, from their columns (k, e)."""
     ends = np.cumsum([math.prod(shape) for _, shape in extras], dtype=int)
-    parts = zip(extras, np.split(columns, ends, axis=1), strict=False)
+    parts = zip(extras, array_module(columns).split(columns, ends, axis=1), strict=False)
     return {name: part.reshape(len(part), *shape) for (name, shape), part in parts}
 
 
@@ -231,4 +278,4 @@ def refuse_comparisons(name: str, output: Output) -> None:
         for part in output:
             refuse_comparisons(name, part)
     elif isinstance(output, bool) or getattr(output, "dtype", None) == np.dtype(bool):
-        numbers(name, output)
+        numbers(name, np.zeros((), bool))

@@ -1,5 +1,6 @@
 """What the user wants solved."""
 
+import copy
 import dataclasses
 import functools
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
@@ -8,13 +9,14 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mocsa_jax.model import containers, data, labels
+from mocsa_jax.model import containers, data, goals, labels
 from mocsa_jax.model.black_box import pymoo_problems
 from mocsa_jax.model.black_box.evaluator import BlackBox
 from mocsa_jax.model.black_box.numpy_functions import NumpyFunctions
 from mocsa_jax.model.data import Parcel
 from mocsa_jax.model.evaluation import Model, call_on_rows, call_traced
 from mocsa_jax.model.functions import inspected, trace
+from mocsa_jax.model.goals import Limits, LogObjectives, PerObjective
 from mocsa_jax.model.outputs import KINDS, Layout, Output, Sizes
 from mocsa_jax.model.smoothness import suits_training
 from mocsa_jax.model.space import Space
@@ -37,8 +39,9 @@ class Problem:
             One of them may be a single number.
         variables: in place of the bounds and `integer`: a `Real`, `Integer`, `Binary`, `Choice`
             or `Permutation`, an `Unbounded`, or a pytree of them.
-        inequalities: `x -> (p,)` or a scalar, satisfied at `<= 0`.
-        equalities: `x -> (q,)` or a scalar, satisfied within `Config.equality_tolerance` of 0.
+        inequalities: `x -> (p,)` or a scalar, or a dict of scalars and arrays by name. They are
+            satisfied at `<= 0`.
+        equalities: the same, satisfied within `Config.equality_tolerance` of 0.
         integer: bools in the shape of `x`, true for variables that take whole numbers.
         maximize: (m,) bools.
         args: a pytree of arrays; every function is then called as `fn(x, args)`.
@@ -46,12 +49,18 @@ class Problem:
         noisy: every function also gets a JAX key, as `key=`, and its expected value counts.
         objective_names, variable_names: labels for tables and plots: lists, or for variables in a
             dict also a like dict.
+        limits: the worst acceptable value of each objective, as a list (None for no limit) or a
+            dict by name. The whole front is sought inside them.
+        log_objectives: names or indices of positive objectives that span decades. The front is
+            even in their logarithms.
 
-    A problem is a pytree whose leaves are its `args`, so it can pass through `jit` and `vmap`.
+    A problem is a pytree whose leaves are its `args` and its limits, so it can pass through `jit`
+    and `vmap`.
     """
 
     _model: Model
     _args: PyTree
+    _limits: Limits
 
     @jax_modes.own_work()
     def __init__(
@@ -70,6 +79,8 @@ class Problem:
         noisy: bool = False,
         objective_names: Iterable[str] | None = None,
         variable_names: Iterable[str] | None = None,
+        limits: PerObjective | None = None,
+        log_objectives: LogObjectives = None,
     ) -> None:
         checks.choice("gradients", gradients, ("auto", "forward", "reverse", "none"))
         noisy = checks.flag("noisy", noisy)
@@ -80,12 +91,12 @@ class Problem:
         functions = tuple(
             inspected(name, stated, space, self._args, gradients, noisy) for name in stated
         )
-        counts = np.sum([function.layout.sizes for function in functions], axis=0)
-        layout = functions[0].layout._replace(sizes=Sizes(*counts.tolist()))
-        model = _model(space, layout, maximize, objective_names)
+        layout = _joined([function.layout for function in functions])
+        model = _model(space, layout, maximize, objective_names, log_objectives)
         work = sum(function.work for function in functions)
         model = dataclasses.replace(model, functions=functions, work=work)
-        self._model = dataclasses.replace(model, trainable=suits_training(model, self._args))
+        model = dataclasses.replace(model, trainable=suits_training(model, self._args))
+        self._model, self._limits = _with_limits(model, limits)
 
     @staticmethod
     def from_numpy(
@@ -104,6 +115,8 @@ class Problem:
         timeout: float | None = None,
         objective_names: Iterable[str] | None = None,
         variable_names: Iterable[str] | None = None,
+        limits: PerObjective | None = None,
+        log_objectives: LogObjectives = None,
     ) -> "Problem":
         """A problem of ordinary Python functions, solved without gradients.
 
@@ -129,7 +142,7 @@ class Problem:
             skips=skips,
             timeout=timeout,
         )
-        return of_black_box(box, args, maximize, names)
+        return of_black_box(box, args, maximize, names, log_objectives).with_limits(limits)
 
     @staticmethod
     def from_pymoo(
@@ -137,13 +150,26 @@ class Problem:
         *,
         variables: PyTree = None,
         timeout: float | None = None,
+        limits: PerObjective | None = None,
+        log_objectives: LogObjectives = None,
     ) -> "Problem":
         """A pymoo problem with its variables and constraints, solved without gradients.
 
         `variables` states a kind that pymoo leaves to its operators, such as `Permutation(n)`.
-        `timeout` is as in `from_numpy`.
+        The other arguments are as in `from_numpy`.
         """
-        return of_black_box(pymoo_problems.PymooFunctions(problem, variables, timeout))
+        box = pymoo_problems.PymooFunctions(problem, variables, timeout)
+        return of_black_box(box, log_objectives=log_objectives).with_limits(limits)
+
+    @jax_modes.own_work()
+    def with_limits(self, limits: PerObjective | None) -> "Problem":
+        """The same problem with these limits in place of its own, or with none for None.
+
+        All limits share their compiled code, whichever objectives they bound.
+        """
+        problem = copy.copy(self)
+        problem._model, problem._limits = _with_limits(self._model, limits)
+        return problem
 
     @jax_modes.own_work()
     def with_args(self, args: PyTree) -> "Problem":
@@ -153,7 +179,7 @@ class Problem:
                 "with_args needs args that are not None, here and in Problem(args=...)"
             )
         if self._model.is_black_box:
-            return _assemble(self._model, [args])
+            return _assemble(self._model, [args, self._limits])
         args, work = data.traceable(args), 0.0
         for function in self._model.functions:
             jaxpr, layout = trace(function, args)
@@ -163,7 +189,7 @@ class Problem:
                     f"to {layout.width}; build a new Problem"
                 )
             work += work_of(jaxpr)
-        return _assemble(dataclasses.replace(self._model, work=work), [args])
+        return _assemble(dataclasses.replace(self._model, work=work), [args, self._limits])
 
     @property
     def args(self) -> PyTree:
@@ -191,7 +217,7 @@ class Problem:
 
     @property
     def n_inequalities(self) -> int:
-        return self._model.sizes.inequalities
+        return self._model.stated_sizes.inequalities
 
     @property
     def n_equalities(self) -> int:
@@ -212,7 +238,7 @@ class Problem:
             return tuple(call_traced(model, self._args, model.space.traced_rows("x", x)))
         rows = model.space.rows("x", x)
         if model.is_black_box:
-            return tuple(model.sizes.split(model.call_black_box(rows, self.args)))
+            return tuple(model.stated_sizes.split(model.call_black_box(rows, self.args)))
         if (abs(rows[:, model.space.integer]) > data.EXACT_INTEGERS).any():
             model.space.box()  # Refuses integers that the working dtype would round.
         with jax.transfer_guard("allow"):
@@ -232,8 +258,22 @@ def model_of(problem: Problem) -> Model:
 
 
 def traced_args(problem: Problem) -> PyTree:
-    """The `args` of a JAX problem as compiled code takes them: with arrays for all leaves."""
-    return problem._args
+    """The `args` of a JAX problem as compiled code takes them: arrays, and with any limits."""
+    return goals.joined(problem._args, problem._limits)
+
+
+def limits_of(problem: Problem) -> Limits:
+    """Its `Limited.limits`, or None."""
+    return problem._limits
+
+
+def with_log_objectives(problem: Problem, log_objectives: LogObjectives) -> Problem:
+    """The same problem, with these beside its own."""
+    problem, model = copy.copy(problem), problem._model
+    more = goals.checked_logarithmic(log_objectives, model.objective_names)
+    logarithmic = tuple(map(any, zip(model.logarithmic, more, strict=True)))
+    problem._model = dataclasses.replace(model, logarithmic=logarithmic)
+    return problem
 
 
 def of_black_box(
@@ -241,10 +281,11 @@ def of_black_box(
     args: PyTree = None,
     maximize: ArrayLike | None = None,
     names: Iterable[str] | None = None,
+    log_objectives: LogObjectives = None,
 ) -> Problem:
     """The problem of a black box, whose objectives have these signs and names."""
-    model = _model(box.space, box.layout, maximize, names)
-    return _assemble(dataclasses.replace(model, black_box=box), [args])
+    model = _model(box.space, box.layout, maximize, names, log_objectives)
+    return _assemble(dataclasses.replace(model, black_box=box), [args, None])
 
 
 def _stated(
@@ -256,8 +297,27 @@ def _stated(
     return {"objectives": objectives} | given
 
 
+def _joined(layouts: Sequence[Layout]) -> Layout:
+    """Of all functions together, of which that of the objectives is the first."""
+    counts = np.sum([layout.sizes for layout in layouts], axis=0)
+    return layouts[0]._replace(
+        sizes=Sizes(*counts.tolist()),
+        inequalities=sum((layout.inequalities for layout in layouts), ()),
+        equalities=sum((layout.equalities for layout in layouts), ()),
+    )
+
+
+def _with_limits(model: Model, limits: PerObjective | None) -> tuple[Model, Limits]:
+    checked = goals.checked_limits(limits, model.objective_names, model.maximize)
+    return dataclasses.replace(model, has_limits=checked is not None), checked
+
+
 def _model(
-    space: Space, layout: Layout, maximize: ArrayLike | None, names: Iterable[str] | None
+    space: Space,
+    layout: Layout,
+    maximize: ArrayLike | None,
+    names: Iterable[str] | None,
+    log_objectives: LogObjectives,
 ) -> Model:
     m = layout.sizes.objectives
     if m == 0:
@@ -272,22 +332,30 @@ def _model(
         )
     space.share_tables_with(names)
     flipped = checks.mask("maximize", labels.aligned(maximize, names), (m,))
-    return Model(space, layout.sizes, tuple(flipped.tolist()), names, extras=layout.extras)
+    return Model(
+        space,
+        layout.sizes,
+        tuple(flipped.tolist()),
+        names,
+        logarithmic=goals.checked_logarithmic(log_objectives, names),
+        constraints=layout.constraints,
+        extras=layout.extras,
+    )
 
 
 def _assemble(model: Model, leaves: Sequence[PyTree], kind: type[Problem] = Problem) -> Problem:
     problem = object.__new__(kind)
     problem._model = model
-    (problem._args,) = leaves
+    problem._args, problem._limits = leaves
     return problem
 
 
-def take_apart(problem: Problem) -> tuple[tuple[PyTree], Model]:
+def take_apart(problem: Problem) -> tuple[tuple[PyTree, Limits], Model]:
     """The leaves of the pytree, checked or packed since JAX is about to convert them."""
     if problem._model.is_black_box:
-        return (Parcel.of(problem._args),), problem._model
+        return (Parcel.of(problem._args), problem._limits), problem._model
     data.check_precision(problem._args)
-    return (problem._args,), problem._model
+    return (problem._args, problem._limits), problem._model
 
 
 def _register(kind: type[Problem]) -> None:
@@ -322,7 +390,7 @@ def checked_data_sets(problem: Problem, args: Iterable[PyTree]) -> list[PyTree]:
         return listed
 
     converted = [data.traceable(each, f"args[{index}]") for index, each in enumerate(listed)]
-    _check_shapes(converted, traced_args(problem))
+    _check_shapes(converted, problem._args)
     converted = _of_one_type(converted)
     for index, each in enumerate(converted):
         data.check_precision(each, f"args[{index}]")

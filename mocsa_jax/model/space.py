@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from mocsa_jax.model import containers, labels
+from mocsa_jax.model.kinds.choice import Options
 from mocsa_jax.model.kinds.kind import Moves, as_floats, as_traced_floats, check_counts
 from mocsa_jax.model.kinds.mixture import Block, Mixture, blocks_of
 from mocsa_jax.model.kinds.numeric import HEADROOM, Numbers, inverse_widths, inward
@@ -102,6 +103,12 @@ class Space:
     def has_combinatorial(self) -> bool:
         """Whether there are bits, choices or orders."""
         return not self.numeric.all()
+
+    @functools.cached_property
+    def choices(self) -> list[int]:
+        """The indices of the codes that are a `Choice`."""
+        blocks = (block for block in self.blocks if isinstance(block.moves, Options))
+        return [column for block in blocks for column in block.columns.tolist()]
 
     @functools.cached_property
     def array_names(self) -> list[str]:

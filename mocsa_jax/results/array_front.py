@@ -11,12 +11,15 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from mocsa_jax.model import goals
 from mocsa_jax.model.evaluation import Model
 from mocsa_jax.model.noise import ENOUGH_DRAWS, estimate_anew
+from mocsa_jax.model.outputs import Extras, named
 from mocsa_jax.model.packing import Packing
-from mocsa_jax.state.state import State
+from mocsa_jax.state.state import State, final_members
 from mocsa_jax.tools import pareto
 from mocsa_jax.tools.arrays import PyTree, indices, select, take, where
+from mocsa_jax.tools.compression import Compression
 from mocsa_jax.tools.jax_modes import is_traced
 from mocsa_jax.tools.randomness import RandomStreams
 
@@ -63,9 +66,9 @@ batching.defvectorized(_refuse)
 
 # --- What the user gets.
 
-X_HAS_NO_DERIVATIVE = (
-    "front.x has no derivative; only front.f and front.violation have. To use the solutions as "
-    "constants, write jax.lax.stop_gradient(front).x"
+HAS_NO_DERIVATIVE = (
+    "front.{0} has no derivative; only front.f and front.violation have. To use it as a "
+    "constant, write jax.lax.stop_gradient(front).{0}"
 )
 
 
@@ -75,7 +78,7 @@ class ArrayFront:
     """A pytree with a row for each of the bank's N slots. The front comes first, sorted by f[:, 0].
 
     The other rows repeat the first `x` and violation, with an `f` that is worse than any solution's
-    in every objective. `bits` and `packing` are for the package's own use.
+    in every objective. The fields from `bits` on are for the package's own use.
 
     Attributes:
         f: (N, m) in the user's own units and signs.
@@ -84,6 +87,7 @@ class ArrayFront:
         standard_error: (N, m) of `f` for a noisy problem; otherwise None.
         bits: (N, n) the codes of x, read as integers. So JAX knows that they have no tangent, and
             a module's functions need not pass through `jit`.
+        constraint_bits: (N, c) the same of the constraints, or None.
     """
 
     f: Array
@@ -91,18 +95,30 @@ class ArrayFront:
     mask: Array
     standard_error: Array | None
     bits: Array
+    constraint_bits: Array | None
     packing: Packing = dataclasses.field(metadata={"static": True})
+    constraint_shapes: Extras = dataclasses.field(metadata={"static": True})
 
     @property
     def x(self) -> PyTree:
         """(N, n), or the pytree of the variables with a leading axis of N on every array."""
-        if self.bits.dtype == jax.dtypes.float0:  # This is the tangent of a front.
-            raise TypeError(X_HAS_NO_DERIVATIVE)
         with jax.transfer_guard("allow"):
-            codes = lax.bitcast_convert_type(self.bits, f"float{8 * self.bits.dtype.itemsize}")
-            if is_traced(self.f):
-                codes = without_derivative(X_HAS_NO_DERIVATIVE, codes, self.f)
-            return self.packing.unflatten(codes)
+            return self.packing.unflatten(self._floats("x", self.bits))
+
+    @property
+    def constraints(self) -> dict[str, Array]:
+        """Their values by name, each with a leading axis of N."""
+        if self.constraint_bits is None:
+            return {}
+        with jax.transfer_guard("allow"):
+            return named(self.constraint_shapes, self._floats("constraints", self.constraint_bits))
+
+    def _floats(self, name: str, bits: Array) -> Array:
+        refusal = HAS_NO_DERIVATIVE.format(name)
+        if bits.dtype == jax.dtypes.float0:  # This is the tangent of a front.
+            raise TypeError(refusal)
+        floats = lax.bitcast_convert_type(bits, f"float{8 * bits.dtype.itemsize}")
+        return without_derivative(refusal, floats, self.f) if is_traced(self.f) else floats
 
     def __repr__(self) -> str:
         return f"ArrayFront(x, f={self.f!r}, violation={self.violation!r}, mask={self.mask!r})"
@@ -123,7 +139,8 @@ class FinalFront(NamedTuple):
         x: (N, n) codes.
         f: (N, m), all to be minimized.
         violation: (N,).
-        key, scales: those of the `State`.
+        constraints: (N, c) the user's, or None.
+        key, scales, compression: those of the `State`.
         standard_error: (N, m) of `f` for a noisy problem; otherwise None.
         deviations: (N, r) the same of one draw of each value.
     """
@@ -132,15 +149,22 @@ class FinalFront(NamedTuple):
     f: Array
     violation: Array
     mask: Array
+    constraints: Array | None
     key: Array
     scales: Array
+    compression: Compression
     standard_error: Array | None = None
     deviations: Array | None = None
 
     @property
     def ranges(self) -> Array:
-        """(m,) of the front, with 1 in place of 0."""
-        return pareto.ranges(self.f, self.mask)
+        """(m,) of the front's compressed objectives, with 1 in place of 0."""
+        return pareto.ranges(self.compression.of(self.f), self.mask)
+
+    @property
+    def units(self) -> Array:
+        """(N, m) how much of each objective makes a whole range, at the slope of each solution."""
+        return self.ranges[None] / self.compression.slope(self.f)
 
     @property
     def holds_best(self) -> Array:
@@ -150,9 +174,17 @@ class FinalFront(NamedTuple):
 
 def final_front(model: Model, args: PyTree, state: State) -> FinalFront:
     """Under noise the values are estimated anew, and no point is then dropped for those."""
-    violation = jnp.where(state.mask, state.violation, jnp.inf)
-    mask = pareto.undominated(state.f, pareto.least_violating(state.f, violation))
-    front = FinalFront(state.x, state.f, violation, mask, state.key, state.scales)
+    members, mask = final_members(state)
+    front = FinalFront(
+        x=members.x,
+        f=members.f,
+        violation=jnp.where(members.has_values, members.violation, jnp.inf),
+        mask=mask,
+        constraints=members.constraints,
+        key=state.key,
+        scales=state.scales,
+        compression=state.normalization.compression,
+    )
     if model.noisy:
         front = _with_fresh_values(model, args, state.generation, front)
     return _with_other_rows_filled(model, _sorted(model, front))
@@ -165,10 +197,12 @@ def _with_fresh_values(
     x = where(~front.mask, front.x[front.mask.argmax()][None], front.x)
     draws = jnp.maximum(generation, ENOUGH_DRAWS)
     # A state does not know the equalities' tolerance, so on those the search's verdict stands.
-    found = estimate_anew(model, x, args, RandomStreams.of(front.key, generation), draws, jnp.inf)
+    rng = RandomStreams.of(front.key, generation)
+    found = estimate_anew(model, x, *goals.split(args), rng, draws, jnp.inf)
     violation = jnp.maximum(front.violation, found.violation)
     return front._replace(
         f=found.f,
+        constraints=None if front.constraints is None else found.constraints,
         violation=violation,
         mask=pareto.least_violating(found.f, jnp.where(front.mask, violation, jnp.inf)),
         standard_error=found.standard_error[:, : model.sizes.objectives],
@@ -186,6 +220,7 @@ def _sorted(model: Model, front: FinalFront) -> FinalFront:
         f=take(front.f, rows),
         violation=take(front.violation, rows),
         mask=mask,
+        constraints=take(front.constraints, rows),
         standard_error=take(front.standard_error, rows),
         deviations=take(front.deviations, rows),
     )
@@ -201,6 +236,7 @@ def _with_other_rows_filled(model: Model, front: FinalFront) -> FinalFront:
     f = jnp.where(has_solution, front.f, 0)
     worst = f.max(axis=0)
     beyond = worst + jnp.maximum(pareto.ranges(f, front.mask), abs(worst))
+    beyond = jnp.minimum(beyond, jnp.finfo(dtype).max)
     return front._replace(
         x=select(has_solution, front.x, centre),
         f=where(~front.mask, beyond[None], f),

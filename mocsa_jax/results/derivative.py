@@ -10,7 +10,8 @@ solution's move:
 4. Sliding moves each solution along the front as well, so that it keeps its normal. The least
    weighted sum is then right also for weights that fall between two solutions.
 
-Objectives are measured in the front's ranges, and variables in the unit box.
+Objectives are measured in the front's ranges, on the scales that the run compared them on, and
+variables in the unit box.
 """
 
 import functools
@@ -68,7 +69,7 @@ class Surroundings(NamedTuple):
 def surroundings_of(model: Model, args: PyTree, front: FinalFront) -> tuple[Array, Surroundings]:
     """(N, m + 1, r) how objectives and violation depend on the values, and N `Surroundings`."""
     slots, m = front.f.shape
-    values, jacobians = _linearized(model, args, front.x)
+    values, jacobians = _linearized(model, args, front)
     shares = jax.vmap(functools.partial(_shares_in_violation, model))(values, front.violation)
     objectives = jnp.eye(m, model.sizes.total, dtype=values.dtype)
     at_fixed_x = jnp.hstack([jnp.repeat(objectives[None], slots, axis=0), shares[:, None]])
@@ -76,12 +77,17 @@ def surroundings_of(model: Model, args: PyTree, front: FinalFront) -> tuple[Arra
     lower, upper = model.space.box()
     to_bounds = jnp.minimum(front.x - lower[None], upper[None] - front.x)
     return at_fixed_x, Surroundings(
-        slopes=product(at_fixed_x, jacobians) / jnp.append(front.ranges, 1)[None, :, None],
+        slopes=product(at_fixed_x, jacobians) / _units_of_scores(front),
         normals=jacobians[:, m:],
         slack=jnp.where(shares != 0, jnp.inf, _slack(model, front, values))[:, m:],
         to_bounds=to_bounds * model.space.inverse_widths()[None],
         reach=reaches(model, front),
     )
+
+
+def _units_of_scores(front: FinalFront) -> Array:
+    """(N, m + 1, 1) of the objectives and the violation."""
+    return jnp.pad(front.units, ((0, 0), (0, 1)), constant_values=1)[:, :, None]
 
 
 def reaches(model: Model, front: FinalFront) -> Array:
@@ -100,11 +106,14 @@ def nudged(model: Model, x: Array) -> Array:
     return jnp.where(x <= centre, x + step, x - step)
 
 
-def _linearized(model: Model, args: PyTree, x: Array) -> tuple[Array, Array]:
+def _linearized(model: Model, args: PyTree, front: FinalFront) -> tuple[Array, Array]:
     """The values (N, r) and Jacobians (N, r, n). A variable with no finite slope cannot move."""
-    values, jacobians = model.map_points(lambda row: model.linearize(row, args), x)
+    values, jacobians = model.map_points(lambda row: model.linearize(row, args), front.x)
+    slopes = front.compression.slope(values[:, : model.sizes.objectives])
     jacobians *= model.space.real_widths()[None, None]
-    return values, jnp.where((abs(jacobians) < STEEPEST).all(axis=1, keepdims=True), jacobians, 0)
+    on_scale = jnp.pad(slopes, ((0, 0), (0, model.sizes.constraints)), constant_values=1)
+    is_finite = abs(jacobians) * on_scale[:, :, None] < STEEPEST
+    return values, jnp.where(is_finite.all(axis=1, keepdims=True), jacobians, 0)
 
 
 def _shares_in_violation(model: Model, values: Array, violation: Array) -> Array:
@@ -314,10 +323,13 @@ def polished(model: Model, args: PyTree, front: FinalFront, frames: Frames) -> A
     is_end = front.holds_best.any(axis=1)
     weights = where(is_end, front.holds_best.astype(values.dtype), abs(frames.normals))
     scalarizations = Scalarization(
-        reference=front.f,
+        reference=front.compression.of(front.f),
         unit=jnp.broadcast_to(front.ranges[None], front.f.shape),
         weights=weights / weights.sum(axis=1, keepdims=True),
         stiffness=jnp.where(is_end, 0, STIFFNESS).astype(values.dtype),
+        compression=jax.tree.map(
+            lambda term: jnp.broadcast_to(term[None], front.f.shape), front.compression
+        ),
     )
 
     def search(scalarization: Scalarization, x: Array, values: Array, first_step: Array) -> Array:
@@ -361,7 +373,7 @@ def motion_of(model: Model, args: PyTree, front: FinalFront) -> Motion:
     response, frames = _followed(model, args, front)
     if not has_normals or m == 1:
         return Motion(front.x, response, None)
-    f = front.f / front.ranges[None]
+    f = front.compression.of(front.f) / front.ranges[None]
     return Motion(front.x, response, fit_slide(f, frames, _on_same_piece(model, front)))
 
 
@@ -371,8 +383,8 @@ def front_changes(front: FinalFront, motion: Motion, value_changes: Array) -> tu
     changes = (motion.response * value_changes[:, None]).sum(axis=2)
     of_f, of_violation = changes[:, :-1], changes[:, -1]
     if motion.slide is not None:
-        ranges = front.ranges[None]
-        of_f = jnp.where(front.holds_best, of_f, motion.slide.added_to(of_f / ranges) * ranges)
+        units = front.units
+        of_f = jnp.where(front.holds_best, of_f, motion.slide.added_to(of_f / units) * units)
     return jnp.where(front.mask[:, None], of_f, 0), of_violation
 
 
@@ -381,8 +393,7 @@ def _followed(model: Model, args: PyTree, front: FinalFront) -> tuple[Array, Fra
     m = model.sizes.objectives
     at_fixed_x, around = surroundings_of(model, args, front)
     following = jax.vmap(follow)(around)
-    units = jnp.append(front.ranges, 1)[None, :, None]
-    response = at_fixed_x.at[:, :, m:].add(following.response * units)
+    response = at_fixed_x.at[:, :, m:].add(following.response * _units_of_scores(front))
     unconstrained = following.unconstrained[:, :m].sum(axis=1)
     return response, frames_of(following.freedom[:, :m, :m], unconstrained)
 

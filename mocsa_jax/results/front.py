@@ -2,20 +2,23 @@
 
 import collections
 import dataclasses
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, NamedTuple, TypeAlias, cast
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from mocsa_jax import plots
-from mocsa_jax.model import labels
+from mocsa_jax.model import labels, outputs
 from mocsa_jax.model.black_box.readings import Failure, joined_extra, narrowed_extra
+from mocsa_jax.model.evaluation import Model
+from mocsa_jax.model.goals import Limits, PerObjective, per_objective
 from mocsa_jax.model.kinds.kind import subscripts
+from mocsa_jax.model.outputs import KINDS, Extras
 from mocsa_jax.model.packing import Packing
 from mocsa_jax.results import subsets
 from mocsa_jax.storage import tables
-from mocsa_jax.tools import checks, pareto
+from mocsa_jax.tools import checks, compression, pareto
 from mocsa_jax.tools.arrays import PyTree
 from mocsa_jax.tools.checks import PathLike
 
@@ -27,21 +30,46 @@ if TYPE_CHECKING:
 
 
 class Schema(NamedTuple):
-    """What the columns of x and f mean."""
+    """What the columns of x, f and the constraints mean. An early file lacks the last three.
+
+    Attributes:
+        logarithmic: for each objective, whether it is among the `log_objectives`.
+        constraints: their names and shapes.
+        limits: for each objective, the problem's limit in the user's sign, or None.
+    """
 
     packing: Packing
     variable_names: tuple[str, ...]
     objective_names: tuple[str, ...]
     maximize: tuple[bool, ...]
+    logarithmic: tuple[bool, ...] = ()
+    constraints: Extras = ()
+    limits: tuple[float | None, ...] = ()
+
+    @classmethod
+    def of(cls, model: Model, limits: Limits) -> "Schema":
+        """That of a problem with these `Limited.limits`."""
+        labelled = model.space.packing, model.space.names, model.objective_names, model.maximize
+        schema = cls(*labelled, model.logarithmic, model.constraints)
+        if limits is None:
+            return schema
+        signed = schema.minimized(np.asarray(limits)).tolist()
+        return schema._replace(limits=tuple(each if np.isfinite(each) else None for each in signed))
 
     def minimized(self, f: np.ndarray) -> np.ndarray:
         """Negate the maximized objectives of f (..., m)."""
         return np.where(self.maximize, -f, f)
 
+    def scale_of(self, front: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        """What minimizes objectives (..., m), and compresses them as suits this `front` (k, m)."""
+        minimized, everyone = self.minimized(front).astype(float), np.ones(len(front), bool)
+        scales = compression.of_front(minimized, everyone, self.logarithmic)
+        return lambda f: scales.of(self.minimized(f).astype(float))
+
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Rows:
-    """k points. `schema` and `flat_x` (k, n) are for the package's own use.
+    """k points. `schema`, `flat_x` (k, n) and `flat_constraints` (k, c) are the package's own.
 
     Attributes:
         f: (k, m) in the user's own units and signs.
@@ -56,18 +84,29 @@ class Rows:
     violation: np.ndarray
     extras: dict[str, np.ndarray] = dataclasses.field(default_factory=dict, kw_only=True)
     standard_error: np.ndarray | None = dataclasses.field(default=None, kw_only=True)
+    flat_constraints: np.ndarray | None = dataclasses.field(default=None, kw_only=True)
 
     @property
     def x(self) -> PyTree:
         """(k, n), or the pytree of the variables with a leading axis of k on every array."""
         return self.schema.packing.unflatten(self.flat_x)
 
+    @property
+    def constraints(self) -> dict[str, np.ndarray]:
+        """Their values by name, each with a leading axis of k.
+
+        Unnamed ones are under "inequalities" and "equalities".
+        """
+        if self.flat_constraints is None:
+            return {}
+        return outputs.named(self.schema.constraints, self.flat_constraints)
+
     def __len__(self) -> int:
         return len(self.f)
 
     def to_csv(self, path: PathLike, *, overwrite: bool = False) -> None:
-        """A row for each point: objectives, any standard errors, variables, extras, and the
-        violation if it matters."""
+        """A row for each point: objectives, any standard errors, variables, extras, named
+        constraints, and the violation if it matters."""
         tables.write_csv(checks.as_path("path", path), tables.rows(columns_of(self)), overwrite)
 
     def to_dataframe(self) -> "DataFrame":
@@ -83,15 +122,13 @@ class Rows:
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Evaluated(Rows):
-    """Every evaluation of a black box, in order. The last two attributes are the package's own.
+    """Every evaluation of a black box, in order. `causes` is the package's own.
 
     Attributes:
         violation: NaN for a failed point, unless it is known to break a constraint.
-        constraints: (k, p + q) the inequalities and equalities; None from an early file.
         causes: (k,) the place in `Failure` of the reason, for a point that failed.
     """
 
-    constraints: np.ndarray | None = dataclasses.field(default=None, kw_only=True)
     causes: np.ndarray | None = dataclasses.field(default=None, kw_only=True)
 
     @property
@@ -125,13 +162,19 @@ def columns_of(rows: Rows) -> dict[str, np.ndarray]:
         pairs += zip(names, rows.standard_error.T, strict=True)
     variables = packing.column_names(rows.schema.variable_names)
     pairs += zip(variables, packing.columns(rows.flat_x), strict=True)
-    for name, array in rows.extras.items():
+    for name, array in [*rows.extras.items(), *_constraints_in_table(rows).items()]:
         indices = subscripts(array.shape[1:])
         entries = array.reshape(len(array), len(indices)).T
         pairs += zip((name + index for index in indices), entries, strict=True)
     pairs += _status_columns(rows)
     names = labels.distinct(name for name, _ in pairs)
     return dict(zip(names, (column for _, column in pairs), strict=True))
+
+
+def _constraints_in_table(rows: Rows) -> dict[str, np.ndarray]:
+    """A problem with neither names for them nor limits keeps the columns that programs rely on."""
+    constraints = rows.constraints
+    return constraints if rows.schema.limits or constraints.keys() - set(KINDS) else {}
 
 
 def _status_columns(rows: Rows) -> list[tuple[str, np.ndarray]]:
@@ -143,30 +186,7 @@ def _status_columns(rows: Rows) -> list[tuple[str, np.ndarray]]:
 
 # --- A set of solutions as users read it, and choosing one of them.
 
-# A number for each objective, in their order or by name. In a list, None stands for none.
-PerObjective: TypeAlias = ArrayLike | Sequence[float | None] | Mapping[str, float]
-
 LEAST_BULGE = 0.01  # Of the scaled sum, below that at the ends. A smaller one is noise, not a knee.
-
-
-def per_objective(name: str, value: PerObjective, names: Sequence[str]) -> np.ndarray:
-    """(m,) floats from a list or from a dict by objective name, with NaN where none is given."""
-    if set(labels.of(value) or ()) & set(names):  # A Series.
-        value = dict(cast(Mapping[str, float], value))
-    if isinstance(value, Mapping):
-        for key in value.keys() - set(names):
-            raise ValueError(
-                f"{name} names no objective {key!r}; there are {', '.join(names)}."
-                + checks.suggestion(str(key), names)
-            )
-        value = [value.get(key) for key in names]
-    try:
-        array = np.array(value, dtype=float)
-    except (TypeError, ValueError) as error:
-        raise TypeError(f"{name} must be a list or a dict of numbers, got {value!r}") from error
-    if array.shape != (len(names),):
-        raise ValueError(f"{name} must have an entry for each of {', '.join(names)}, got {value!r}")
-    return array
 
 
 def checked_weights(weights: PerObjective, names: Sequence[str]) -> np.ndarray:
@@ -193,6 +213,7 @@ def _chosen_row(f: np.ndarray, allowed: np.ndarray, weights: np.ndarray | None) 
 
 
 CLEAR_LEAD = 2  # In standard errors of each of two points, which chance gives 1 time in 400.
+_OPTIONAL = ("standard_error", "flat_constraints")  # The arrays of `Rows` that may be None.
 _SUBSETS = {"spread": subsets.evenly, "igd_plus": subsets.by_igd_plus}
 
 
@@ -229,15 +250,16 @@ class Front(Rows):
     ) -> Solution:
         """One solution: the knee, unless `weights` are given, of those within `limits`.
 
+        An objective that spans many decades counts on a logarithmic scale, as in the search.
+
         Args:
             weights: how much each objective matters, as a list or a dict by name.
             limits: the worst acceptable value of each objective, as a list (None for no limit)
                 or a dict by name.
         """
-        f = self.schema.minimized(self.f)
-        allowed = np.ones(len(f), bool) if limits is None else self._within(limits)
+        allowed = np.ones(len(self), bool) if limits is None else self._within(limits)
         shares = None if weights is None else checked_weights(weights, self.objective_names)
-        row = _chosen_row(f.astype(float), allowed, shares)
+        row = _chosen_row(self.schema.scale_of(self.f)(self.f), allowed, shares)
         x = self.schema.packing.unflatten(self.flat_x[row].copy())
         return Solution(x, self.f[row].copy(), row)
 
@@ -258,10 +280,7 @@ class Front(Rows):
         """
         checks.whole_number("k", k, 1)
         choose = _SUBSETS[checks.choice("by", by, list(_SUBSETS))]
-        f, rows = self.schema.minimized(self.f).astype(float), np.arange(len(self))
-        if k < len(self):
-            rows = np.sort(choose((f - f.min(axis=0)) / pareto.ranges(f), k))
-        return part_of(self, rows)
+        return part_of(self, subset_rows(self, k, choose))
 
     def plot(self, ax: "Axes | None" = None, *, true_front: ArrayLike | None = None) -> "Axes":
         """Draw the front, over the points `true_front` (j, m) if given. See `plots.fronts`."""
@@ -271,12 +290,24 @@ class Front(Rows):
         return f"Front: {count_in_words(self)}\n  " + ranges_in_words(self, "\n  ")
 
 
+def subset_rows(
+    front: Front, k: int, choose: Callable[[np.ndarray, int], np.ndarray] = subsets.evenly
+) -> np.ndarray:
+    """At most k rows, in their order."""
+    if k >= len(front):
+        return np.arange(len(front))
+    y = front.schema.scale_of(front.f)(front.f)
+    lengths = compression.shares_of_length(front.schema.logarithmic or (False,), y.dtype)
+    return np.sort(choose((y - y.min(axis=0)) / pareto.ranges(y) * lengths, k))
+
+
 def part_of(points: Rows, rows: np.ndarray) -> Front:
     """Some `rows` of the points, which must make a front."""
     arrays = (array[rows] for array in (points.flat_x, points.f, points.violation))
     extras = {name: narrowed_extra(array[rows]) for name, array in points.extras.items()}
-    errors = None if points.standard_error is None else points.standard_error[rows]
-    return Front(points.schema, *arrays, extras=extras, standard_error=errors)
+    optional = {name: getattr(points, name) for name in _OPTIONAL}
+    known = {name: array[rows] for name, array in optional.items() if array is not None}
+    return Front(points.schema, *arrays, extras=extras, **known)
 
 
 def sorted_part_of(points: Rows, on_front: np.ndarray) -> Front:
@@ -312,11 +343,13 @@ def merged(sets: Sequence[Rows]) -> Front:
     """The front of several sets of points together."""
     parts = zip(*((each.flat_x, each.f, each.violation) for each in sets), strict=True)
     extras = {name: joined_extra([each.extras[name] for each in sets]) for name in sets[0].extras}
-    known = [each.standard_error for each in sets if each.standard_error is not None]
-    errors = np.concatenate(known) if known else None
-    return best_of(
-        Rows(sets[0].schema, *map(np.concatenate, parts), extras=extras, standard_error=errors)
-    )
+    optional = {name: [getattr(each, name) for each in sets] for name in _OPTIONAL}
+    known = {
+        name: np.concatenate(arrays)
+        for name, arrays in optional.items()
+        if all(array is not None for array in arrays)
+    }
+    return best_of(Rows(sets[0].schema, *map(np.concatenate, parts), extras=extras, **known))
 
 
 def count_in_words(front: Front) -> str:

@@ -57,7 +57,7 @@ class Result(Front):
 
     @functools.cached_property
     def archive(self) -> Front:
-        """The non-dominated solutions of bank and reserve together."""
+        """The non-dominated solutions of the front and the reserve together."""
         return merged([self, self.reserve])
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
@@ -177,5 +177,5 @@ class Batch(Sequence[Result]):
 def _shortfall(result: Result, best: Front) -> float:
     if result.feasible != best.feasible:
         return np.inf
-    minimized = best.schema.minimized
-    return indicators.igd_plus(minimized(result.f), minimized(best.f), scaled=True)
+    on_scale = best.schema.scale_of(best.f)
+    return indicators.igd_plus(on_scale(result.f), on_scale(best.f), scaled=True)

@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple, Protocol
 
+from mocsa_jax.call import Call
 from mocsa_jax.drivers import diagnosis, tracking
 from mocsa_jax.drivers.compiled.placement import Processes
 from mocsa_jax.drivers.tracking import Extent
@@ -72,6 +73,7 @@ class Run(Protocol):
         processes: those that share the run. Each must call `prepare`, `advance` and `fetch` alike.
     """
 
+    call: Call
     processes: Processes
     checkpoint: Checkpoint | None
 
@@ -155,7 +157,7 @@ def run_to_end(run: Run, oversight: Oversight) -> list[Result]:
         checks.warn("interrupted; returning the front found so far")
     run.fetch()
     results = run.reported(run.results(halt.stop_reason))
-    diagnosis.check_results(results)
+    diagnosis.check_results(run.call, results)
     return results
 
 

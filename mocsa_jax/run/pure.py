@@ -9,9 +9,10 @@ import jax.numpy as jnp
 from jax import lax
 
 from mocsa_jax.config import Config, Stop
+from mocsa_jax.drivers import diagnosis
 from mocsa_jax.drivers.memory import check_memory
 from mocsa_jax.drivers.pure import Inputs, whole_run
-from mocsa_jax.model import start_points
+from mocsa_jax.model import goals, start_points
 from mocsa_jax.model.evaluation import Model
 from mocsa_jax.model.functions import without_closures
 from mocsa_jax.model.problem import Problem, model_of, take_apart
@@ -56,7 +57,8 @@ def solve(
     inputs = Inputs(lax.stop_gradient(args), words, given, jnp.int32(config.generations))
     with explaining_errors():
         found = whole_run(solver, model, planner.rules_of_search(solver, config, Stop()), inputs)
-    return _for_user(model, differentiable(model, args, found))
+    diagnosis.refuse_negative_logarithms(model, found.f, found.mask, found.scales)
+    return _for_user(model, args, found)
 
 
 @own_work()
@@ -71,6 +73,7 @@ def init(problem: Problem, config: Config, key: jax.Array, *, initial: PyTree = 
     given = start_points.by_generation(solver.model.space, initial, solver.config.trials)
     for of_generation in [None] if given is None else given:
         state, _ = _advance(solver, problem, state, of_generation)
+    diagnosis.check_first_bank(solver.model, state)
     return state
 
 
@@ -100,7 +103,7 @@ def front_of(problem: Problem, state: State) -> ArrayFront:
     mesh = model.mesh(fixed_args)
     with tracing(mesh), explaining_errors():
         found = _final_front(model, fixed_args, on_mesh(state, mesh))
-    return _for_user(model, differentiable(model, args, found))
+    return _for_user(model, args, found)
 
 
 def _planned(model: Model, config: Config) -> Solver:
@@ -137,15 +140,15 @@ def _refuse_shapes(state: State) -> NoReturn:
 
 def _model_and_args(problem: Problem) -> tuple[Model, PyTree]:
     checks.instance("problem", problem, Problem)
-    (args,), model = take_apart(problem)
+    (args, limits), model = take_apart(problem)
     functions, args = without_closures(model.functions, args)
-    return dataclasses.replace(model, functions=functions), args
+    return dataclasses.replace(model, functions=functions), goals.joined(args, limits)
 
 
 def _advance(
     solver: Solver, problem: Problem, state: State, given: jax.Array | None
 ) -> tuple[State, Info]:
-    (args,), _ = take_apart(problem)
+    args = goals.joined(*take_apart(problem)[0])
     mesh, draws = solver.model.mesh(args), solver.model.draws
     with tracing(mesh):
         state, info = _generation(solver, args, on_mesh(state, mesh), given)
@@ -169,12 +172,15 @@ def _final_front(model: Model, args: PyTree, state: State) -> FinalFront:
     return final_front(model, args, varying_like(state, (args, state)))
 
 
-def _for_user(model: Model, front: FinalFront) -> ArrayFront:
+def _for_user(model: Model, args: PyTree, front: FinalFront) -> ArrayFront:
+    front = differentiable(model, args, front)
     return ArrayFront(
         f=front.f * model.signs[None, : model.sizes.objectives],
         violation=front.violation,
         mask=front.mask,
         standard_error=front.standard_error,
         bits=as_bits(front.x),
+        constraint_bits=None if front.constraints is None else as_bits(front.constraints),
         packing=model.space.packing,
+        constraint_shapes=model.constraints,
     )

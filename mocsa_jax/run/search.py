@@ -9,10 +9,12 @@ from numpy.typing import ArrayLike
 
 from mocsa_jax.call import LARGEST_SEED, Call
 from mocsa_jax.config import Config, Stop
+from mocsa_jax.drivers import diagnosis
 from mocsa_jax.drivers.ask_tell.campaign import SharedSearch
 from mocsa_jax.drivers.ask_tell.search import SeedSearch, result_of
 from mocsa_jax.model import labels, outputs
 from mocsa_jax.model.black_box.evaluator import BlackBox
+from mocsa_jax.model.goals import LogObjectives, PerObjective
 from mocsa_jax.model.labels import Order
 from mocsa_jax.model.outputs import Layout, Output, Sizes
 from mocsa_jax.model.problem import of_black_box
@@ -61,6 +63,8 @@ class Search:
         maximize: ArrayLike | None = None,
         objective_names: Iterable[str] | None = None,
         variable_names: Iterable[str] | None = None,
+        limits: PerObjective | None = None,
+        log_objectives: LogObjectives = None,
     ) -> None:
         self._sizes = Sizes(
             objectives=checks.whole_number("n_objectives", n_objectives, 1),
@@ -69,8 +73,9 @@ class Search:
         )
         self._space = Space(lower, upper, integer, variable_names, variables)
         box = BlackBox(self._space, Layout(self._sizes))
-        call = Call.checked(
-            of_black_box(box, None, maximize, objective_names),
+        self._layout = box.layout  # It learns the names of the constraints from `tell`.
+        self._call = call = Call.checked(
+            of_black_box(box, None, maximize, objective_names, log_objectives).with_limits(limits),
             config,
             Stop(evaluations=evaluations),
             seeds=[checks.whole_number("seed", seed, 0, LARGEST_SEED)],
@@ -96,7 +101,8 @@ class Search:
         although the search is not `done`.
         """
         count = None if n is None else checks.whole_number("n", n, 1, MOST_ASKED)
-        with self._shared.turn():
+        with self._shared.turn() as search:
+            search.check_first_bank()
             return self._space.packing.unflatten(self._shared.ask(count))
 
     def tell(
@@ -105,15 +111,18 @@ class Search:
         """The values of any asked points: x is one or a stack of k, and f is (m,) or (k, m).
 
         NaN, or None in place of a row or of `f`, marks a failed point. A table or a dict is read
-        by the objectives' names. If this raises, nothing was taken, and it can be called again.
+        by the objectives' names. Constraints may be dicts too, and are then put in the order of
+        their names. If this raises, nothing was taken, and it can be called again.
         """
         rows = self._space.rows("x", x)
         if not len(rows):  # As `ask` may give it.
             return
         given = {"f": f, "inequalities": inequalities, "equalities": equalities}
-        parts = []
+        parts, layout = [], self._layout
         for (name, value), size in zip(given.items(), self._sizes, strict=True):
             try:
+                if name != "f" and isinstance(value, Mapping):
+                    layout, value = _unnamed(layout, name, value, len(rows))
                 parts.append(_table(name, self._in_order(name, value), len(rows), size))
             except (TypeError, ValueError):
                 if not _is_failure(f):  # Of a failed point, constraints are taken if they come.
@@ -121,16 +130,20 @@ class Search:
                 parts.append(np.full((len(rows), size), np.nan))
         with self._shared.turn() as search:
             self._shared.tell(np.hstack([self._as_asked(search, rows), *parts]))
+            self._layout = layout
 
     def result(self) -> Result:
         """The front of all that has been told."""
         with self._shared.turn() as search:
-            found = result_of(search, "running")
+            found = result_of(search, "running", self._layout.constraints)
         if not len(found):
             raise ValueError(
                 f"there is no result yet: {found.evaluations} points were told, and none with "
                 "finite values. Call ask and tell first."
             )
+        if self._call.limits is not None:
+            diagnosis.warn_if_infeasible(self._call, [found])
+        diagnosis.warn_if_not_positive([found])
         return found
 
     def _in_order(self, name: str, value: Output) -> Output:
@@ -159,6 +172,28 @@ class Search:
             told[waiting[0]] = True
             places.append(waiting[0])
         return pending.x[places]
+
+
+def _unnamed(
+    layout: Layout, kind: str, by_name: Mapping[str, Output], count: int
+) -> tuple[Layout, np.ndarray]:
+    """The layout with these names, and (count, size) their values.
+
+    They are sorted, so that all processes that share a search agree on their order.
+    """
+    by_name = dict(sorted(by_name.items(), key=lambda pair: str(pair[0])))
+    is_stack = count > 1 or all(np.shape(value)[:1] == (1,) for value in by_name.values())
+    shapes, values = outputs.unnamed_constraints(kind, by_name, count=count if is_stack else None)
+    known = list(dict(getattr(layout, kind)))
+    if known and known != list(by_name):
+        raise ValueError(
+            f"{kind} must have the names {known} as before, got {list(by_name)}. "
+            "Nothing of this call was taken."
+        )
+    if not known and values.size == count * getattr(layout.sizes, kind):
+        layout = layout._replace(**{kind: shapes})
+        _ = layout.constraints  # Refuses a name that the other kind has.
+    return layout, values.reshape(count, -1)
 
 
 def _refuse_row(index: int, was_asked: bool) -> NoReturn:

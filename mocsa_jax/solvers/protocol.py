@@ -10,7 +10,7 @@ from jax import Array
 from mocsa_jax.config import Config, Stop, as_compiled
 from mocsa_jax.model.evaluation import Model
 from mocsa_jax.state.state import Info, State, blank_state
-from mocsa_jax.tools import pareto
+from mocsa_jax.tools import compression, pareto
 from mocsa_jax.tools.arrays import AnyArray, PyTree, array_module
 
 LONGEST_CHUNK = 10  # The generations that a driver may run without a look at the `schedule`.
@@ -129,7 +129,7 @@ class Solver(abc.ABC):
 
         `earlier` is the bank at the last check, and `accepted` is of the last generation.
         """
-        return relative_gain(earlier, bank, reserve)
+        return relative_gain(earlier, bank, reserve, self.model.logarithmic)
 
     def standard_errors(self, state: State) -> np.ndarray:
         """(m,) of a noisy bank's objectives, as far as the search knows them."""
@@ -137,21 +137,27 @@ class Solver(abc.ABC):
 
 
 def relative_gain(
-    earlier: AnyArray, bank: AnyArray, reserve: AnyArray, least_base: float = 0
+    earlier: AnyArray,
+    bank: AnyArray,
+    reserve: AnyArray,
+    logarithmic: tuple[bool, ...],
+    least_base: float = 0,
 ) -> AnyArray:
     """The share by which IGD+ has fallen since an `earlier` bank, or that share of `least_base`.
 
     All three are scores (k, m + 2), in NumPy or in JAX. Together they stand in for the true front.
-    The gain is infinite unless both banks have a feasible member.
+    Objectives count on the scales that suit the bank. The gain is infinite unless both banks have a
+    feasible member.
     """
     xp = array_module(bank)
     scores = xp.concatenate([earlier, bank, reserve])
     is_feasible = scores[:, -1] == 0
     f = xp.where(is_feasible[:, None], scores[:, :-2], 0)
     on_front = pareto.undominated(f, is_feasible)
+    before, now = slice(len(earlier)), slice(len(earlier), len(earlier) + len(bank))
+    f = compression.of_front(f[now], is_feasible[now], logarithmic).of(f)
     f = f / pareto.ranges(f, on_front)[None]
 
-    before, now = slice(len(earlier)), slice(len(earlier), len(earlier) + len(bank))
     old = pareto.igd_plus(f[before], is_feasible[before], f, on_front)
     new = pareto.igd_plus(f[now], is_feasible[now], f, on_front)
     both_have_fronts = is_feasible[before].any() & is_feasible[now].any()

@@ -13,11 +13,13 @@ from jax import Array
 from mocsa_jax.config import Config
 from mocsa_jax.csa.fitness import ObjectiveSpace, Points, dominates
 from mocsa_jax.csa.update import nearest_of
+from mocsa_jax.model.evaluation import Model
 from mocsa_jax.state.solutions import Solutions
-from mocsa_jax.state.state import Normalization
+from mocsa_jax.state.state import Normalization, State
+from mocsa_jax.tools import compression, pareto
 from mocsa_jax.tools.arrays import materialized, sum_of_few, take
+from mocsa_jax.tools.compression import Compression, shares_of_length
 
-TRADEOFF_BOUND = 1e-3  # A gain must be this share of a loss, or a rounding error would outweigh it.
 FARTHEST = 1e15  # In spreads of the front. Its square still fits float32.
 DEVIATIONS_PER_RANGE = 4  # Evenly spaced values have a range of so many mean deviations.
 NOISE = 8  # A spread of so few roundings must not be blown up to the size of the front.
@@ -25,22 +27,26 @@ NOISE = 8  # A spread of so few roundings must not be blown up to the size of th
 
 @dataclasses.dataclass(frozen=True)
 class ScaledSpace(ObjectiveSpace):
-    """The paper's objective space, with the three refinements of `config` that change it."""
+    """The paper's objective space, with the three refinements of `config` that change it.
+
+    Attributes:
+        logarithmic: for each objective, whether the user wants every decade of it. A loss in such
+            a one never excuses dropping a point.
+    """
 
     normalization: Normalization
     config: Config
+    logarithmic: tuple[bool, ...]
 
     def locate(self, solutions: Solutions) -> Points:
-        ideal, spread = self.normalization
+        ideal, spread, compression = self.normalization
         f = jnp.where(solutions.present[None], solutions.f.T, 0)
-        scaled = jnp.clip((f - ideal[:, None]) / spread[:, None], -FARTHEST, FARTHEST)
+        y = compression.of(f.T).T
+        scaled = jnp.clip((y - ideal[:, None]) / spread[:, None], -FARTHEST, FARTHEST)
         order = f
         if self.config.bounded_tradeoffs:
-            # Only values within a spread of the front count in full, so that a point far outside a
-            # collapsed front survives on any real gain.
-            near_the_front = jnp.clip(scaled, -1, 2)
-            order = scaled + TRADEOFF_BOUND * sum_of_few(near_the_front)[None]
-        return Points.of(scaled if self.config.scaled_objectives else f, order, solutions.penalty)
+            order = pareto.with_bounded_tradeoffs(scaled.T, self.logarithmic).T
+        return Points.of(scaled if self.config.scaled_objectives else y, order, solutions.penalty)
 
     def length(self, differences: Iterable[Array]) -> Array:
         if self.config.absolute_distances:
@@ -55,18 +61,40 @@ class ScaledSpace(ObjectiveSpace):
         return take(others, slots).only(dominates(kept.at(slots), members))
 
 
-def normalization_of(bank: Solutions, on_front: Array) -> Normalization:
-    """The best value and the spread of the members `on_front` (k,), in each objective.
+def next_normalization(
+    model: Model, config: Config, state: State, bank: Solutions, on_front: Array
+) -> Normalization:
+    """That of the members `on_front` (k,) of `bank`, which follows the one in `state`."""
+    m = model.sizes.objectives
+    front = (on_front | ~on_front.any()) & bank.present
+    found = Compression.none(m)
+    if config.scaled_objectives and not model.noisy:  # Noise would pass for many decades.
+        last = state.normalization
+        spread = jnp.where(state.generation > 0, last.spread, state.scales[:m])
+        scaled = materialized(last.compression.of(bank.f) / spread[None])
+        # The members that the old scale took for dominated may be what shows that it was wrong.
+        violates_least = bank.present & (bank.penalty == bank.penalty.min())
+        f, resolution = state.survey.believed(bank.f, state.scales[:m])
+        found = compression.of_steep_objectives(f, violates_least, scaled, resolution)
+    found = compression.with_logarithms(found, bank.f, front, model.logarithmic)
+    return normalization_of(bank, front, materialized(found), model.logarithmic)
+
+
+def normalization_of(
+    bank: Solutions, front: Array, compression: Compression, logarithmic: tuple[bool, ...]
+) -> Normalization:
+    """The best value and the spread of the members of the `front` (k,), in each objective.
 
     Where those agree, the spread of all members stands in, and failing that the value's own size.
     """
-    front = (on_front | ~on_front.any()) & bank.present
-    ideal = jnp.where(front[:, None], bank.f, jnp.inf).min(axis=0)
+    y = compression.of(bank.f)
+    ideal = jnp.where(front[:, None], y, jnp.inf).min(axis=0)
     ideal = materialized(jnp.where(ideal < jnp.inf, ideal, 0))
-    spreads = _spreads(bank.f - ideal[None], jnp.stack([front, bank.present]))
+    spreads = _spreads(y - ideal[None], jnp.stack([front, bank.present]))
     usable = (spreads > NOISE * jnp.finfo(ideal.dtype).eps * abs(ideal)[None]) & (spreads < jnp.inf)
     fallback = jnp.where(usable[1], spreads[1], jnp.where(ideal != 0, abs(ideal), 1))
-    return Normalization(ideal, jnp.where(usable[0], spreads[0], fallback))
+    spread = jnp.where(usable[0], spreads[0], fallback)
+    return Normalization(ideal, spread / shares_of_length(logarithmic, spread.dtype), compression)
 
 
 def _spreads(f: Array, subsets: Array) -> Array:

@@ -17,6 +17,7 @@ WITHOUT_VALUES = 1e19
 # Points without objectives are ranked by penalties from 1 / this to this. Moved behind all others,
 # that range still fits float32.
 PENALTY_RANGE = 1e9
+MOST_SKEW = 1e3  # Only values that span many decades come to it.
 
 
 class Solutions(NamedTuple):
@@ -26,10 +27,13 @@ class Solutions(NamedTuple):
         x: (k, n) in the user's units.
         scores: (k, m + 2) the columns `f`, `violation` and `penalty`. As one array they move in
             one kernel, and compile time grows with the number of kernels.
+        constraints: (k, c) the values of the user's constraints, or None if there are none. They
+            are only carried to the result, which would else have to evaluate its points again.
     """
 
     x: Array
     scores: Array
+    constraints: Array | None = None
 
     @property
     def f(self) -> Array:
@@ -58,12 +62,17 @@ class Solutions(NamedTuple):
 
     def only(self, keep: Array) -> "Solutions":
         """Empty the slots where keep (k,) is false."""
-        return Solutions(self.x, jnp.where(keep[..., None], self.scores, jnp.inf))
+        return self._replace(scores=jnp.where(keep[..., None], self.scores, jnp.inf))
 
 
-def empty_slots(slots: int, n: int, m: int) -> Solutions:
-    """Empty slots, for n variables and m objectives."""
-    return Solutions(filled((slots, n), 0), filled((slots, m + 2), np.inf))
+def empty_slots(slots: int, model: Model) -> Solutions:
+    """Making them compiles nothing."""
+    stated = model.stated_sizes
+    return Solutions(
+        x=filled((slots, model.space.size), 0),
+        scores=filled((slots, stated.objectives + 2), np.inf),
+        constraints=filled((slots, stated.constraints), np.nan) if stated.constraints else None,
+    )
 
 
 def without_duplicates(solutions: Solutions, held: Solutions) -> Solutions:
@@ -84,12 +93,21 @@ def without_duplicates(solutions: Solutions, held: Solutions) -> Solutions:
 
 
 def typical_sizes(model: Model, values: Array) -> Array:
-    """(r,) from values (T, r): an objective's mean deviation, a constraint's mean magnitude."""
+    """(r,) from values (T, r): an objective's mean deviation, a constraint's mean magnitude.
+
+    A few points on a steep wall would set a mean alone, so it may pass the geometric mean of the
+    differences between points by no more than MOST_SKEW.
+    """
     finite = jnp.isfinite(values)
     share = 1 / jnp.maximum(finite.sum(axis=0, keepdims=True, dtype=values.dtype), 1)
     weighted = jnp.where(finite & model.is_objective[None], values * share, 0)
     deviations = abs(values - weighted.sum(axis=0, keepdims=True))
     sizes = jnp.where(finite, deviations * share, 0).sum(axis=0)
+
+    differences = abs(values[1:] - values[:-1])
+    counts = jnp.isfinite(differences) & (differences > 0)
+    usual = jnp.exp(jnp.log(differences).mean(axis=0, where=counts))
+    sizes = jnp.fmin(sizes, MOST_SKEW * usual)
     return jnp.where(sizes > 0, sizes, 1)
 
 
@@ -112,7 +130,7 @@ def scored_with_guides(
     as_guide = jnp.column_stack([jnp.zeros_like(found.f), found.violation, behind])
     scores = jnp.where(has_objectives[:, None], found.scores, as_guide)
     stays = is_finite[:, m:].all(axis=1) & (has_objectives | (found.violation > 0))
-    return Solutions(x, scores).only(stays)
+    return found._replace(scores=scores).only(stays)
 
 
 def without_guides(model: Model, solutions: Solutions) -> Solutions:
@@ -129,4 +147,6 @@ def _scored_anyway(
     # Scaling must not make a violation look feasible, nor like a point without values.
     least, most = jnp.finfo(values.dtype).tiny, WITHOUT_VALUES / 2
     penalty = jnp.where(violation > 0, jnp.clip(penalty, least, most), 0)
-    return Solutions(x, jnp.column_stack([values[:, : model.sizes.objectives], violation, penalty]))
+    scores = jnp.column_stack([values[:, : model.sizes.objectives], violation, penalty])
+    has_constraints = model.stated_sizes.constraints > 0
+    return Solutions(x, scores, model.stated_constraints(values) if has_constraints else None)

@@ -11,8 +11,11 @@ from numpy.typing import ArrayLike
 
 from mocsa_jax.config import Config
 from mocsa_jax.model.evaluation import Model
+from mocsa_jax.state import records
 from mocsa_jax.state.solutions import Solutions, empty_slots
-from mocsa_jax.tools.arrays import PyTree, count, filled, with_rows
+from mocsa_jax.tools import pareto
+from mocsa_jax.tools.arrays import AnyArray, PyTree, array_module, count, filled, with_rows
+from mocsa_jax.tools.compression import Compression, Survey
 
 
 class Bank(NamedTuple):
@@ -33,10 +36,20 @@ class Bank(NamedTuple):
 
 
 class Normalization(NamedTuple):
-    """Objectives are compared as (f - ideal) / spread. Both are (m,)."""
+    """Objectives are compared as (y - ideal) / spread, where y is their `compression`. All (m,)."""
 
     ideal: Array
     spread: Array
+    compression: Compression
+
+    def scaled(self, f: AnyArray) -> AnyArray:
+        """The objectives f (k, m) as they are compared."""
+        return (self.compression.of(f) - self.ideal[None]) / self.spread[None]
+
+    def leads(self, theirs: Array, ours: Array) -> Array:
+        """(j, k, m) in spreads, by how much each of `ours` (k, m) beats each of `theirs` (j, m)."""
+        theirs, ours = self.compression.of(theirs), self.compression.of(ours)
+        return (theirs[:, None] - ours[None]) / self.spread[None, None]
 
 
 class State(NamedTuple):
@@ -49,8 +62,10 @@ class State(NamedTuple):
     generation: Array
     bank: Bank
     reserve: Solutions
+    records: Solutions | None  # See `state/records.py`. None if the solver keeps none.
     normalization: Normalization
     scales: Array  # (r,) the typical size of each value over the box
+    survey: Survey
     average_distance: Array  # The paper's D_ave, in the unit box.
     feasible_box: Array  # (2, n) the least x and the least -x of all feasible trials so far
     own: PyTree  # The solver's own. All solvers share the rest, so one can go on from another.
@@ -79,6 +94,21 @@ class State(NamedTuple):
     def starting(self) -> Array:
         """Whether the first bank is still to be made."""
         return ~self.bank.members.present.any()
+
+
+def final_members(state: State) -> tuple[Solutions, Array]:
+    """N solutions as a run would end with them, and (N,) those of its front. Also for the host."""
+    members, xp = state.bank.members, array_module(state.x)
+    parts = [members] if state.records is None else [members, state.records, state.reserve]
+    pool: Solutions = jax.tree.map(lambda *arrays: xp.concatenate(arrays), *parts)
+    violation = xp.where(pool.has_values, pool.violation, np.inf)
+    if state.records is None:
+        return members, pareto.undominated(pool.f, pareto.least_violating(pool.f, violation))
+    with np.errstate(over="ignore"):
+        scaled = state.normalization.scaled(pool.f)
+    size = len(members.x)
+    rows, on_front = records.final_rows(pool.f, scaled, violation, size, size)
+    return jax.tree.map(lambda array: array[rows], pool), on_front
 
 
 class Info(NamedTuple):
@@ -113,6 +143,8 @@ def report(
     feasible = members.penalty == 0
     signs = model.signs[: model.sizes.objectives]
     best = jnp.where(feasible[:, None], members.f, jnp.inf).min(axis=0)
+    if state.records is not None:
+        best = jnp.minimum(best, records.best_values(state.records))
     front = jnp.where((feasible & non_dominated)[:, None], members.f * signs[None], jnp.nan)
     return Info(
         cutoff=cutoff,
@@ -130,8 +162,9 @@ def report(
 def blank_state(model: Model, config: Config, own: PyTree) -> State:
     """The state before the first bank, with a key of 0. Making it compiles nothing."""
     n, m = model.space.size, model.sizes.objectives
+    keeps_records = config.scouts and not model.noisy  # Under noise a record is a lucky draw.
     bank = Bank(
-        members=empty_slots(config.capacity, n, m),
+        members=empty_slots(config.capacity, model),
         used=filled(config.capacity, False, bool),
         non_dominated=filled(config.capacity, False, bool),
         size=filled((), config.bank_size, jnp.int32),
@@ -141,9 +174,11 @@ def blank_state(model: Model, config: Config, own: PyTree) -> State:
         key=filled(2, 0, np.uint32),
         generation=filled((), -1, np.int32),
         bank=bank,
-        reserve=empty_slots(config.reserve_size, n, m),
-        normalization=Normalization(ideal=filled(m, 0), spread=filled(m, 1)),
+        reserve=empty_slots(config.reserve_size, model),
+        records=records.blank(model) if keeps_records else None,
+        normalization=Normalization(filled(m, 0), filled(m, 1), Compression.none(m)),
         scales=filled(model.sizes.total, 1),
+        survey=Survey.blank(m),
         average_distance=filled((), 0),
         feasible_box=filled((2, n), np.inf),
         own=own,

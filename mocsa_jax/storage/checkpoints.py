@@ -6,6 +6,7 @@ import itertools
 import json
 import operator
 import os
+import re
 import time
 import uuid
 from collections.abc import Callable, Iterator, Mapping
@@ -146,7 +147,7 @@ class Checkpoint:
         is_black_box = self._call.model.is_black_box
         header, self.arrays = files.read(self.path, "checkpoint")
         with files.refusing_damage(self.path, "checkpoint"):
-            theirs = header["call"]
+            theirs = {"limits": "none"} | header["call"]  # There were none before it was stored.
             config = with_former_defaults(self._call.config, header)
             # A black box runs in float64 whatever precision it began in.
             dtype = theirs[PRECISION] if is_black_box else working_dtype()
@@ -248,11 +249,12 @@ def with_former_defaults(config: Config, header: Mapping[str, Json]) -> Config:
 
 def describe(call: Call, initial: np.ndarray, dtype: DTypeLike) -> dict[str, Json]:
     """All of a call but its settings and its code."""
-    model, seeds = call.model, call.seeds
+    model, seeds, signs = call.model, call.seeds, np.where(call.model.maximize, -1, 1)
     return {
         "seed": seeds if len(seeds) <= MOST_LISTED_SEEDS else digest(np.array(seeds, np.int64)),
         PRECISION: np.dtype(dtype).name,
         "n_variables": model.space.size,
+        "limits": "none" if call.limits is None else str((call.limits * signs).tolist()),
         "count of objectives, inequalities and equalities": list(model.sizes),
         "maximize": list(model.maximize),
         "use of gradients": model.differentiable,
@@ -381,6 +383,10 @@ _FILE_NAMES = {
 }
 
 
+# Arrays that a file may lack. They then begin blank, and the run soon fills them.
+_ADDED_LATER = r"\.records\.|\.survey\.|\.compression\.|\.constraints$"
+
+
 def to_arrays(record: RunRecord, solver: str) -> dict[str, np.ndarray]:
     """A row for each seed; in `history.*`, a row for each generation of one seed after another.
 
@@ -398,6 +404,8 @@ def to_arrays(record: RunRecord, solver: str) -> dict[str, np.ndarray]:
 def from_arrays(stored: Mapping[str, np.ndarray], blank: RunRecord, solver: str) -> RunRecord:
     """The stored run, in the dtypes of `blank`."""
     wanted = _named("state", blank.states, solver)
+    added = {name: array for name, array in wanted.items() if re.search(_ADDED_LATER, name)}
+    stored = {**added, **stored}
     # The bank has been offered all that the scouts found. So where theirs is no state of this
     # release, as in a file from before there were any, nothing is lost if they set out anew.
     scouts = {name: array for name, array in wanted.items() if name.startswith("scouts.")}

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
+from mocsa_jax.model.containers import Json
 from mocsa_jax.model.packing import Packing
 from mocsa_jax.storage import files
 
@@ -15,7 +16,10 @@ LABELS = ("variable_names", "objective_names", "maximize")
 # The prefix of each set of points, and the name of each of its fields.
 PREFIXES = {"": "", "reserve": "reserve.", "evaluated": "evaluated."}
 ARRAYS = {"flat_x": "x", "f": "f", "violation": "violation"}
-OPTIONAL = ("standard_error", "constraints", "causes")
+OPTIONAL = {"standard_error": "standard_error", "causes": "causes"}
+# Earlier releases take an array "constraints" only from a log, and pass over what they do not know.
+CONSTRAINTS = {"": "constraint_values", "reserve": "constraint_values", "evaluated": "constraints"}
+LATER_LABELS = ("logarithmic", "constraints", "limits")
 
 Fields: TypeAlias = Mapping[str, Any]  # Those of a dataclass or a named tuple, by name.
 
@@ -25,8 +29,9 @@ class StoredResult(NamedTuple):
 
     Attributes:
         facts: the FACTS.
-        schema: the LABELS, and the `packing` of the variables.
-        sets: of points, by the keys of PREFIXES. Each has ARRAYS, `extras`, and any of OPTIONAL.
+        schema: the LABELS, any LATER_LABELS, and the `packing` of the variables.
+        sets: of points, by the keys of PREFIXES. Each has ARRAYS, `extras`, and any of OPTIONAL
+            and of `flat_constraints`.
     """
 
     facts: Fields
@@ -39,11 +44,12 @@ def write_result(path: Path, result: StoredResult, overwrite: bool) -> None:
     """In the oldest format that will do, so that earlier releases can still read the file."""
     packing = result.schema["packing"]
     extras = list(dict.fromkeys(name for rows in result.sets.values() for name in rows["extras"]))
-    header = {**result.facts, **{name: result.schema[name] for name in LABELS}}
+    header = {**result.facts, **{name: result.schema[name] for name in LABELS + LATER_LABELS}}
     header |= {"layout": packing.to_json(), "extras": extras}
     arrays = {f"history.{name}": array for name, array in result.history.items()}
     for key, rows in result.sets.items():
-        arrays |= {PREFIXES[key] + name: array for name, array in _to_arrays(rows, extras).items()}
+        own = _to_arrays(rows, extras, _optional_in(key))
+        arrays |= {PREFIXES[key] + name: array for name, array in own.items()}
     versions = [_oldest_format(rows, extras) for rows in result.sets.values()]
     versions += [kind.oldest_format for kind in packing.kinds]
     files.write(path, "result", header, arrays, overwrite, max(versions))
@@ -54,9 +60,12 @@ def read_result(path: Path) -> StoredResult:
     header, arrays = files.read(path, "result")
     with files.refusing_damage(path, "result"):
         schema: dict[str, Any] = {name: tuple(header[name]) for name in LABELS}
+        schema |= {name: _in_tuples(header.get(name, [])) for name in LATER_LABELS}
         schema["packing"] = Packing.from_json(header["layout"])
         sets = {
-            key: _from_arrays(files.under(prefix, arrays), header.get("extras", ()))
+            key: _from_arrays(
+                files.under(prefix, arrays), header.get("extras", ()), _optional_in(key)
+            )
             for key, prefix in PREFIXES.items()
             if key != "evaluated" or "evaluated.x" in arrays
         }
@@ -64,10 +73,21 @@ def read_result(path: Path) -> StoredResult:
         return StoredResult(facts, schema, sets, files.under("history.", arrays))
 
 
-def _to_arrays(rows: Fields, extras: Sequence[str]) -> dict[str, np.ndarray]:
+def _optional_in(key: str) -> dict[str, str]:
+    """The names of the arrays that a set may have, by their fields."""
+    return OPTIONAL | {"flat_constraints": CONSTRAINTS[key]}
+
+
+def _in_tuples(data: Json) -> Json:
+    return tuple(map(_in_tuples, data)) if isinstance(data, list) else data
+
+
+def _to_arrays(
+    rows: Fields, extras: Sequence[str], optional: Mapping[str, str]
+) -> dict[str, np.ndarray]:
     """Its extras are numbered by their places in `extras`. Objects are stored as JSON."""
     arrays = {name: rows[field] for field, name in ARRAYS.items()}
-    arrays |= {name: rows[name] for name in OPTIONAL if rows.get(name) is not None}
+    arrays |= {name: rows[field] for field, name in optional.items() if rows.get(field) is not None}
     for name, extra in rows["extras"].items():
         if extra.dtype == object:
             text = json.dumps(extra.tolist()).encode()
@@ -77,15 +97,17 @@ def _to_arrays(rows: Fields, extras: Sequence[str]) -> dict[str, np.ndarray]:
     return arrays
 
 
-def _from_arrays(arrays: Mapping[str, np.ndarray], extras: Sequence[str]) -> Fields:
+def _from_arrays(
+    arrays: Mapping[str, np.ndarray], extras: Sequence[str], optional: Mapping[str, str]
+) -> Fields:
     found = {}
     for place, name in enumerate(extras):
         if f"objects.{place}" in arrays:
             found[name] = np.array(json.loads(arrays[f"objects.{place}"].tobytes()), object)
         elif f"extras.{place}" in arrays:
             found[name] = arrays[f"extras.{place}"]
-    optional = {name: arrays[name] for name in OPTIONAL if name in arrays}
-    return {field: arrays[name] for field, name in ARRAYS.items()} | optional | {"extras": found}
+    present = {field: arrays[name] for field, name in optional.items() if name in arrays}
+    return {field: arrays[name] for field, name in ARRAYS.items()} | present | {"extras": found}
 
 
 def _oldest_format(rows: Fields, extras: Sequence[str]) -> int:

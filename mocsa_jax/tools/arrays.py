@@ -25,9 +25,9 @@ def working_dtype() -> np.dtype:
     return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
 
 
-def array_module(array: ArrayLike) -> Any:
+def array_module(*arrays: ArrayLike) -> Any:
     """numpy or jax.numpy, for a rule that serves both the host and a compiled program."""
-    return jnp if isinstance(array, jax.Array) else np
+    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
 
 
 def filled(shape: int | tuple[int, ...], value: float, dtype: DTypeLike | None = None) -> Array:
@@ -115,7 +115,7 @@ def fused_sum(array: Array, axis: int) -> Array:
     return lax.reduce(array, zero, lambda total, term: total - (-term), (axis,))
 
 
-def sum_of_few(terms: Iterable[Array]) -> Array:
+def sum_of_few(terms: Iterable[AnyArray]) -> AnyArray:
     """Plain additions, which fuse into their reader where a reduction would be a kernel."""
     return functools.reduce(operator.add, terms)
 
@@ -125,9 +125,9 @@ def sum_over_objectives(array: Array) -> Array:
     return sum_of_few(jnp.unstack(array, axis=-1))
 
 
-def greatest_of_few(terms: Iterable[Array]) -> Array:
+def greatest_of_few(terms: Iterable[AnyArray]) -> AnyArray:
     """Elementwise, of terms with no NaN. Passing that on would take a CPU three instructions."""
-    return functools.reduce(lambda a, b: jnp.where(a > b, a, b), terms)
+    return functools.reduce(lambda a, b: array_module(a).where(a > b, a, b), terms)
 
 
 def least_of_few(terms: Iterable[Array]) -> Array:

@@ -8,10 +8,11 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 import numpy as np
 
-from mocsa_jax.tools.arrays import AnyArray, array_module, with_rows
+from mocsa_jax.tools.arrays import AnyArray, array_module, sum_of_few, with_rows
 
 MOOCORE_OBJECTIVES = 31  # The most that every version of it takes.
 ROUNDINGS = 8  # Violations that differ by no more count as equal.
+TRADEOFF_BOUND = 1e-3  # A gain must be this share of a loss to be worth a place in a front.
 
 
 def non_dominated(f: np.ndarray) -> np.ndarray:
@@ -43,6 +44,17 @@ def undominated(f: AnyArray, candidates: AnyArray) -> AnyArray:
     is_earlier = jnp.triu(jnp.ones_like(no_worse), k=1)
     beats = no_worse & (~no_worse.T | is_earlier)
     return candidates & ~(candidates[:, None] & beats).any(axis=0)
+
+
+def with_bounded_tradeoffs(scaled: AnyArray, is_exempt: Sequence[bool] | bool) -> AnyArray:
+    """(k, m) on which dominance is alpha-dominance, for objectives (k, m) in spreads of the front.
+
+    A loss in an objective that `is_exempt` (m,) does not count. Nor does one of more than a spread
+    outside the front, so that a point far from a collapsed front survives on any real gain.
+    """
+    xp, exempt = array_module(scaled), np.broadcast_to(is_exempt, scaled.shape[1:])
+    losses = [xp.clip(scaled[:, column], -1, 2) for column in np.flatnonzero(~exempt)]
+    return scaled + TRADEOFF_BOUND * sum_of_few(losses)[:, None] if losses else scaled
 
 
 def igd_plus(f: AnyArray, among: AnyArray, front: AnyArray, on_front: AnyArray) -> AnyArray:

@@ -90,10 +90,9 @@ def compiled(solver: Mocsa) -> Programs:
 
 
 def outcomes_of(
-    model: Model, config: Config, told: OpenGeneration, annealing_age: float
+    model: Model, config: Config, told: OpenGeneration, values: np.ndarray, annealing_age: float
 ) -> list[Outcomes]:
-    """The points in as many parts as it takes, and at least one."""
-    values = model.as_values(told.readings)
+    """The points with their `values` (k, r), in as many parts as it takes, and at least one."""
     is_earlier = told.sources == EARLIER
     is_the_users = is_earlier | (told.sources == GIVEN)
     # The bank fills from the first trials, and earlier evaluations may be thousands.
@@ -189,8 +188,9 @@ class BankOnHost:
         is_empty: no slot holds a point.
     """
 
-    def __init__(self, model: Model, state: State, log: Log) -> None:
+    def __init__(self, model: Model, state: State, log: Log, limits: np.ndarray | None) -> None:
         self._model = model
+        self._limits = limits
         self._log = log
         self._unit_box = UnitBox(model.space)
         bank, m = state.bank, model.sizes.objectives
@@ -198,8 +198,8 @@ class BankOnHost:
         self.is_empty = not members.present.any()
         self._has_objectives = members.has_values.any()
         self._front_x = members.x[np.asarray(bank.non_dominated)][:MOST_POINTS]
-        self._ideal, spread = map(np.asarray, state.normalization)
-        self._scales = np.concatenate([spread, np.asarray(state.scales)[m:]])
+        self._normalization = jax.tree.map(np.asarray, state.normalization)
+        self._scales = np.asarray(state.scales)[m:]
 
     @functools.cached_property
     def front(self) -> Known | None:
@@ -232,8 +232,9 @@ class BankOnHost:
         """Points x (k, n) and their readings (k, width), as `Known` holds them."""
         m = self._model.sizes.objectives
         with np.errstate(all="ignore"):
-            values = self._model.as_values(readings)
+            values = self._model.as_values(readings, self._limits)
             if not self._has_objectives:  # Then constraints alone guide.
                 values[:, :m] = 0
-            values[:, :m] -= self._ideal
-            return self._unit_box.coordinates(x), values / self._scales
+            values[:, :m] = self._normalization.scaled(values[:, :m])
+            values[:, m:] /= self._scales
+            return self._unit_box.coordinates(x), values

@@ -215,7 +215,7 @@ class Campaign:
     def __init__(self, call: Call, workers: int) -> None:
         model = call.model
         assert model.black_box is not None
-        self._call = call
+        self.call = call
         self._workers = workers
         self._has_news = False  # For the checkpoint.
         with own_settings():
@@ -248,7 +248,7 @@ class Campaign:
 
     def load(self) -> list[Entry]:
         """Make the searches, as the checkpoint has them. Returns the entries of the journal."""
-        call, files, config = self._call, self.files, self._call.config
+        call, files, config = self.call, self.files, self.call.config
         with own_settings():
             if files is not None:
                 files.open(self._plan)
@@ -258,7 +258,9 @@ class Campaign:
             if files is not None:
                 record = files.checkpoint.restored(record)
         last = last_generation(call.config, call.stop)
-        self.setup = SearchSetup(solver, config, call.stop, last, self._first_points, self._workers)
+        self.setup = SearchSetup(
+            solver, config, call.stop, last, self._first_points, self._workers, call.limits
+        )
         self.searches = [SeedSearch(self.setup, record.of_seed(i)) for i in range(len(call.seeds))]
         diagnosis.warn_if_past(record, last)
         if files is None:

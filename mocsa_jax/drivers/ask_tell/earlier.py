@@ -32,6 +32,7 @@ class Names(NamedTuple):
     objectives: list[str]
     variables: list[str]
     extras: dict[str, list[str]]
+    constraints: list[str]
     violation: str
     failed: str
     failure: str
@@ -40,12 +41,17 @@ class Names(NamedTuple):
     def of(cls, model: Model) -> "Names":
         variables = model.space.packing.column_names(model.space.names)
         of_extras = [[name + index for index in subscripts(shape)] for name, shape in model.extras]
-        groups = [list(model.objective_names), variables, *of_extras]
+        constraints = [
+            name + index for name, shape in model.constraints for index in subscripts(shape)
+        ]
+        groups = [list(model.objective_names), variables, *of_extras, constraints]
         status = ["violation", "failed", "failure"]
         distinct = iter(labels.distinct([name for group in groups for name in group] + status))
-        objectives, variables, *of_extras = ([next(distinct) for _ in group] for group in groups)
+        objectives, variables, *of_extras, constraints = (
+            [next(distinct) for _ in group] for group in groups
+        )
         by_name = dict(zip(dict(model.extras), of_extras, strict=True))
-        return cls(objectives, variables, by_name, *distinct)
+        return cls(objectives, variables, by_name, constraints, *distinct)
 
     @property
     def of_extras(self) -> list[str]:
@@ -54,7 +60,7 @@ class Names(NamedTuple):
     @property
     def all(self) -> list[str]:
         status = [self.violation, self.failed, self.failure]
-        return [*self.objectives, *self.variables, *self.of_extras, *status]
+        return [*self.objectives, *self.variables, *self.of_extras, *self.constraints, *status]
 
 
 def _opened(given: object, names: Names) -> Rows | Sheet | Table:
@@ -74,7 +80,7 @@ def _opened(given: object, names: Names) -> Rows | Sheet | Table:
 
 
 def _columns(source: Rows | Sheet | Table, model: Model, names: Names) -> Columns:
-    """Those of `names` that it has. It needs the objectives, the variables and any violation."""
+    """Those of `names` that it has. It needs f, x, and the constraints or their violation."""
     table = columns_of(source) if isinstance(source, Rows) else source
     found = list(table) if isinstance(table, Mapping) else labels.of(table)
     if found is None and not isinstance(table, Sheet):
@@ -84,9 +90,10 @@ def _columns(source: Rows | Sheet | Table, model: Model, names: Names) -> Column
         )
     found = found or []
     required = {*names.objectives, *names.variables}
-    if model.sizes.constraints and not isinstance(source, Rows):  # A feasible front has none.
-        required.add(names.violation)
     matching = labels.matches(found, names.all)
+    has_constraints = all(matching[name] for name in names.constraints)
+    if not (has_constraints or isinstance(source, Rows)):  # A feasible front has no violation.
+        required.add(names.violation)
     wanted = [name for name in names.all if name in required or matching[name]]
     keys = labels.keys(ARGUMENT, found, wanted, remedy="Rename its columns, or add that one")
     if isinstance(table, Sheet):
@@ -190,9 +197,14 @@ def _failure(reason: object) -> Failure:
 def _constraints(
     source: object, table: Columns, model: Model, names: Names, equality_tolerance: float
 ) -> np.ndarray:
-    """(k, p + q). A table has only their summed violation, which then goes to the first."""
-    count, sizes = len(table[names.objectives[0]]), model.sizes
-    known = source.constraints if isinstance(source, Evaluated) else None
+    """(k, p + q). If a table has only their summed violation, that goes to the first."""
+    count, sizes = len(table[names.objectives[0]]), model.stated_sizes
+    if names.constraints and all(name in table for name in names.constraints):
+        return np.column_stack([_numbers(table, name) for name in names.constraints])
+    was_limited = isinstance(source, Rows) and source.schema.limits
+    if not sizes.constraints and (model.has_limits or was_limited):  # A violation is of limits.
+        return np.zeros((count, 0))
+    known = source.flat_constraints if isinstance(source, Evaluated) else None
     if known is not None:
         if known.shape[1] != sizes.constraints:
             raise ValueError(

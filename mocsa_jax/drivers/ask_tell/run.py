@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from mocsa_jax.call import Call
-from mocsa_jax.drivers import diagnosis, tracking
+from mocsa_jax.drivers import tracking
 from mocsa_jax.drivers.ask_tell.campaign import Campaign, Keeper
 from mocsa_jax.drivers.ask_tell.search import SeedSearch, result_of
 from mocsa_jax.drivers.compiled.placement import Processes
@@ -34,6 +34,7 @@ class SimulatorRun:
 
     def __init__(self, campaign: Campaign, evaluator: Evaluator) -> None:
         files = campaign.files
+        self.call = campaign.call
         self.processes = Processes()
         self.checkpoint = None if files is None else files.checkpoint
         self._campaign = campaign
@@ -107,7 +108,7 @@ class SimulatorRun:
             if not search.stop_reason and self._may_begin(index):
                 self._evaluator.add(index, self._campaign.ask(index), self._deliver)
                 self._evaluator.finish(self._deliver, self._may_begin)
-                diagnosis.give_up_if_never_finite(search.record)
+                search.refuse_if_hopeless()
 
     def _may_begin(self, index: int) -> bool:
         """Past the deadline, a seed goes on only until it has something to show."""
@@ -143,7 +144,7 @@ class AsynchronousRun(SimulatorRun):
         self._occupy_workers()
         self._evaluator.collect(self._deliver)
         for search in self._searches:
-            diagnosis.give_up_if_never_finite(search.record)
+            search.refuse_if_hopeless()
         self._occupy_workers()
 
     def _occupy_workers(self) -> None:
@@ -192,7 +193,7 @@ def refuse_another_function(
 ) -> None:
     """It goes by the `first` seed and its `entries` of the journal: others may have other data."""
     model = first.setup.model
-    n, r = model.space.size, model.sizes.total
+    n, r = model.space.size, model.stated_sizes.total
     if "functions" in checkpoint.probes:  # From a release that kept no log.
         steady = checkpoint.probes.get("steady", True)
         x = checkpoints.probed_points(model.space)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mocsa_jax.config import Config, Stop, is_given, may_resize
+from mocsa_jax.drivers import diagnosis
 from mocsa_jax.drivers.ask_tell.bank import (
     BankOnHost,
     Programs,
@@ -20,6 +21,7 @@ from mocsa_jax.drivers.ask_tell.bank import (
 from mocsa_jax.drivers.ask_tell.log import EARLIER, Log, Novelty, OpenGeneration
 from mocsa_jax.drivers.ask_tell.sources import Chooser
 from mocsa_jax.drivers.tracking import (
+    Lookups,
     check_convergence,
     convergence_check_is_due,
     result_of_seed,
@@ -28,10 +30,11 @@ from mocsa_jax.drivers.tracking import (
 from mocsa_jax.model import outputs
 from mocsa_jax.model.black_box.readings import Failure, Notes, Readings, extras_with_notes
 from mocsa_jax.model.evaluation import Model
-from mocsa_jax.results.front import Evaluated, Front, Schema, merged, part_of
+from mocsa_jax.model.outputs import Extras
+from mocsa_jax.results.front import Evaluated, Front, Schema, merged, part_of, subset_rows
 from mocsa_jax.results.result import Result
 from mocsa_jax.solvers.mocsa.solver import Mocsa
-from mocsa_jax.solvers.scaled_space import TRADEOFF_BOUND
+from mocsa_jax.state import records
 from mocsa_jax.state.state import Info, RunRecord, State
 from mocsa_jax.tools import pareto
 
@@ -84,6 +87,7 @@ class SearchSetup:
         last_generation: the limit in force, which a budget may have lifted.
         initial: (k, n) points to evaluate first.
         workers: the points that can be evaluated at once.
+        limits: the problem's `Limited.limits`.
     """
 
     solver: Mocsa
@@ -92,6 +96,7 @@ class SearchSetup:
     last_generation: int
     initial: np.ndarray
     workers: int
+    limits: np.ndarray | None
 
     @property
     def model(self) -> Model:
@@ -100,6 +105,10 @@ class SearchSetup:
     @functools.cached_property
     def programs(self) -> Programs:
         return compiled(self.solver)
+
+    def values_of(self, readings: np.ndarray) -> np.ndarray:
+        """(k, r) from readings (k, width)."""
+        return self.model.as_values(readings, self.limits)
 
 
 class SeedSearch:
@@ -127,7 +136,7 @@ class SeedSearch:
         # These two start as a checkpoint from before they were stored needs them.
         self.annealing_age = float(self.generation)
         self.initial_used = (self.generation + 1) * setup.config.trials
-        self._bank = BankOnHost(model, self.state, self.log)
+        self._bank = BankOnHost(model, self.state, self.log, setup.limits)
         self._point_count = model.space.point_count
         self._proposed_state: State | None = None  # After `propose`, for the open generation.
         self._fired_rule = self._check_rules()
@@ -146,7 +155,7 @@ class SeedSearch:
         """Whether any point with finite values has been told."""
         if self.has_members:
             return True
-        values = self.setup.model.as_values(self.pending.readings[self.pending.told])
+        values = self.setup.values_of(self.pending.readings[self.pending.told])
         return bool(np.isfinite(values).all(axis=1).any())
 
     @property
@@ -198,7 +207,7 @@ class SeedSearch:
         """Take those of the points x (k, n) that it has no readings of, at no cost."""
         n, pending = self.log.n, self.pending
         # Of equal points the first is taken, so those that failed go last.
-        values = self.setup.model.as_values(readings.numbers)
+        values = self.setup.values_of(readings.numbers)
         order = np.argsort(~np.isfinite(values).all(axis=1), kind="stable")
         new = np.sort(order[self.log.unseen(x[order], self.log.keys(pending.told_rows[:, :n]))])
         if not len(new):
@@ -219,23 +228,35 @@ class SeedSearch:
         """Offer the points that are told to the bank. Any others stay open."""
         told = self.pending.part(self.pending.told)
         age = self.annealing_age + self._ageing(told.cost)
+        values = self.setup.values_of(told.readings)
         with own_settings():
             # A generation that came from a checkpoint has not been proposed in this process.
             state = self._proposed_state or self.setup.programs.propose(self.state)[0]
-            for outcomes in outcomes_of(self.setup.model, self.setup.config, told, age):
+            for outcomes in outcomes_of(self.setup.model, self.setup.config, told, values, age):
                 state, info = self.setup.programs.absorb(state, outcomes)
         self.chooser.learn(self._bank, told)  # While the programs run.
 
         self.record = self._record_after(state, info, told.cost)
         self.state = state
-        self._bank = BankOnHost(self.setup.model, state, self.log)
+        self._bank = BankOnHost(self.setup.model, state, self.log, self.setup.limits)
         self.annealing_age = age
         self.log.extend(told.rows)
         self.pending = self.pending.part(~self.pending.told)
         self._proposed_state = None
         self._fired_rule = self._check_rules()
         if self.log.is_full:
-            self.log.trim(kept=np.vstack([state.bank.members.x, state.reserve.x]))
+            held = state.bank.members, state.reserve, state.records
+            self.log.trim(kept=np.vstack([each.x for each in held if each is not None]))
+
+    def refuse_if_hopeless(self) -> None:
+        """Raise if the first generations have shown that the problem must be mended."""
+        diagnosis.give_up_if_never_finite(self.record)
+        self.check_first_bank()
+
+    def check_first_bank(self) -> None:
+        """Raise if it has just been made, and contradicts the problem."""
+        if self.generation == 0 and any(self.setup.model.logarithmic):
+            diagnosis.check_first_bank(self.setup.model, jax.tree.map(np.asarray, self.state))
 
     def record_with_state(self) -> RunRecord:
         """The record, with the newest state in it."""
@@ -323,17 +344,25 @@ class SeedSearch:
 SETTLED = 150  # With the evaluations of so many full generations, the bank is the most even.
 
 
-def result_of(search: SeedSearch, reason_if_unfinished: str) -> Result:
-    """The result so far. It has the points that are told of an open generation too."""
+def result_of(search: SeedSearch, reason_if_unfinished: str, constraints: Extras = ()) -> Result:
+    """The result so far. It has the points that are told of an open generation too.
+
+    `constraints` are their names and shapes, if those were not known when the search began.
+    """
     model, config = search.setup.model, search.setup.config
 
     def extras_at(x: np.ndarray) -> dict[str, np.ndarray]:
         return _extras(model, search.log.readings(x), search.log.notes_at(x))
 
+    def constraints_at(x: np.ndarray) -> np.ndarray:
+        return _constraints(model, search.log.readings(x))
+
+    schema = Schema.of(model, search.setup.limits)
+    schema = schema._replace(constraints=constraints or schema.constraints)
+    lookups = Lookups(schema, extras_at, constraints_at)
     stop_reason = search.stop_reason or reason_if_unfinished
-    of_bank = result_of_seed(
-        search.setup.solver, search.record_with_state(), 0, stop_reason, extras_at
-    )
+    record = search.record_with_state()
+    of_bank = result_of_seed(search.setup.solver, record, 0, stop_reason, lookups)
     evaluated = _evaluated(search, of_bank.schema)
     of_bank = dataclasses.replace(of_bank, evaluated=evaluated, evaluations=search.spent)
     is_short = config.scouts and 0 < len(evaluated) < SETTLED * config.trials
@@ -341,7 +370,7 @@ def result_of(search: SeedSearch, reason_if_unfinished: str) -> Result:
         return of_bank
 
     best = merged([of_bank, of_bank.reserve, evaluated])
-    front = _without_stragglers(best, search).subset(config.bank_size)
+    front = _evenly_with_the_ends(best, search)
     every_kth = np.arange(0, len(best), 1 + len(best) // config.reserve_size)
     return dataclasses.replace(of_bank, **vars(front), reserve=part_of(best, every_kth))
 
@@ -357,17 +386,22 @@ def _evaluated(search: SeedSearch, schema: Schema) -> Evaluated:
         schema,
         x,
         readings[:, :m],
-        _violation(model, readings, search.setup.config.equality_tolerance),
+        _violation(search.setup, readings),
         extras=_extras(model, readings, notes),
-        constraints=readings[:, m : model.sizes.total],
+        flat_constraints=_constraints(model, readings),
         causes=causes,
     )
 
 
-def _violation(model: Model, readings: np.ndarray, equality_tolerance: float) -> np.ndarray:
+def _constraints(model: Model, readings: np.ndarray) -> np.ndarray:
+    """(k, c) from readings (k, width)."""
+    return readings[:, model.sizes.objectives : model.stated_sizes.total]
+
+
+def _violation(setup: SearchSetup, readings: np.ndarray) -> np.ndarray:
     """(k,) from readings (k, width). It is NaN where a failed point would pass for feasible."""
-    values, m = model.as_values(readings), model.sizes.objectives
-    excess = model.excess(values, equality_tolerance)[:, m:]
+    values, m = setup.values_of(readings), setup.model.sizes.objectives
+    excess = setup.model.excess(values, setup.config.equality_tolerance)[:, m:]
     violation = excess.sum(axis=1)
     has_constraints = np.isfinite(excess).all(axis=1)
     has_objectives = np.isfinite(values[:, :m]).all(axis=1)
@@ -376,14 +410,24 @@ def _violation(model: Model, readings: np.ndarray, equality_tolerance: float) ->
 
 def _extras(model: Model, readings: np.ndarray, notes: Notes) -> dict[str, np.ndarray]:
     """By name, from readings (k, width) and the notes of those rows."""
-    floats = outputs.named(model.extras, readings[:, model.sizes.total :])
+    floats = outputs.named(model.extras, readings[:, model.stated_sizes.total :])
     return extras_with_notes(floats, notes, len(readings))
 
 
-def _without_stragglers(front: Front, search: SeedSearch) -> Front:
-    """As in the bank, a far point must not survive on a gain that is next to nothing."""
-    if len(front) <= search.setup.config.bank_size:
-        return front
-    scaled = front.schema.minimized(front.f) / np.asarray(search.state.normalization.spread)
-    order = scaled + TRADEOFF_BOUND * scaled.sum(axis=1, keepdims=True)
-    return part_of(front, np.sort(pareto.non_dominated(order)))
+def _evenly_with_the_ends(best: Front, search: SeedSearch) -> Front:
+    """A bank's worth of the `best` points, by the rules of a bank and of its records."""
+    size = search.setup.config.bank_size
+    if len(best) <= size:
+        return best
+    f = best.schema.minimized(best.f)
+    scaled = jax.tree.map(np.asarray, search.state.normalization).scaled(f)
+    # A far point must not take a share of the front on a gain that is next to nothing.
+    bounded = pareto.with_bounded_tradeoffs(scaled, best.schema.logarithmic)
+    near = np.sort(pareto.non_dominated(bounded))
+    even = near[subset_rows(part_of(best, near), size)]
+
+    order = np.append(even, np.setdiff1d(np.arange(len(best)), even))
+    rows, on_front = records.final_rows(
+        f[order], scaled[order], best.violation[order], len(even), size
+    )
+    return part_of(best, np.sort(order[rows[on_front]]))

@@ -27,7 +27,7 @@ from mocsa_jax.drivers.ask_tell.log import EARLIER, GIVEN, Log, Novelty, OpenGen
 from mocsa_jax.drivers.ask_tell.surrogate import MOST_VARIABLES, Aims, steps_on
 from mocsa_jax.model.evaluation import Model
 from mocsa_jax.solvers.mocsa.scouts import HOP_SCALES, REPEATED_HOPS, SHORTEST_HOP
-from mocsa_jax.solvers.scaled_space import TRADEOFF_BOUND
+from mocsa_jax.tools.pareto import TRADEOFF_BOUND
 
 LEAST_SHARE = 0.12  # So that a source that has stopped paying can show when it pays again.
 DECAY = 0.9  # Of gains and attempts in each generation, which makes a memory of about ten.
@@ -238,7 +238,27 @@ class Chooser:
             x = np.vstack([x, self._random_points(size, rng)])
             x = x[self._novelty.unseen(x)[:size]]
             sources = np.append(sources, np.full(len(x) - len(sources), PlainTrials.number))
-        return OpenGeneration(self._log, x, sources)
+        return OpenGeneration(self._log, self._with_untried_options(x, sources, rng), sources)
+
+    def _with_untried_options(
+        self, x: np.ndarray, sources: np.ndarray, rng: Generator
+    ) -> np.ndarray:
+        """The first points x (k, n), with options that none has in place of those that repeat.
+
+        Crossover never brings in an option that the bank lacks, and a short run has few mutations.
+        """
+        earlier = self._log.rows[:, : self._log.n]
+        for column in self._space.choices:
+            options = np.arange(self._space.upper[column] + 1)
+            if len(earlier) >= len(options):
+                continue
+            tried = np.append(earlier[:, column], x[:, column])
+            is_first = np.isin(np.arange(len(tried)), np.unique(tried, return_index=True)[1])
+            spare = np.flatnonzero(~is_first[len(earlier) :] & (sources != GIVEN))
+            untried = np.setdiff1d(options, tried)
+            if len(spare) and len(untried):
+                x[spare[: len(untried)], column] = rng.permutation(untried)[: len(spare)]
+        return x
 
     def learn(self, bank: BankOnHost, generation: OpenGeneration) -> None:
         """Credit each source with how far its points came out ahead of the front of `bank`."""

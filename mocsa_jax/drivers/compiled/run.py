@@ -18,6 +18,7 @@ from mocsa_jax.drivers.compiled.placement import Processes, devices_for, placeme
 from mocsa_jax.drivers.compiler import KEPT_RUNS
 from mocsa_jax.drivers.tracking import (
     Extent,
+    Lookups,
     blank_record,
     check_convergence,
     convergence_check_is_due,
@@ -27,9 +28,10 @@ from mocsa_jax.drivers.tracking import (
     with_fresh_values,
 )
 from mocsa_jax.model import data, start_points
-from mocsa_jax.model.evaluation import extras_at
+from mocsa_jax.model.evaluation import constraints_at, extras_at
 from mocsa_jax.model.functions import NanWatch
 from mocsa_jax.model.problem import traced_args
+from mocsa_jax.results.front import Schema
 from mocsa_jax.results.result import Result
 from mocsa_jax.solvers import planner
 from mocsa_jax.solvers.protocol import LONGEST_CHUNK, Forecast, Solver
@@ -98,7 +100,7 @@ class DeviceRun:
         if modes.debugs_nans:
             solver, self._watch = _watched(solver)
             self._watch.first = None
-        self._call = call
+        self.call = call
         self._solver = solver
         self._stop = planner.rules_of_search(solver, call.config, call.stop)
         self._last_generation = last_generation(call.config, self._stop)
@@ -138,7 +140,7 @@ class DeviceRun:
         done = generation[running[0]] if len(running) else generation.min()
         total = self._last_generation
         evaluations = self._stop.evaluations
-        if evaluations is not None and total > self._call.config.generations:
+        if evaluations is not None and total > self.call.config.generations:
             return Extent(int(self.record.evaluations.min()), evaluations, "eval")
         return Extent(max(int(done), 0), total, "gen")
 
@@ -147,7 +149,8 @@ class DeviceRun:
         available = processes.gather(memory.device_memory(self._placement.devices)).min()
         placement, compiled = compile_to_fit(self._placement, available, processes, on_compile)
         with processes.together():
-            data_sets = self._call.data_sets or [traced_args(self._call.problem)]
+            runs = range(len(self.call.data_sets or [None]))
+            data_sets = list(map(self.call.args_of_run, runs))
             self._engine = Engine(placement, compiled, data_sets, available, processes)
 
     def advance(self, seconds_left: float) -> None:
@@ -158,9 +161,12 @@ class DeviceRun:
             self._run_generations(count)
         self._seconds_per_generation = max(time.monotonic() - start, SHORTEST_TIME) / count
         if self._watch is not None and self._watch.first is not None:
-            diagnosis.warn_of_nan(self._call.model.space, self._watch.first)
+            diagnosis.warn_of_nan(self.call.model.space, self._watch.first)
             self._watch = None
         diagnosis.give_up_if_never_finite(self.record)
+        if any(self.call.model.logarithmic) and (self.record.generation == 0).all():
+            self.fetch()
+            diagnosis.check_first_bank(self.call.model, self.record.states)
 
     def fetch(self) -> None:
         now = self._now
@@ -180,17 +186,22 @@ class DeviceRun:
         """Nothing runs between chunks."""
 
     def results(self, reason_if_unfinished: str) -> list[Result]:
-        results = []
+        results, model = [], self._solver.model
+        schema = Schema.of(model, self.call.limits)
         for index, reason in enumerate(self._stop_reasons().tolist()):
-            extras = functools.partial(extras_at, self._solver.model, self._call.args_of_run(index))
-            reason = reason or reason_if_unfinished
-            results.append(result_of_seed(self._solver, self.record, index, reason, extras))
+            args, reason = self.call.args_of_run(index), reason or reason_if_unfinished
+            lookups = Lookups(
+                schema,
+                extras_at=functools.partial(extras_at, model, args),
+                constraints_at=functools.partial(constraints_at, self.call.model, args),
+            )
+            results.append(result_of_seed(self._solver, self.record, index, reason, lookups))
         return results
 
     def reported(self, results: list[Result]) -> list[Result]:
-        if not self._call.model.noisy:
+        if not self.call.model.noisy:
             return results
-        report = functools.partial(with_fresh_values, self._call, self._solver)
+        report = functools.partial(with_fresh_values, self.call, self._solver)
         return [report(index, result) for index, result in enumerate(results)]
 
     def _check_that_processes_agree(self) -> None:

@@ -12,7 +12,7 @@ from mocsa_jax.model import labels, outputs
 from mocsa_jax.model.black_box.evaluator import LONGEST_WAIT, BlackBox
 from mocsa_jax.model.black_box.readings import Failure, Note, Readings, split_extra
 from mocsa_jax.model.containers import Json
-from mocsa_jax.model.outputs import KINDS, Layout, Output, Sizes
+from mocsa_jax.model.outputs import KINDS, Extras, Layout, Output, Sizes
 from mocsa_jax.model.space import Space
 from mocsa_jax.tools import checks
 from mocsa_jax.tools.arrays import PyTree, distinct_rows
@@ -71,7 +71,7 @@ class Reader:
 
         That is the usual call, and parsing it in full would take longer than a cheap function.
         """
-        if self._vectorized or self.layout.extras or self.layout.names:
+        if self._vectorized or self.layout != Layout(self.layout.sizes):
             return None
         values: list[float] = []
         for kind, size in zip(KINDS, self.layout.sizes, strict=True):
@@ -94,12 +94,16 @@ class Reader:
         names, found["objectives"] = outputs.unnamed(
             found["objectives"], self.layout.names, scalar_axes=int(self._vectorized)
         )
-        values = [self._values(kind, found.get(kind), count) for kind in KINDS]
+        shapes = {}
+        for kind in KINDS[1:]:
+            shapes[kind], found[kind] = self._unnamed(kind, found.get(kind), count)
+        values = [self._values(kind, found[kind], count) for kind in KINDS]
         floats, exact = self._extras(found, count)
         layout = Layout(
             sizes=Sizes(*(part.shape[1] for part in values)),
             extras=tuple((name, array.shape[1:]) for name, array in floats.items()),
             names=names,
+            **shapes,
         )
         numbers = np.hstack(values + [array.reshape(count, -1) for array in floats.values()])
         return layout, Readings(numbers, _notes(exact, count))
@@ -112,12 +116,18 @@ class Reader:
             found = self._by_kind(returned)
         for kind, columns in zip(KINDS[1:], self.layout.sizes.split(numbers)[1:], strict=True):
             with contextlib.suppress(TypeError, ValueError):
-                columns[:] = self._values(kind, found.get(kind), count).reshape(columns.shape)
+                shapes, output = self._unnamed(kind, found.get(kind), count)
+                if shapes in ((), getattr(self.layout, kind)):
+                    columns[:] = self._values(kind, output, count).reshape(columns.shape)
         for name, value in found.get("extras", {}).items():
             with contextlib.suppress(TypeError, ValueError):
                 floats, plain = self._extra(name, value, count)
                 exact[name] = floats.tolist() if plain is None else plain
         return Readings(numbers, _notes(exact, count))
+
+    def _unnamed(self, kind: str, output: Output, count: int) -> tuple[Extras, Output]:
+        known = getattr(self.layout, kind)
+        return outputs.unnamed_constraints(kind, output, known, count if self._vectorized else None)
 
     def _values(self, kind: str, output: Output, count: int) -> np.ndarray:
         """(count, size) the values of one of KINDS."""
@@ -166,7 +176,9 @@ def _notes(exact: Mapping[str, Json], count: int) -> dict[int, Note]:
 
 def _change_of_layout(first: Layout, now: Layout) -> ValueError:
     before, after = (
-        layout.sizes._asdict() | {"extras": dict(layout.extras), "named objectives": layout.names}
+        layout.sizes._asdict()
+        | {"extras": dict(layout.extras), "named objectives": layout.names}
+        | {f"named {kind}": getattr(layout, kind) for kind in KINDS[1:]}
         for layout in (first, now)
     )
     name = next(name for name in before if before[name] != after[name])

@@ -17,6 +17,7 @@ from mocsa_jax.local.repair import REPAIR_STEPS
 from mocsa_jax.model.evaluation import Model
 from mocsa_jax.tools import pareto
 from mocsa_jax.tools.arrays import filled, take, working_dtype
+from mocsa_jax.tools.compression import Compression
 
 # --- The curve, or with over two objectives the surface.
 #
@@ -179,6 +180,7 @@ class Training(NamedTuple):
         first_units: (r,) how much each value varied over the first bank.
         noise: (r,) the standard deviation of one draw.
         errors: (r,) the standard errors of the running means.
+        compression: the scales on which the members are spread; the bank's.
     """
 
     knots: Array
@@ -192,6 +194,7 @@ class Training(NamedTuple):
     first_units: Array
     noise: Array
     errors: Array
+    compression: Compression
 
 
 @dataclasses.dataclass(frozen=True)
@@ -258,6 +261,7 @@ def blank_training(setup: Setup, dtype: np.dtype) -> Training:
         first_units=filled(sizes.total, 1),
         noise=filled(sizes.total, 0),
         errors=filled(sizes.total, 0),
+        compression=Compression.none(sizes.objectives),
     )
 
 

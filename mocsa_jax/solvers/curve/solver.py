@@ -24,7 +24,8 @@ from mocsa_jax.solvers.curve import steps
 from mocsa_jax.solvers.curve.curve import Setup, Training, blank_training, standard_errors
 from mocsa_jax.solvers.curve.steps import LEAST_WEIGHT, on_curve, train
 from mocsa_jax.solvers.protocol import Solver, relative_gain
-from mocsa_jax.solvers.scaled_space import ScaledSpace, normalization_of
+from mocsa_jax.solvers.scaled_space import ScaledSpace, next_normalization, normalization_of
+from mocsa_jax.state import records
 from mocsa_jax.state.solutions import Solutions, scored, typical_sizes
 from mocsa_jax.state.state import Info, State, blank_state, report
 from mocsa_jax.tools import control_flow
@@ -38,6 +39,7 @@ from mocsa_jax.tools.arrays import (
     where,
     working_dtype,
 )
+from mocsa_jax.tools.compression import Compression, Survey, with_logarithms
 from mocsa_jax.tools.randomness import RandomStreams
 
 DOUBT = 2.0  # Standard errors by which a member's mean may pass a limit, as chance makes it do.
@@ -99,8 +101,8 @@ class TrainedCurve(Solver):
         model, config, setup, starting = self.model, self.config, self.setup, state.starting
         state = state._replace(generation=state.generation + 1)
         rng = RandomStreams.of(state.key, state.generation)
-        training = control_flow.run_if(
-            ~starting, functools.partial(train, setup, args, rng), state.own
+        training, best_seen = control_flow.run_if(
+            ~starting, functools.partial(train, setup, args, rng), (state.own, state.records)
         )
 
         x = _candidates(setup, args, state, training, rng)
@@ -120,7 +122,14 @@ class TrainedCurve(Solver):
         )
         training = training._replace(errors=standard_errors(setup, training))
 
-        state, accepted = _with_members(setup, state._replace(scales=scales, own=training), offered)
+        survey = select(starting, Survey.of(offered.f), state.survey)
+        state, accepted = _with_members(
+            setup, state._replace(scales=scales, survey=survey), offered
+        )
+        state = state._replace(
+            own=training._replace(compression=state.normalization.compression),
+            records=records.updated(best_seen, offered, state.normalization.scaled),
+        )
         cost = jnp.where(starting, setup.cost(is_first=True), setup.cost(is_first=False))
         return state, report(model, config, state, jnp.zeros((), x.dtype), accepted, cost)
 
@@ -128,7 +137,7 @@ class TrainedCurve(Solver):
         self, earlier: AnyArray, bank: AnyArray, reserve: AnyArray, accepted: AnyArray
     ) -> AnyArray:
         """A curve that the bank refuses is still on its way, however little it has gained."""
-        gain = relative_gain(earlier, bank, reserve, LEAST_BASE_OF_GAINS)
+        gain = relative_gain(earlier, bank, reserve, self.model.logarithmic, LEAST_BASE_OF_GAINS)
         return array_module(bank).where(accepted > 0, gain, np.inf)
 
     def standard_errors(self, state: State) -> np.ndarray:
@@ -188,14 +197,15 @@ def _with_members(setup: Setup, state: State, offered: Solutions) -> tuple[State
 
     A point yields to the nearest member that dominates it, unless that may only have been lucky.
     """
-    config, old = setup.config, state.bank.members
+    model, config, old = setup.model, setup.config, state.bank.members
     members, enters = where(offered.present, offered, old), offered.present
-    if not setup.model.noisy:
-        better = ScaledSpace(state.normalization, config).nearest_dominating(old, members)
+    if not model.noisy:
+        objectives = ScaledSpace(state.normalization, config, model.logarithmic)
+        better = objectives.nearest_dominating(old, members)
         members = where(better.present, better, members)
         enters &= ~better.present
-    normalization = normalization_of(members, members.present)
-    on_front = non_dominated(ScaledSpace(normalization, config).locate(members))
+    normalization = next_normalization(model, config, state, members, members.present)
+    on_front = non_dominated(ScaledSpace(normalization, config, model.logarithmic).locate(members))
     bank = state.bank._replace(members=members, non_dominated=on_front)
     return state._replace(bank=bank, normalization=normalization), count(enters)
 
@@ -297,8 +307,11 @@ def _best_for_each_knot(setup: Setup, first: Solutions, is_given: Array) -> Arra
     """(K,) rows. A random point is taken only if no start point has finite values."""
     has_start_point = (is_given & first.present).any()
     first = first.only(is_given | ~has_start_point)
-    normalization = normalization_of(first, first.present)
-    scaled = (first.f - normalization.ideal[None]) / normalization.spread[None]
+    logarithmic = setup.model.logarithmic
+    scales = with_logarithms(
+        Compression.none(len(logarithmic)), first.f, first.present, logarithmic
+    )
+    scaled = normalization_of(first, first.present, scales, logarithmic).scaled(first.f)
     shares = setup.curve.positions[setup.curve.nearest] + LEAST_WEIGHT
     shortfalls = (shares[:, None] * scaled[None]).max(axis=2)
     violates_least = first.penalty == first.penalty.min()

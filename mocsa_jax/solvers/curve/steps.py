@@ -11,8 +11,12 @@ from jax import Array
 from mocsa_jax.model.evaluation import Model
 from mocsa_jax.model.noise import Keyed
 from mocsa_jax.solvers.curve.curve import Duals, Setup, Training, newest_share, with_draws
+from mocsa_jax.state import records
+from mocsa_jax.state.records import Records
+from mocsa_jax.state.solutions import Solutions, scored
 from mocsa_jax.tools import control_flow
 from mocsa_jax.tools.arrays import PyTree, take
+from mocsa_jax.tools.compression import Compression
 from mocsa_jax.tools.randomness import RandomStreams
 
 # --- The constraints of a trained run, by an augmented Lagrangian with multipliers at the knots.
@@ -140,19 +144,29 @@ NARROWEST = 1e-12  # Of a first unit. Where objectives do not conflict, a range 
 def _weights_of_objectives(setup: Setup, training: Training, member: Array, drawn: Array) -> Array:
     """(m,) of the objectives of one member with the values `drawn` (r,), for each unit."""
     m = setup.model.sizes.objectives
-    position, ranges = take(setup.curve.positions, member), training.units[:m]
-    best, worst = training.values[:, :m].min(axis=0), training.values[:, :m].max(axis=0)
+    position, compression = take(setup.curve.positions, member), training.compression
+    ends = jnp.stack([training.values[:, :m].min(axis=0), training.values[:, :m].max(axis=0)])
+    best, worst = compression.of(ends)
     aim = worst - position * (worst - best)
+    ranges = training.units[:m] * _mean_slope(compression, ends)
 
     mean = training.values[member, :m]
-    share_of_draw = BEARABLE_NOISE * ranges / training.noise[:m]  # Infinite with no noise.
+    units = ranges / compression.slope(mean)  # How much of each objective makes a range there.
+    share_of_draw = BEARABLE_NOISE * units / training.noise[:m]  # Infinite with no noise.
     f = jnp.where(share_of_draw < 1, mean + share_of_draw * (drawn[:m] - mean), drawn[:m])
 
-    behind = (f - aim) / ranges
-    softness = SOFTNESS + (training.errors[:m] / ranges).max()
+    behind = (compression.of(f) - aim) / ranges
+    softness = SOFTNESS + (training.errors[:m] / units).max()
     tilt = jnp.clip((behind - behind.mean()) / softness, -MOST_TILT, MOST_TILT)
     shares = (position + LEAST_WEIGHT) * jnp.exp(tilt)
-    return shares / shares.sum() / ranges
+    return shares / shares.sum() / ranges * compression.slope(f)
+
+
+def _mean_slope(compression: Compression, ends: Array) -> Array:
+    """(m,) of the compression between two values (2, m) of each objective."""
+    (low, high), (y_low, y_high) = ends, compression.of(ends)
+    is_wide = (compression.width > 0) & (y_high > y_low)
+    return jnp.where(is_wide, (y_high - y_low) / (high - low), compression.slope(low))
 
 
 def next_ranges(setup: Setup, training: Training) -> Array:
@@ -181,14 +195,17 @@ PROXIMAL_PENALTY = 0.015
 MOST_PUSH = 5.0  # Of the constraints, beside the objectives. Adam would remember more for long.
 
 
-def train(setup: Setup, args: PyTree, rng: RandomStreams, training: Training) -> Training:
-    """One generation's steps."""
+def train(
+    setup: Setup, args: PyTree, rng: RandomStreams, start: tuple[Training, Records]
+) -> tuple[Training, Records]:
+    """One generation's steps, and the run's records with the points that those have passed."""
 
-    def step(number: Array, training: Training) -> Training:
+    def step(number: Array, now: tuple[Training, Records]) -> tuple[Training, Records]:
         key = rng.fold_in(number).bits("training", 2)
-        return _step(setup, Keyed(args, key) if setup.model.noisy else args, training)
+        training, passed = _step(setup, Keyed(args, key) if setup.model.noisy else args, now[0])
+        return training, records.updated(now[1], passed)
 
-    return control_flow.fori_loop(setup.steps, step, training)
+    return control_flow.fori_loop(setup.steps, step, start)
 
 
 def on_curve(setup: Setup, basis: Array | np.ndarray, knots: Array) -> Array:
@@ -204,12 +221,13 @@ def weights(setup: Setup, training: Training, member: Array, drawn: Array) -> Ar
     return jnp.concatenate([of_objectives, _weights_of_constraints(setup, training, member, drawn)])
 
 
-def _step(setup: Setup, args: PyTree, training: Training) -> Training:
+def _step(setup: Setup, args: PyTree, training: Training) -> tuple[Training, Solutions]:
     curve = setup.curve
     members = take(jnp.asarray(curve.groups), training.steps % len(curve.groups))
     x = on_curve(setup, take(curve.basis, members), training.knots)
     descent = functools.partial(_gradient_of_cost, setup, args, training)
     drawn, gradients = setup.model.map_points(descent, members, x)
+    passed = scored(setup.model, setup.config, x, drawn, training.first_units)
 
     drawn = jnp.where(jnp.isfinite(drawn), drawn, take(training.values, members))
     training = training._replace(
@@ -217,7 +235,7 @@ def _step(setup: Setup, args: PyTree, training: Training) -> Training:
         duals=_duals_after_step(setup, training, members, drawn),
     )
     gradients = jnp.where(jnp.isfinite(gradients), gradients, 0)
-    return _moved(setup, training, take(curve.pulls, members).T @ gradients)
+    return _moved(setup, training, take(curve.pulls, members).T @ gradients), passed
 
 
 def _gradient_of_cost(

@@ -261,8 +261,8 @@ class AdaptiveMocsa(Mocsa):
         x, rows = super().offspring(state, parents, rng), self.trials_of[Source.INTERPOLATION]
         if rows.start == rows.stop:
             return x
-        size = rows.stop - rows.start
-        return x.at[rows].set(gaps.interpolated(state, state.own.scouts, size, rng, self.config))
+        size, objectives = rows.stop - rows.start, self.objective_space(state)
+        return x.at[rows].set(gaps.interpolated(state, state.own.scouts, size, rng, objectives))
 
     def _in_blocks(
         self, args: PyTree, state: State, given: Array | None, blocks: Array

@@ -255,7 +255,7 @@ def _leads(ours: Solutions, theirs: Solutions, normalization: Normalization) -> 
 
     Against a violation, that is the share of it that has been overcome.
     """
-    behind = (theirs.f[:, None] - ours.f[None]) / normalization.spread[None, None]
+    behind = normalization.leads(theirs.f, ours.f)
     in_objectives = sum_over_objectives(jnp.maximum(behind, 0))
     our_penalty, their_penalty = ours.penalty[None], theirs.penalty[:, None]
     overcome = jnp.where(our_penalty < their_penalty, 1 - our_penalty / their_penalty, 0)
@@ -267,5 +267,5 @@ def _leads(ours: Solutions, theirs: Solutions, normalization: Normalization) -> 
 def _records(before: Solutions, after: Solutions, normalization: Normalization) -> Array:
     """(N,) how far each feasible member has passed the best values from before."""
     best = jnp.where((before.penalty == 0)[:, None], before.f, jnp.inf).min(axis=0)
-    passed = jnp.clip((best[None] - after.f) / normalization.spread[None], 0, LONGEST_LEAD)
+    passed = jnp.clip(normalization.leads(best[None], after.f)[0], 0, LONGEST_LEAD)
     return jnp.where(after.penalty == 0, passed.sum(axis=1), 0)

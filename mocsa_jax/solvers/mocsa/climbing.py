@@ -20,6 +20,8 @@ from mocsa_jax.model.kinds.kind import Moves
 from mocsa_jax.model.kinds.mixture import Mixture
 from mocsa_jax.model.space import Space
 from mocsa_jax.solvers.mocsa.scouts import Scouting, Scouts, best_rows
+from mocsa_jax.state import records
+from mocsa_jax.state.records import Records
 from mocsa_jax.state.solutions import Solutions, scored
 from mocsa_jax.tools import control_flow
 from mocsa_jax.tools.arrays import indices, join, materialized, take
@@ -33,7 +35,9 @@ class Sample(NamedTuple):
     values: Array
 
 
-def climb(scouting: Scouting, problem: LocalProblem, scouts: Scouts, rng: RandomStreams) -> Scouts:
+def climb(
+    scouting: Scouting, problem: LocalProblem, scouts: Scouts, seen: Records, rng: RandomStreams
+) -> tuple[Scouts, Records]:
     """Each takes its best neighbour again and again; also one as good, to cross a plateau."""
     model, moves = problem.model, _discrete_moves(problem.model.space)
     each_scout = indices(scouting.count)
@@ -46,17 +50,25 @@ def climb(scouting: Scouting, problem: LocalProblem, scouts: Scouts, rng: Random
         one_row = functools.partial(scored, model, scouting.config, scales=problem.scales)
         return jax.vmap(one_row)(sample.x, sample.values)
 
-    def step(number: Array, here: Sample) -> Sample:
+    def step(number: Array, carry: tuple[Sample, Records]) -> tuple[Sample, Records]:
+        here, seen = carry
         mutants = _mutants(moves, here.x[0], scouting.climbing_moves, rng.fold_in(number))
         neighbors = evaluated(mutants)
         pairs = evaluated(
             best_pairs(scouts.scalarization, score, here, neighbors, scouting.climbing_pairs)
         )
         found = join(pairs, join(neighbors, here))  # Of equals the first is taken.
-        return take(found, (best_rows(scouts.scalarization, score(found))[None], each_scout[None]))
+        solutions = score(found)
+        best = take(found, (best_rows(scouts.scalarization, solutions)[None], each_scout[None]))
+        return best, records.updated(seen, jax.tree.map(_in_one_axis, solutions))
 
-    end = control_flow.fori_loop(scouting.climbing_steps, step, evaluated(scouts.best.x[None]))
-    return scouts._replace(best=take(score(end), 0))
+    start = evaluated(scouts.best.x[None]), seen
+    end, seen = control_flow.fori_loop(scouting.climbing_steps, step, start)
+    return scouts._replace(best=take(score(end), 0)), seen
+
+
+def _in_one_axis(array: Array) -> Array:
+    return array.reshape(-1, array.shape[2])
 
 
 def _discrete_moves(space: Space) -> Moves:

@@ -5,17 +5,17 @@ objective is drawn once for all, so that no gap is found from both of its sides.
 that lags, as between two converged points: other members lie ahead of its tangent.
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mocsa_jax.config import Config
 from mocsa_jax.csa.fitness import non_dominated
 from mocsa_jax.solvers.mocsa.scouts import Scouts
 from mocsa_jax.solvers.scaled_space import ScaledSpace, normalization_of
 from mocsa_jax.state.solutions import Solutions
-from mocsa_jax.state.state import State
+from mocsa_jax.state.state import Normalization, State
 from mocsa_jax.tools.arrays import (
     count,
     indices,
@@ -42,12 +42,12 @@ TINY = 1e-12  # Stands in for the extent of a gap between equal members.
 class Outline(NamedTuple):
     """The solutions that trace a front, in N slots.
 
-    Gaps lie between the members `on_front` (N,), and are measured in `spread` (m,).
+    Gaps lie between the members `on_front` (N,), and are measured by `normalization`.
     """
 
     members: Solutions
     on_front: Array
-    spread: Array
+    normalization: Normalization
 
 
 class Gaps(NamedTuple):
@@ -73,10 +73,10 @@ def normals(extents: Array) -> Array:
 
 
 def interpolated(
-    state: State, scouts: Scouts | None, size: int, rng: RandomStreams, config: Config
+    state: State, scouts: Scouts | None, size: int, rng: RandomStreams, objectives: ScaledSpace
 ) -> Array:
     """(size, n) points in the widest gaps. If the front has fewer, they come again elsewhere."""
-    outline = _outline_to_fill(state, scouts, config)
+    outline = _outline_to_fill(state, scouts, objectives)
     neighbor, width = _beside_each_member(outline, rng)
     need = width * _luck(len(width), rng)
     gaps = _first(outline, neighbor, need, size, rng)
@@ -88,7 +88,8 @@ def most_promising(state: State, size: int, rng: RandomStreams) -> Gaps:
     outline = _of_bank(state)
     neighbor, width = _beside_each_member(outline, rng)
     offsets, on_front = _offsets(outline), outline.on_front
-    extents = abs(take(state.f, neighbor) - state.f) / outline.spread[None]
+    y = state.normalization.compression.of(state.f)
+    extents = abs(take(y, neighbor) - y) / state.normalization.spread[None]
     heights = sum_over_objectives(offsets * normals(extents)[None])
     depth = jnp.clip(-least(jnp.where(on_front[:, None], heights, jnp.inf)), 0, DEEPEST_DENT)
     need = jnp.where(width > 0, (width + WIDTH_PER_DEPTH * depth) * _luck(len(width), rng), 0)
@@ -98,7 +99,7 @@ def most_promising(state: State, size: int, rng: RandomStreams) -> Gaps:
     return _first(outline, neighbor, need * jnp.minimum(to_worse / REACH, 1), size, rng)
 
 
-def _outline_to_fill(state: State, scouts: Scouts | None, config: Config) -> Outline:
+def _outline_to_fill(state: State, scouts: Scouts | None, objectives: ScaledSpace) -> Outline:
     """The bank's outline, or the scouts' while the bank is still random.
 
     A point beside a random member would lag as that does. Both outlines are always computed,
@@ -107,29 +108,29 @@ def _outline_to_fill(state: State, scouts: Scouts | None, config: Config) -> Out
     of_bank = _of_bank(state)
     if scouts is None:
         return of_bank
-    of_scouts = _of_scouts(scouts.best, config)
+    of_scouts = _of_scouts(scouts.best, objectives)
     bank_is_random = state.generation == 0
     scouts_have_a_gap = count(of_scouts.on_front) > 1
     return select(bank_is_random & scouts_have_a_gap, of_scouts, of_bank)
 
 
 def _of_bank(state: State) -> Outline:
-    return Outline(state.bank.members, state.bank.non_dominated, state.normalization.spread)
+    return Outline(state.bank.members, state.bank.non_dominated, state.normalization)
 
 
-def _of_scouts(best: Solutions, config: Config) -> Outline:
+def _of_scouts(best: Solutions, objectives: ScaledSpace) -> Outline:
     """The scouts' `best` points, in as many slots as the bank has."""
-    slots, scouts = indices(config.capacity), len(best.x)
+    slots, scouts = indices(objectives.config.capacity), len(best.x)
     members = take(best, slots % scouts).only(slots < scouts)
-    normalization = normalization_of(members, members.present)
-    points = ScaledSpace(normalization, config).locate(members)
-    return Outline(members, non_dominated(points), normalization.spread)
+    compression = objectives.normalization.compression
+    normalization = normalization_of(members, members.present, compression, objectives.logarithmic)
+    points = dataclasses.replace(objectives, normalization=normalization).locate(members)
+    return Outline(members, non_dominated(points), normalization)
 
 
 def _offsets(outline: Outline) -> Array:
     """(N, N, m) from the member of the column to that of the row."""
-    f = outline.members.f
-    return (f[:, None] - f[None]) / outline.spread[None, None]
+    return outline.normalization.leads(outline.members.f, outline.members.f)
 
 
 def _beside_each_member(outline: Outline, rng: RandomStreams) -> tuple[Array, Array]:

@@ -17,7 +17,7 @@ from mocsa_jax.csa.algorithm import first_step
 from mocsa_jax.local.minimizer import STIFFNESS, LocalProblem, Scalarization
 from mocsa_jax.solvers.mocsa.gaps import Gaps, most_promising, normals
 from mocsa_jax.solvers.mocsa.scouts import Action, Scouting, Scouts, costs
-from mocsa_jax.solvers.scaled_space import TRADEOFF_BOUND, even_spacing
+from mocsa_jax.solvers.scaled_space import even_spacing
 from mocsa_jax.state.solutions import Solutions
 from mocsa_jax.state.state import State
 from mocsa_jax.tools.arrays import (
@@ -29,6 +29,7 @@ from mocsa_jax.tools.arrays import (
     take,
     where,
 )
+from mocsa_jax.tools.pareto import TRADEOFF_BOUND
 from mocsa_jax.tools.randomness import RandomStreams, integer_below
 
 # Shares of the new missions; the rest aim at gaps. Explorers that keep improving stay, and add up.
@@ -66,7 +67,7 @@ def assign(
     unknown = jnp.full_like(scouts.best.scores, jnp.inf)
     zeros = jnp.zeros_like(scouts.age)
     scouts = scouts._replace(
-        best=where(is_new, Solutions(x, unknown), scouts.best),
+        best=where(is_new, scouts.best._replace(x=x, scores=unknown), scouts.best),
         scalarization=scalarization,
         to_beat=where(is_new, unknown[:, :2], scouts.to_beat),
         age=where(is_new, zeros, scouts.age),
@@ -127,15 +128,18 @@ def _scalarizations(
     size, m = scouting.count, scouting.model.sizes.objectives
     is_first_phase = state.generation == 0
     # The first bank is random, so its front tells nothing of the true one's spread.
-    unit = jnp.where(is_first_phase, state.scales[:m], state.normalization.spread)
-    extents = abs(take(state.f, gaps.neighbor) - take(state.f, gaps.member)) / unit[None]
+    ideal, spread, compression = state.normalization
+    unit = jnp.where(is_first_phase & (compression.width == 0), state.scales[:m], spread)
+    y = compression.of(state.f)
+    extents = abs(take(y, gaps.neighbor) - take(y, gaps.member)) / unit[None]
     weights = _weights(scouting, roles, normals(extents), is_first_phase, rng)
-    aim = gaps._replace(place=jnp.where(roles.polishes, 0, gaps.place)).at_place(state.f)
+    aim = gaps._replace(place=jnp.where(roles.polishes, 0, gaps.place)).at_place(y)
     return Scalarization(
-        reference=where(roles.has_plain_sum, state.normalization.ideal, aim),
+        reference=where(roles.has_plain_sum, ideal, aim),
         unit=jnp.broadcast_to(unit[None], (size, m)),
         weights=weights,
         stiffness=jnp.where(roles.has_plain_sum, 0, STIFFNESS).astype(unit.dtype),
+        compression=jax.tree.map(lambda term: jnp.broadcast_to(term[None], (size, m)), compression),
     )
 
 
@@ -224,7 +228,7 @@ def review(scouting: Scouting, state: State, scouts: Scouts) -> Scouts:
         idle_phases=jnp.where(improved, 0, scouts.idle_phases + 1),
     )
 
-    leads = (members.f[:, None] - best.f[None]) / state.normalization.spread[None, None]
+    leads = state.normalization.leads(members.f, best.f)
     behind = _is_behind(members, best, leads)
     action = _next_action(scouting, scouts, improved, behind)
     if scouting.tactics.turns_early and scouting.minimizer is not None:
@@ -271,7 +275,7 @@ def _improved(scouts: Scouts, reached: Array) -> Array:
 def _is_good_enough(state: State, scouts: Scouts, remaining_gain: Array) -> Array:
     """(S,) whether the minimizer expects too little, `remaining_gain` (S,), to go on."""
     # The first bank is random, and its front may be a hundred times as wide as the true one.
-    f, present = scouts.best.f, scouts.best.present[:, None]
+    f, present = state.normalization.compression.of(scouts.best.f), scouts.best.present[:, None]
     highest = jnp.where(present, f, -jnp.inf).max(axis=0)
     lowest = jnp.where(present, f, jnp.inf).min(axis=0)
     spread = jnp.where(state.generation == 0, highest - lowest, state.normalization.spread)

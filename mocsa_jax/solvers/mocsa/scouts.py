@@ -23,6 +23,8 @@ from mocsa_jax.local import LocalSearch
 from mocsa_jax.local.minimizer import LocalProblem, Minimizer, Scalarization
 from mocsa_jax.model.evaluation import Cost, Model
 from mocsa_jax.model.space import Space
+from mocsa_jax.state import records
+from mocsa_jax.state.records import Records
 from mocsa_jax.state.solutions import Solutions, empty_slots, scored
 from mocsa_jax.tools.arrays import (
     PyTree,
@@ -35,6 +37,7 @@ from mocsa_jax.tools.arrays import (
     where,
     working_dtype,
 )
+from mocsa_jax.tools.compression import Compression
 from mocsa_jax.tools.randomness import RandomStreams, integer_below
 
 MOST_SCOUTS = 32  # With these, a local phase makes about as many evaluations as a generation.
@@ -298,8 +301,10 @@ class Scouting:
         size, m = self.count, self.model.sizes.objectives
         ones, memory = filled((size, m), 1), _shapes_of_memory(self, working_dtype())
         return Scouts(
-            best=empty_slots(size, self.model.space.size, m),
-            scalarization=Scalarization(ones, ones, ones, stiffness=filled(size, 1)),
+            best=empty_slots(size, self.model),
+            scalarization=Scalarization(
+                ones, ones, ones, filled(size, 1), Compression.none((size, m))
+            ),
             memory=jax.tree.map(lambda leaf: filled((size, *leaf.shape), 0, leaf.dtype), memory),
             to_beat=filled((size, 2), 0),
             last_hop=filled(size, 0),
@@ -311,16 +316,21 @@ class Scouting:
             uncounted_cost=filled(2, 0, jnp.int32),
         )
 
-    def minimize(self, problem: LocalProblem, scouts: Scouts) -> Scouts:
+    def minimize(
+        self, problem: LocalProblem, scouts: Scouts, seen: Records
+    ) -> tuple[Scouts, Records]:
         """Each goes on with the minimizer, and keeps the better of its old and its new point."""
         assert self.search is not None
         x = scouts.best.x
         unknown = jnp.full((len(x), self.model.sizes.total), jnp.nan, x.dtype)
-        memory, x, values = self.search.run(
-            problem, scouts.scalarization, scouts.memory, x, unknown
+        memory, best = self.search.run(
+            problem, scouts.scalarization, scouts.memory, x, unknown, seen is not None
         )
-        found = scored(self.model, self.config, x, values, problem.scales)
-        return adopt(scouts._replace(memory=memory), take(found, None))
+        score = functools.partial(scored, self.model, self.config, scales=problem.scales)
+        if best.extremes is not None:
+            passed = (array.reshape(-1, array.shape[2]) for array in best.extremes)
+            seen = records.updated(seen, score(*passed))
+        return adopt(scouts._replace(memory=memory), take(score(best.x, best.values), None)), seen
 
     def perturb(self, scouts: Scouts, generation: Array, rng: RandomStreams) -> Perturbations:
         """Those after `generation`, with the scouts taking turns."""

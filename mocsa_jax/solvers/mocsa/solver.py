@@ -34,7 +34,9 @@ from mocsa_jax.solvers.mocsa.scouts import (
 )
 from mocsa_jax.solvers.mocsa.survival import Survival
 from mocsa_jax.solvers.protocol import Forecast, Solver
-from mocsa_jax.solvers.scaled_space import ScaledSpace, normalization_of
+from mocsa_jax.solvers.scaled_space import ScaledSpace, next_normalization
+from mocsa_jax.state import records
+from mocsa_jax.state.records import Records
 from mocsa_jax.state.solutions import Solutions, without_guides
 from mocsa_jax.state.state import Info, State, blank_state
 from mocsa_jax.tools import control_flow
@@ -49,6 +51,7 @@ from mocsa_jax.tools.arrays import (
     take_entries,
     where,
 )
+from mocsa_jax.tools.compression import Survey
 from mocsa_jax.tools.randomness import RandomStreams, integer_below
 
 NEARBY_MEMBERS = 6  # About one ring of neighbours, on a front of three objectives.
@@ -155,18 +158,19 @@ class Mocsa(Csa, Solver):
         scouting, problem = self.scouting, self.local_problem(args, state)
         assert scouting is not None
 
-        def search(scouts: Scouts) -> Scouts:
-            rng = RandomStreams.of(state.key, state.generation)
+        def search(carry: tuple[Scouts, Records]) -> tuple[Scouts, Records]:
+            (scouts, best_seen), rng = carry, RandomStreams.of(state.key, state.generation)
             scouts = missions.assign(scouting, problem, state, scouts, rng)
             if scouting.search is not None:
-                scouts = scouting.minimize(problem, scouts)
+                scouts, best_seen = scouting.minimize(problem, scouts, best_seen)
             if scouting.climbs:
-                scouts = climb(scouting, problem, scouts, rng)
+                scouts, best_seen = climb(scouting, problem, scouts, best_seen, rng)
             scouts = missions.review(scouting, state, scouts)
-            return scouts._replace(uncounted_cost=jnp.array(scouting.cost, jnp.int32))
+            return scouts._replace(uncounted_cost=jnp.array(scouting.cost, jnp.int32)), best_seen
 
         goes = condition & ~state.starting
-        return _with_scouts(state, control_flow.run_if(goes, search, state.own.scouts))
+        scouts, best_seen = control_flow.run_if(goes, search, (state.own.scouts, state.records))
+        return _with_scouts(state._replace(records=best_seen), scouts)
 
     # --- Making the trials.
 
@@ -181,7 +185,7 @@ class Mocsa(Csa, Solver):
         anywhere, config = super().partners(state, parent, draws), self.config
         if not config.nearby_mates:
             return anywhere
-        objectives = ScaledSpace(state.normalization, config)
+        objectives = self.objective_space(state)
         points = objectives.locate(state.bank.members)
         distances = objectives.distance(
             points.as_row, points.at(parent[: config.parents]).as_column
@@ -234,6 +238,11 @@ class Mocsa(Csa, Solver):
 
     # --- Taking them into the bank.
 
+    def calibrate(self, state: State, trials: Trials) -> State:
+        survey = functools.partial(Survey.of, trials.values[:, : self.model.sizes.objectives])
+        survey = control_flow.cond(state.starting, survey, lambda: state.survey)
+        return super().calibrate(state._replace(survey=survey), trials)
+
     def absorb(
         self, state: State, solutions: Solutions, trials: Trials, age: Array
     ) -> tuple[State, Info]:
@@ -252,8 +261,10 @@ class Mocsa(Csa, Solver):
     def fill(self, state: State, solutions: Solutions, is_given: Array) -> tuple[State, Solutions]:
         state, left = super().fill(state, solutions, is_given)
         members = without_guides(self.model, state.bank.members)
-        normalization = normalization_of(members, state.bank.non_dominated)
-        return state._replace(normalization=normalization), left
+        on_front = state.bank.non_dominated
+        normalization = next_normalization(self.model, self.config, state, members, on_front)
+        best_seen = records.updated(state.records, solutions, normalization.scaled)
+        return state._replace(normalization=normalization, records=best_seen), left
 
     def challengers(self, left: Solutions, is_first_bank: Array, is_given: Array) -> Solutions:
         """With `wide_start`, all of the first points compete for the bank."""
@@ -269,16 +280,21 @@ class Mocsa(Csa, Solver):
         return jnp.where(state.starting, expected, state.average_distance)
 
     def update(self, state: State, age: Array) -> Update:
-        if not any(getattr(self.config, name) for name in survival.SWITCHES):
+        is_refined = any(getattr(self.config, name) for name in survival.SWITCHES)
+        if not (is_refined or any(self.model.logarithmic)):
             return super().update(state, age)
         return Survival(
             space=self.model.space,
-            objectives=ScaledSpace(state.normalization, self.config),
+            objectives=self.objective_space(state),
             cutoff=self.cutoff(state, age),
             config=self.config,
             hurries=(age <= OPENING) | self.tactics.always_hurries,
             enough_to_cross=self.tactics.enough_to_cross,
         )
+
+    def objective_space(self, state: State) -> ScaledSpace:
+        """That in which solutions are compared in this state."""
+        return ScaledSpace(state.normalization, self.config, self.model.logarithmic)
 
 
 def _with_scouts(state: State, scouts: Scouts) -> State:

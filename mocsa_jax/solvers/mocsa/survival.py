@@ -177,12 +177,15 @@ class Survival(Update):
         differences = list(map(operator.sub, kept.order, trials.as_row.order))
         miss = greatest_of_few(differences)
         lead = -least_of_few(differences)
+        pairs = zip(differences, self.objectives.logarithmic, strict=True)
+        far_lead = -least_of_few(0 * each if is_exempt else each for each, is_exempt in pairs)
         allowance = jnp.zeros_like(miss)
         if self.config.scaled_objectives and self.config.bounded_tradeoffs:
             sets_record = least_of_few(trials.position) < 0
             exempt = sets_record | dominates(trials, seen.neighbors)
             slope = materialized(jnp.where(exempt, 0, NEAR_MISS).astype(miss.dtype))
-            excess = jnp.where(lead > FAR_LEAD, lead - FAR_LEAD, 0)  # `clip` would look for NaN.
+            # `clip` would look for NaN.
+            excess = jnp.where(far_lead > FAR_LEAD, far_lead - FAR_LEAD, 0)
             allowance = slope[None] * jnp.where(excess < 1, excess, 1)
         return any_of((kept.penalty == 0) & (miss <= allowance) & (lead > 0))
 

@@ -1,0 +1,188 @@
+"""The scale on which each objective is compared: its own, or a logarithmic one.
+
+A rising function of an objective leaves the Pareto set as it is. So one that spans many decades
+is *compressed* around an origin,
+
+    y = sign(f - origin) * log(1 + |f - origin| / width),
+
+which is about linear within a width of the origin, and logarithmic on both sides beyond. All of
+this serves both the host, in NumPy, and a compiled program.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from mocsa_jax.tools import pareto
+from mocsa_jax.tools.arrays import (
+    AnyArray,
+    array_module,
+    filled,
+    greatest_of_few,
+    sum_of_few,
+)
+
+# A *trade* of an objective is a move between two points of a front that loses in it, and gains
+# WORTHWHILE in another. The objective is *steep* if many of its trades are all but free.
+WORTHWHILE = 0.05  # Of the front's spread. A shorter move may only show that a point lags.
+NEGLIGIBLE = 2e-3  # Of an objective's range: less than a plot shows.
+# Each trade has one vote against, and for each of these shares of NEGLIGIBLE that it stays below,
+# some for. A third of the front in that sliver of the range wins, or less in a thinner one.
+DECADES = (1, 1e-2, 1e-4)
+VOTES_PER_DECADE = 8
+FEWEST_DECADES = 4  # On top of the balance, since a few points may be so by chance.
+
+RESOLUTION = 1e-5  # Of an objective's size: a hundred roundings of float32.
+# Of the random points, so many must be that close to an end. By chance hardly one in 1,000 is.
+CLOSE_ONE_IN = 50
+FEWEST_CLOSE = 2
+
+ROUNDINGS = 8  # A width of fewer would blow rounding errors up to the size of the front.
+BELOW_LEAST = 0.1  # A logarithmic objective's width in its least size, so 0 lies a decade lower.
+# How much more a logarithmic objective counts in the length of a front than another. So its
+# decades get about even shares, also where the others hardly change.
+LOGARITHM_WEIGHT = 4
+MOST_POINTS = 200  # Of a front, that are compared in pairs. So many show its shape.
+PASSES = 2  # For a finished front. The second measures gains on the scales of the first.
+
+
+class Compression(NamedTuple):
+    """The terms (m,) of the formula above. An objective with a width of 0 stays as it is."""
+
+    origin: Array
+    width: Array
+
+    @classmethod
+    def none(cls, shape: int | tuple[int, ...]) -> "Compression":
+        """Making it compiles nothing."""
+        return cls(filled(shape, 0), filled(shape, 0))
+
+    def of(self, f: AnyArray) -> AnyArray:
+        """The objectives f (..., m) on these scales."""
+        xp, (is_compressed, offset, width) = self._terms(f)
+        # The quotient of the formula could overflow.
+        logarithm = xp.log(abs(offset) + width) - xp.log(width)
+        return xp.where(is_compressed, xp.where(offset < 0, -logarithm, logarithm), f)
+
+    def slope(self, f: AnyArray) -> AnyArray:
+        """(..., m) the derivative of that at f (..., m)."""
+        xp, (is_compressed, offset, width) = self._terms(f)
+        return xp.where(is_compressed, 1 / (abs(offset) + width), 1)
+
+    def _terms(self, f: AnyArray) -> tuple:
+        xp = array_module(f, self.width)
+        origin, width = (xp.broadcast_to(term, f.shape) for term in self)
+        return xp, (width > 0, f - origin, xp.where(width > 0, width, 1))
+
+
+class Survey(NamedTuple):
+    """What the first random points show of each objective, in masks (m,).
+
+    Values alone cannot tell a front's flat stretch from rounding errors: on DTLZ in float32, a
+    point gains 4e-8 in one objective for each unit that it strays in another. But only a search
+    finds such errors. Random points do not, so they tell which differences to believe.
+
+    Attributes:
+        spans_decades: some of them lie closer to the best or the worst than its rounding errors
+            would, if those were of the objective's usual size. So they are far smaller there.
+        is_negative: at some of them. If not, a negative value may be a rounded 0.
+    """
+
+    spans_decades: Array
+    is_negative: Array
+
+    @classmethod
+    def blank(cls, m: int) -> "Survey":
+        """That of a run that has seen nothing."""
+        return cls(filled(m, False, bool), filled(m, False, bool))
+
+    @classmethod
+    def of(cls, f: Array) -> "Survey":
+        """From the objectives f (T, m), of which only finite ones count."""
+        counts = jnp.isfinite(f)
+        lowest = f.min(axis=0, where=counts, initial=np.inf)
+        highest = f.max(axis=0, where=counts, initial=-np.inf)
+        to_an_end = jnp.minimum(f - lowest[None], highest[None] - f)
+        is_close = counts & (to_an_end > 0) & (to_an_end < (RESOLUTION * (highest - lowest))[None])
+        enough = jnp.maximum(counts.sum(axis=0, dtype=jnp.int32) // CLOSE_ONE_IN, FEWEST_CLOSE)
+        return cls(is_close.sum(axis=0, dtype=jnp.int32) >= enough, lowest < 0)
+
+    def believed(self, f: Array, sizes: Array) -> tuple[Array, Array]:
+        """f (k, m) as evidence, and (m,) the differences in it that may be rounding errors.
+
+        `sizes` (m,) are the objectives' typical ones at the random points.
+        """
+        resolution = jnp.where(self.spans_decades, 0, RESOLUTION * sizes)
+        return jnp.where(self.is_negative[None], f, jnp.maximum(f, 0)), resolution
+
+
+def of_steep_objectives(
+    f: AnyArray, among: AnyArray, scaled: AnyArray, resolution: AnyArray
+) -> Compression:
+    """For the front of the rows `among` (k,) of f (k, m), which were `scaled` (k, m) so far.
+
+    The origin is where the objective's cheapest trade begins, and the width is what that one loses.
+    So no worthwhile stretch of the front is flat on the new scale. A loss of up to `resolution`
+    (m,) counts as none.
+    """
+    xp, stride = array_module(f), math.ceil(len(f) / MOST_POINTS)
+    among = among[::stride]
+    f, scaled = (xp.where(among[:, None], each[::stride], 0).T for each in (f, scaled))
+
+    # The moves lead from the point of the column to that of the row.
+    losses = f[:, :, None] - f[:, None]
+    losses = xp.where(abs(losses) > resolution[:, None, None], losses, 0)
+    is_beaten = among[:, None] & (greatest_of_few(losses) <= 0) & (greatest_of_few(-losses) > 0)
+    on_front = among & ~is_beaten.any(axis=0)
+    gain = greatest_of_few(row[None] - row[:, None] for row in scaled)
+    is_worthwhile = on_front[:, None] & on_front[None] & (gain >= WORTHWHILE)
+    negligible = NEGLIGIBLE * pareto.ranges(f.T, on_front)[:, None, None]
+    is_felt = (losses > negligible).astype(np.int32)
+    is_trade = is_worthwhile[None] & (losses > 0) & (sum_of_few(is_felt)[None] == is_felt)
+
+    decades = sum_of_few((losses <= share * negligible).astype(np.int32) for share in DECADES)
+    votes = xp.where(is_trade, VOTES_PER_DECADE * decades - 1, 0)
+    is_steep = votes.sum(axis=(1, 2), dtype=np.int32) >= VOTES_PER_DECADE * FEWEST_DECADES
+
+    least_losses = xp.where(is_trade, losses, np.inf).min(axis=1)
+    width = least_losses.min(axis=1)
+    origin = xp.where(least_losses == width[:, None], f, np.inf).min(axis=1)
+    width = xp.maximum(width, ROUNDINGS * xp.finfo(f.dtype).eps * abs(origin))
+    return Compression(xp.where(is_steep, origin, 0), xp.where(is_steep, width, 0))
+
+
+def with_logarithms(
+    compression: Compression, f: AnyArray, among: AnyArray, logarithmic: Sequence[bool]
+) -> Compression:
+    """With the `logarithmic` (m,) objectives on the scale that the rows `among` (k,) of f need."""
+    if not any(logarithmic):
+        return compression
+    xp, tiny = array_module(f), np.finfo(f.dtype).tiny
+    least = xp.where(among[:, None] & (f != 0), abs(f), np.inf).min(axis=0)
+    width = xp.maximum(BELOW_LEAST * xp.where(least < np.inf, least, 1), tiny)
+    is_logarithmic = np.array(logarithmic)
+    return Compression(
+        xp.where(is_logarithmic, 0, compression.origin),
+        xp.where(is_logarithmic, width, compression.width),
+    )
+
+
+def shares_of_length(logarithmic: Sequence[bool], dtype: np.dtype) -> np.ndarray:
+    """(m,) of mean 1: how long each objective's range counts."""
+    weights = np.where(logarithmic, LOGARITHM_WEIGHT, 1)
+    return (weights / weights.mean()).astype(dtype)
+
+
+def of_front(f: AnyArray, on_front: AnyArray, logarithmic: Sequence[bool]) -> Compression:
+    """That which a search would come to on the rows `on_front` (k,) of f (k, m)."""
+    compression = with_logarithms(Compression.none(f.shape[1]), f, on_front, logarithmic)
+    for _ in range(PASSES):
+        y = compression.of(f)
+        scaled = y / pareto.ranges(y, on_front)[None]
+        steep = of_steep_objectives(f, on_front, scaled, np.zeros(f.shape[1], f.dtype))
+        compression = with_logarithms(steep, f, on_front, logarithmic)
+    return compression
