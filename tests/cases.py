@@ -11,6 +11,7 @@ from mocsa_jax.solvers.mocsa.survival import Survival
 from mocsa_jax.solvers.scaled_space import ScaledSpace
 from mocsa_jax.state.solutions import Solutions
 from mocsa_jax.state.state import Normalization
+from mocsa_jax.tools.compression import Compression
 
 SLOTS, RESERVE, TRIALS, N, M = 9, 5, 70, 2, 3
 
@@ -58,6 +59,8 @@ def papers_update(cutoff):
 
 
 def survival(config, cutoff, hurries=False):
-    objectives = ScaledSpace(Normalization(np.zeros(M), np.ones(M)), config)
+    objectives = ScaledSpace(
+        Normalization(np.zeros(M), np.ones(M), Compression.none(M)), config, (False,) * M
+    )
     crossing = THOROUGH.enough_to_cross
     return Survival(Space(0, np.ones(N)), objectives, cutoff, config, hurries, crossing)

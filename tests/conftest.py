@@ -55,7 +55,15 @@ def shared_banks():
     def once(solver):
         model = solver.model
         key = (
-            repr([*stored_programs.layout_of(model.space), model.sizes, model.maximize]),
+            repr(
+                [
+                    *stored_programs.layout_of(model.space),
+                    model.sizes,
+                    model.maximize,
+                    model.has_limits,
+                    model.logarithmic,
+                ]
+            ),
             solver.config,
         )
         return kept[key] if key in kept else kept.setdefault(key, bank.compiled(solver))

@@ -113,7 +113,7 @@ def result_of_seed(
 ) -> Result:
     """What the user gets of one seed."""
     model, state = solver.model, jax.tree.map(lambda array: array[index], record.states)
-    members, on_front = final_members(state)
+    members, on_front = final_members(model, state)
     if model.noisy:  # Those that only seem dominated stay.
         front = best_of(_as_front(solver, state, members, members.has_values, lookups))
     else:

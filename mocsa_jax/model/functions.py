@@ -13,7 +13,7 @@ from jax.tree_util import PyTreeDef
 
 from mocsa_jax.model import data, goals, noise, outputs
 from mocsa_jax.model.noise import Keyed
-from mocsa_jax.model.outputs import Layout, Output
+from mocsa_jax.model.outputs import Extras, Layout, Output
 from mocsa_jax.model.space import Space
 from mocsa_jax.model.work import calls_lapack, work_of
 from mocsa_jax.tools import checks
@@ -99,19 +99,21 @@ class TracedFunction:
         names: tuple[str, ...] = ()
         if self.name == "objectives":  # Before any `tree.map`, which sorts a dict.
             names, found[self.name] = outputs.unnamed(found[self.name], self.layout.names)
-        shapes = {}
-        for kind in filter(found.__contains__, outputs.KINDS[1:]):
-            known = getattr(self.layout, kind)
-            if isinstance(found[kind], Mapping):
-                found[kind] = {key: jax.tree.map(_whole, part) for key, part in found[kind].items()}
-            shapes[kind], found[kind] = outputs.unnamed_constraints(
-                kind, found[kind], known, xp=jnp
-            )
+        shapes: dict[str, Extras] = dict.fromkeys(outputs.KINDS[1:], ())
+        for kind in shapes:
+            by_name, known = found.get(kind), getattr(self.layout, kind)
+            if isinstance(by_name, Mapping):
+                whole = {key: jax.tree.map(_whole, part) for key, part in by_name.items()}
+                shapes[kind], found[kind] = outputs.unnamed_constraints(kind, whole, known, xp=jnp)
         found = jax.tree.map(_whole, found)
         # In a dict, None stands for no constraints. As the function's own value it is refused.
         given = {key: part for key, part in found.items() if part is not None or key == self.name}
         values = [outputs.vector(kind, given.get(kind, ()), jnp) for kind in outputs.KINDS]
-        return Layout(names=names)._replace(**shapes), values, outputs.traced_extras(found)
+        return (
+            Layout(outputs.Sizes(), (), names, *shapes.values()),
+            values,
+            outputs.traced_extras(found),
+        )
 
     def _call(self, x: jax.Array, args: PyTree) -> Output:
         (args, _), keywords = goals.split(args), {}

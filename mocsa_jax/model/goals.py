@@ -16,7 +16,7 @@ from mocsa_jax.tools.arrays import PyTree, working_dtype
 from mocsa_jax.tools.jax_modes import is_traced
 
 # A number for each objective, in their order or by name. In a list, None stands for none.
-PerObjective: TypeAlias = ArrayLike | Sequence[float | None] | Mapping[str, float]
+PerObjective: TypeAlias = ArrayLike | Sequence[float | None] | Mapping[str, float | None]
 LogObjectives: TypeAlias = Iterable[str | int] | str | int | None
 Limits: TypeAlias = np.ndarray | jax.Array | None
 
@@ -79,7 +79,7 @@ def split(args: PyTree) -> tuple[PyTree, Limits]:
     if isinstance(args, Keyed):
         own, limits = split(args.args)
         return args._replace(args=own), limits
-    return tuple(args) if isinstance(args, Limited) else (args, None)
+    return (args.args, args.limits) if isinstance(args, Limited) else (args, None)
 
 
 def checked_limits(

@@ -174,7 +174,7 @@ class FinalFront(NamedTuple):
 
 def final_front(model: Model, args: PyTree, state: State) -> FinalFront:
     """Under noise the values are estimated anew, and no point is then dropped for those."""
-    members, mask = final_members(state)
+    members, mask = final_members(model, state)
     front = FinalFront(
         x=members.x,
         f=members.f,

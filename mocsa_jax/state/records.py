@@ -63,7 +63,12 @@ def _charged(scaled: AnyArray) -> AnyArray:
 
 
 def final_rows(
-    f: AnyArray, scaled: AnyArray, violation: AnyArray, members: int, slots: int
+    f: AnyArray,
+    scaled: AnyArray,
+    violation: AnyArray,
+    logarithmic: tuple[bool, ...],
+    members: int,
+    slots: int,
 ) -> tuple[AnyArray, AnyArray]:
     """The rows (slots,) of a front among k points, and a mask (slots,) of those that hold one.
 
@@ -73,13 +78,14 @@ def final_rows(
     Args:
         f, scaled: (k, m) the objectives, and the same in spreads of the front.
         violation: (k,), infinite for no point.
+        logarithmic: as in `Model`.
     """
     xp = array_module(f)
     candidates = pareto.least_violating(f, violation)
     is_best = pareto.undominated(f, candidates)
     scaled = xp.where(candidates[:, None], scaled, 0)
 
-    rows = _nearest_unbeaten(f, scaled, is_best, slots)
+    rows = _nearest_unbeaten(f, scaled, logarithmic, is_best, slots)
     is_member = pareto.undominated(f[:slots], candidates[:slots] & (xp.arange(slots) < members))
     front = rows, pareto.undominated(f[rows], is_member)
 
@@ -91,13 +97,15 @@ def final_rows(
     return control_flow.fori_loop(len(holders), offer, front)
 
 
-def _nearest_unbeaten(f: AnyArray, scaled: AnyArray, is_best: AnyArray, slots: int) -> AnyArray:
+def _nearest_unbeaten(
+    f: AnyArray, scaled: AnyArray, logarithmic: tuple[bool, ...], is_best: AnyArray, slots: int
+) -> AnyArray:
     """(slots,) for each member, the row of the nearest point that `is_best` and beats it.
 
     The bank may have taken a member in its last generation that it would drop in the next. So a
     point from outside also beats it by the bound on trade-offs. An unbeaten member keeps its row.
     """
-    xp, order = array_module(f), pareto.with_bounded_tradeoffs(scaled, False)
+    xp, order = array_module(f), pareto.with_bounded_tradeoffs(scaled, logarithmic)
     rows = xp.arange(len(f), dtype=np.int32)
 
     def nearest(row: AnyArray) -> AnyArray:
@@ -109,7 +117,7 @@ def _nearest_unbeaten(f: AnyArray, scaled: AnyArray, is_best: AnyArray, slots: i
     if xp is jnp:
         return jax.vmap(nearest)(rows[:slots])
     is_unbeaten = pareto.undominated(order, is_best)  # A large bank has too many pairs for all.
-    return np.array([row if is_unbeaten[row] else nearest(row) for row in rows[:slots]])
+    return xp.array([row if is_unbeaten[row] else nearest(row) for row in rows[:slots]])
 
 
 def _with_record(
@@ -117,7 +125,7 @@ def _with_record(
     scaled: AnyArray,
     is_best: AnyArray,
     holders: AnyArray,
-    turn: AnyArray,
+    turn: AnyArray | int,
     front: tuple[AnyArray, AnyArray],
 ) -> tuple[AnyArray, AnyArray]:
     """The rows and mask of the `front`, with one of the `holders` (2m,) if it truly gains.

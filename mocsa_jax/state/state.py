@@ -96,7 +96,7 @@ class State(NamedTuple):
         return ~self.bank.members.present.any()
 
 
-def final_members(state: State) -> tuple[Solutions, Array]:
+def final_members(model: Model, state: State) -> tuple[Solutions, Array]:
     """N solutions as a run would end with them, and (N,) those of its front. Also for the host."""
     members, xp = state.bank.members, array_module(state.x)
     parts = [members] if state.records is None else [members, state.records, state.reserve]
@@ -107,7 +107,7 @@ def final_members(state: State) -> tuple[Solutions, Array]:
     with np.errstate(over="ignore"):
         scaled = state.normalization.scaled(pool.f)
     size = len(members.x)
-    rows, on_front = records.final_rows(pool.f, scaled, violation, size, size)
+    rows, on_front = records.final_rows(pool.f, scaled, violation, model.logarithmic, size, size)
     return jax.tree.map(lambda array: array[rows], pool), on_front
 
 

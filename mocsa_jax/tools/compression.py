@@ -73,6 +73,12 @@ class Compression(NamedTuple):
         xp, (is_compressed, offset, width) = self._terms(f)
         return xp.where(is_compressed, 1 / (abs(offset) + width), 1)
 
+    def undone(self, y: np.ndarray) -> np.ndarray:
+        """The inverse of `of`."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            offset = np.sign(y) * self.width * np.expm1(abs(y))
+        return np.where(self.width > 0, self.origin + offset, y)
+
     def _terms(self, f: AnyArray) -> tuple:
         xp = array_module(f, self.width)
         origin, width = (xp.broadcast_to(term, f.shape) for term in self)
@@ -183,6 +189,6 @@ def of_front(f: AnyArray, on_front: AnyArray, logarithmic: Sequence[bool]) -> Co
     for _ in range(PASSES):
         y = compression.of(f)
         scaled = y / pareto.ranges(y, on_front)[None]
-        steep = of_steep_objectives(f, on_front, scaled, np.zeros(f.shape[1], f.dtype))
+        steep = of_steep_objectives(f, on_front, scaled, array_module(f).zeros_like(f[0]))
         compression = with_logarithms(steep, f, on_front, logarithmic)
     return compression

@@ -46,13 +46,13 @@ def undominated(f: AnyArray, candidates: AnyArray) -> AnyArray:
     return candidates & ~(candidates[:, None] & beats).any(axis=0)
 
 
-def with_bounded_tradeoffs(scaled: AnyArray, is_exempt: Sequence[bool] | bool) -> AnyArray:
+def with_bounded_tradeoffs(scaled: AnyArray, is_exempt: Sequence[bool]) -> AnyArray:
     """(k, m) on which dominance is alpha-dominance, for objectives (k, m) in spreads of the front.
 
     A loss in an objective that `is_exempt` (m,) does not count. Nor does one of more than a spread
     outside the front, so that a point far from a collapsed front survives on any real gain.
     """
-    xp, exempt = array_module(scaled), np.broadcast_to(is_exempt, scaled.shape[1:])
+    xp, exempt = array_module(scaled), np.array(is_exempt)
     losses = [xp.clip(scaled[:, column], -1, 2) for column in np.flatnonzero(~exempt)]
     return scaled + TRADEOFF_BOUND * sum_of_few(losses)[:, None] if losses else scaled
 

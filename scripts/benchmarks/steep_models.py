@@ -102,3 +102,25 @@ def well():
 
 
 WALLS = {each.__name__: each for each in (diode, queues, fined, well)}
+
+
+# An error that falls from 1 to 1e-10 along the front against a cost, with the bounds.
+ERRORS = {
+    "an exponential": (
+        lambda x: [10 ** (-10 * x[0]) * (1 + ((x[1:] - 0.5) ** 2).sum()), x[0]],
+        0,
+        [1] * 5,
+    ),
+    "a bowl": (lambda x: [(x**2).mean() + 1e-10, ((x - 1) ** 2).mean()], -1, [2] * 3),
+    "a power of the cost": (
+        lambda x: [x[0] ** -2 * (1 + (x[1] - 0.5) ** 2), x[0]],
+        [1, 0],
+        [1e5, 1],
+    ),
+    "a square": (lambda x: [x[0] ** 2, 1 - x[0]], 1e-5, [1]),
+}
+
+
+def per_decade(errors):
+    """(10,) the counts from 1e-10 to 1. Rounding may take an end just past those."""
+    return np.histogram(np.log10(errors.astype(float)).clip(-10, 0), np.arange(-10, 1))[0]

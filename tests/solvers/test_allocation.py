@@ -12,6 +12,7 @@ from mocsa_jax.solvers.mocsa.allocation import NO_BUDGET, ROUND, Allocator, Sour
 from mocsa_jax.solvers.protocol import LONGEST_CHUNK
 from mocsa_jax.state.solutions import Solutions
 from mocsa_jax.state.state import Normalization
+from mocsa_jax.tools.compression import Compression
 
 
 @pytest.fixture(scope="module")
@@ -91,7 +92,7 @@ def bank(f):
 
 def gained(before, after, **offered):
     offered = {Source[name]: bank(f) for name, f in offered.items()}
-    unit = Normalization(np.zeros(2, "f"), np.ones(2, "f"))
+    unit = Normalization(np.zeros(2, "f"), np.ones(2, "f"), Compression.none(2))
     return np.asarray(gains_by_source(bank(before), bank(after), unit, offered))
 
 

@@ -10,6 +10,7 @@ import mocsa_jax as mocsa
 from mocsa_jax.model.problem import model_of
 from mocsa_jax.solvers import planner
 from mocsa_jax.solvers.mocsa.gaps import MARGIN, interpolated
+from mocsa_jax.solvers.scaled_space import ScaledSpace
 from mocsa_jax.state.solutions import Solutions
 from mocsa_jax.tools import pareto
 from mocsa_jax.tools.randomness import RandomStreams
@@ -35,8 +36,9 @@ def filled(state, places, generation):
     scouts = state.own.scouts._replace(best=Solutions(x, scores))
     state = state._replace(generation=jnp.int32(generation))
     rng = RandomStreams.of(jnp.uint32([1, 2]), state.generation)
+    objectives = ScaledSpace(state.normalization, mocsa.Config(), (False, False))
     return np.asarray(
-        jax.jit(lambda state: interpolated(state, scouts, 10, rng, mocsa.Config()))(state)
+        jax.jit(lambda state: interpolated(state, scouts, 10, rng, objectives))(state)
     )
 
 

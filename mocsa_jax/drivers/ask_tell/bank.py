@@ -14,11 +14,12 @@ from jax import Array
 from mocsa_jax.config import Config
 from mocsa_jax.csa.algorithm import Trials
 from mocsa_jax.drivers.ask_tell.log import EARLIER, GIVEN, Log, OpenGeneration
+from mocsa_jax.drivers.ask_tell.surrogate import LARGEST_VALUE
 from mocsa_jax.drivers.compiler import KEPT_RUNS, compile_for
 from mocsa_jax.model.evaluation import Model
 from mocsa_jax.model.space import Space
 from mocsa_jax.solvers.mocsa.solver import Mocsa
-from mocsa_jax.state.state import Info, State
+from mocsa_jax.state.state import Info, Normalization, State
 from mocsa_jax.tools import pareto
 from mocsa_jax.tools.jax_modes import own_work
 
@@ -139,7 +140,6 @@ class UnitBox:
 
 MOST_POINTS = 100  # In one fit, whose time goes by their cube.
 RECENT = 600  # The evaluations that models are fitted to. Older ones lie far from the front.
-LARGEST_VALUE = 1e30  # Scaled. A larger one would overflow in a fit, and is taken for a failure.
 INFEASIBLE = 10  # What a point loses by any violation, so that it ranks behind the feasible ones.
 
 
@@ -150,12 +150,14 @@ class Known(NamedTuple):
         u: (k, n) in the unit box.
         values: (k, r) with objectives in spreads of the front and constraints scaled. Any but a
             member may have NaN for its objectives.
+        normalization: which has brought the objectives there.
     """
 
     model: Model
     u: np.ndarray
     values: np.ndarray
     members: int
+    normalization: Normalization
 
     @property
     def front(self) -> np.ndarray:
@@ -207,7 +209,11 @@ class BankOnHost:
         u, values = self.scaled(self._front_x, self._log.readings(self._front_x))
         usable = (abs(values) < LARGEST_VALUE).all(axis=1)
         count = int(np.count_nonzero(usable))
-        return Known(self._model, u[usable], values[usable], count) if count else None
+        return (
+            Known(self._model, u[usable], values[usable], count, self._normalization)
+            if count
+            else None
+        )
 
     def with_recent(self) -> Known | None:
         """The `front`, and then the last evaluations."""

@@ -428,6 +428,6 @@ def _evenly_with_the_ends(best: Front, search: SeedSearch) -> Front:
 
     order = np.append(even, np.setdiff1d(np.arange(len(best)), even))
     rows, on_front = records.final_rows(
-        f[order], scaled[order], best.violation[order], len(even), size
+        f[order], scaled[order], best.violation[order], best.schema.logarithmic, len(even), size
     )
     return part_of(best, np.sort(order[rows[on_front]]))

@@ -27,6 +27,7 @@ from mocsa_jax.drivers.ask_tell.log import EARLIER, GIVEN, Log, Novelty, OpenGen
 from mocsa_jax.drivers.ask_tell.surrogate import MOST_VARIABLES, Aims, steps_on
 from mocsa_jax.model.evaluation import Model
 from mocsa_jax.solvers.mocsa.scouts import HOP_SCALES, REPEATED_HOPS, SHORTEST_HOP
+from mocsa_jax.state.state import Normalization
 from mocsa_jax.tools.pareto import TRADEOFF_BOUND
 
 LEAST_SHARE = 0.12  # So that a source that has stopped paying can show when it pays again.
@@ -355,7 +356,25 @@ def _model_around(known: Known, member: int) -> surrogate.Surrogate:
     squares = ((known.u - known.u[member]) ** 2).sum(axis=1)
     squares[member] = -np.inf  # The model's centre comes first.
     nearest = np.argpartition(squares, [0, count - 1])[:count]
-    return surrogate.fit(known.u[nearest], known.values[nearest])
+    u, values = known.u[nearest], known.values[nearest]
+    if not known.normalization.compression.width.any():
+        return surrogate.fit(u, values)
+    return surrogate.on_likelier_scale(u, values, *_uncompressed(known.normalization, values))
+
+
+def _uncompressed(
+    normalization: Normalization, values: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The objectives (k, m) among values (k, r) with no compression, and (k, m) the slopes of that.
+
+    They are shifted and scaled so that the first point keeps its values and its gradients.
+    """
+    ideal, spread, compression = normalization
+    scaled = values[:, : len(ideal)]
+    f = compression.undone(scaled * spread + ideal)
+    slopes = compression.slope(f)
+    with np.errstate(all="ignore"):
+        return scaled[0] + (f - f[0]) * slopes[0] / spread, slopes[0] / slopes
 
 
 def _aims(known: Known, count: int, rng: Generator) -> tuple[int, Aims]:

@@ -22,6 +22,7 @@ RIDGE = 1e-8  # Added to the noise, so that points that all but coincide can be 
 # they agree must not be blown up.
 SHARED_SPREAD = 0.1
 LEAST_SPREAD = 1e-15  # For points that agree in all.
+LARGEST_VALUE = 1e30  # Scaled. A larger one would overflow in a fit.
 
 
 class Surrogate(NamedTuple):
@@ -71,6 +72,26 @@ def fit(u: np.ndarray, values: np.ndarray, roughness: float | None = None) -> Su
     matrix = _kernel(z, z)
     matrix[np.diag_indices(len(z))] += noise + RIDGE
     return Surrogate(u[0], values[0], unit, z, _weights(matrix, values[1:] - values[0]))
+
+
+def on_likelier_scale(
+    u: np.ndarray, values: np.ndarray, others: np.ndarray, slopes: np.ndarray
+) -> Surrogate:
+    """As `fit`, but each objective may be modelled by `others` (k, m), a rising function of it.
+
+    An exponential is a plane in its logarithm, but an error near its optimum is a bowl without.
+    As in Box and Cox's method the greater likelihood decides, which takes that function's `slopes`.
+    """
+    (k, r), m = values.shape, others.shape[1]
+    is_usable = (abs(others) < LARGEST_VALUE) | np.isnan(values[:, :m])
+    both = np.hstack([values, np.where(is_usable.all(axis=0), others, values[:, :m])])
+    model = fit(u, both)
+    with np.errstate(all="ignore"):
+        roughness = np.log(np.nansum((both[1:] - both[0]) * model.weights, axis=0))
+        evidence = (k - 1) / 2 * (roughness[:m] - roughness[r:]) + np.nansum(np.log(slopes), axis=0)
+    columns = np.arange(r)
+    columns[:m] += r * (evidence > 0)
+    return model._replace(at_centre=model.at_centre[columns], weights=model.weights[:, columns])
 
 
 def _weights(matrix: np.ndarray, rises: np.ndarray) -> np.ndarray:

@@ -239,8 +239,8 @@ class Mocsa(Csa, Solver):
     # --- Taking them into the bank.
 
     def calibrate(self, state: State, trials: Trials) -> State:
-        survey = functools.partial(Survey.of, trials.values[:, : self.model.sizes.objectives])
-        survey = control_flow.cond(state.starting, survey, lambda: state.survey)
+        f = trials.values[:, : self.model.sizes.objectives]
+        survey = control_flow.cond(state.starting, lambda: Survey.of(f), lambda: state.survey)
         return super().calibrate(state._replace(survey=survey), trials)
 
     def absorb(

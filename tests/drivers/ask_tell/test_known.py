@@ -31,7 +31,7 @@ def bank_with(*logged):
         normalization=state.normalization._replace(ideal=np.ones(2), spread=np.array([2.0, 4])),
         scales=np.full(3, 2.0),
     )
-    return BankOnHost(model, state, log)
+    return BankOnHost(model, state, log, limits=None)
 
 
 @pytest.mark.parametrize("useless", [[], [FAILED, TOO_LARGE]])
