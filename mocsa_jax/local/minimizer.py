@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from mocsa_jax.model.evaluation import Model
-from mocsa_jax.tools.arrays import PyTree, select, sum_over_objectives, where
+from mocsa_jax.tools.arrays import PyTree, diagonal_of_few, select, sum_over_objectives, where
 from mocsa_jax.tools.compression import Compression
 
 # --- One objective made of many, for a local search to lower.
@@ -116,7 +116,9 @@ class LocalProblem:
         better, extremes = select(wins, new, best._replace(extremes=None)), best.extremes
         if extremes is None:
             return better
-        is_record = (new.penalty == 0) & (values[: len(extremes.x)] < extremes.values.diagonal())
+        is_record = (new.penalty == 0) & (
+            values[: len(extremes.x)] < diagonal_of_few(extremes.values)
+        )
         return better._replace(extremes=where(is_record, Extremes(x[None], values[None]), extremes))
 
     def no_extremes(self, x: Array) -> Extremes:

@@ -191,7 +191,7 @@ def _unnamed(
             "Nothing of this call was taken."
         )
     if not known and values.size == count * getattr(layout.sizes, kind):
-        layout = Layout(**layout._asdict() | {kind: shapes})
+        layout = layout._replace(**{kind: shapes})  # type: ignore[arg-type]
         _ = layout.constraints  # Refuses a name that the other kind has.
     return layout, values.reshape(count, -1)
 

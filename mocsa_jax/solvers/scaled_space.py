@@ -41,7 +41,7 @@ class ScaledSpace(ObjectiveSpace):
     def locate(self, solutions: Solutions) -> Points:
         ideal, spread, compression = self.normalization
         f = jnp.where(solutions.present[None], solutions.f.T, 0)
-        y = compression.of(f.T).T
+        y = compression.of_rows(f)
         scaled = jnp.clip((y - ideal[:, None]) / spread[:, None], -FARTHEST, FARTHEST)
         order = f
         if self.config.bounded_tradeoffs:
@@ -71,11 +71,11 @@ def next_normalization(
     if config.scaled_objectives and not model.noisy:  # Noise would pass for many decades.
         last = state.normalization
         spread = jnp.where(state.generation > 0, last.spread, state.scales[:m])
-        scaled = materialized(last.compression.of(bank.f) / spread[None])
+        scaled = materialized(last.compression.of_rows(bank.f.T) / spread[:, None]).T
         # The members that the old scale took for dominated may be what shows that it was wrong.
-        violates_least = bank.present & (bank.penalty == bank.penalty.min())
+        among = bank.present & ((bank.penalty == 0) | on_front)
         f, resolution = state.survey.believed(bank.f, state.scales[:m])
-        found = compression.of_steep_objectives(f, violates_least, scaled, resolution)
+        found = compression.of_steep_objectives(f, among, scaled, resolution)
     found = compression.with_logarithms(found, bank.f, front, model.logarithmic)
     return normalization_of(bank, front, materialized(found), model.logarithmic)
 

@@ -9,10 +9,9 @@ from the front, and is a few roundings of that distance. So a gain counts if it 
 """
 
 import functools
-from collections.abc import Callable
-from typing import TypeAlias
+import operator
+from typing import TYPE_CHECKING, TypeAlias
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -20,7 +19,18 @@ from jax import Array, lax
 from mocsa_jax.model.evaluation import Model
 from mocsa_jax.state.solutions import Solutions, empty_slots
 from mocsa_jax.tools import control_flow, pareto
-from mocsa_jax.tools.arrays import AnyArray, array_module, join, take
+from mocsa_jax.tools.arrays import (
+    AnyArray,
+    array_module,
+    diagonal_of_few,
+    join,
+    sum_of_few,
+    take,
+    with_rows,
+)
+
+if TYPE_CHECKING:
+    from mocsa_jax.state.state import Normalization
 
 ROUNDINGS = 8  # By which a computed value may err.
 IN_FLOAT32 = ROUNDINGS * float(np.finfo(np.float32).eps)
@@ -39,27 +49,31 @@ def blank(model: Model) -> Solutions:
 
 
 def updated(
-    records: Records, seen: Solutions, scale: Callable[[Array], Array] | None = None
+    records: Records, seen: Solutions, normalization: "Normalization | None" = None
 ) -> Records:
-    """With the solutions `seen`. With no `scale` for f (k, m), only the first m change."""
+    """With the solutions `seen`. With no `normalization`, only the first m change."""
     if records is None:
         return None
     pool, m = join(records, seen), seen.f.shape[1]
-    costs = pool.f if scale is None else jnp.hstack([pool.f, _charged(scale(pool.f))])
-    rows = jnp.where((pool.penalty == 0)[None], costs.T, jnp.inf).argmin(axis=1).astype(jnp.int32)
-    if scale is None:
+    costs = pool.f.T
+    if normalization is not None:
+        ideal, spread, compression = normalization
+        scaled = (compression.of_rows(costs) - ideal[:, None]) / spread[:, None]
+        costs = jnp.vstack([costs, _charged(scaled)])
+    rows = jnp.where((pool.penalty == 0)[None], costs, jnp.inf).argmin(axis=1).astype(jnp.int32)
+    if normalization is None:
         rows = jnp.append(rows, np.arange(m, 2 * m, dtype=np.int32))
     return take(pool, rows)
 
 
 def best_values(records: Solutions) -> Array:
     """(m,) without gains that are rounding errors; infinite while nothing is feasible."""
-    return records.f[len(records.f) // 2 :].diagonal()
+    return diagonal_of_few(records.f[len(records.f) // 2 :])
 
 
 def _charged(scaled: AnyArray) -> AnyArray:
-    total = array_module(scaled).minimum(sum(scaled.T), FARTHEST)
-    return scaled + IN_FLOAT32 * total[:, None]
+    """(m, k) from the same."""
+    return scaled + IN_FLOAT32 * array_module(scaled).minimum(sum_of_few(scaled), FARTHEST)[None]
 
 
 def final_rows(
@@ -89,12 +103,15 @@ def final_rows(
     is_member = pareto.undominated(f[:slots], candidates[:slots] & (xp.arange(slots) < members))
     front = rows, pareto.undominated(f[rows], is_member)
 
-    costs = xp.hstack([_charged(scaled), f])
-    holders = xp.where(is_best[:, None], costs, np.inf).argmin(axis=0).astype(np.int32)
+    costs = xp.vstack([_charged(scaled.T), f.T])
+    holders = xp.where(is_best[None], costs, np.inf).argmin(axis=1).astype(np.int32)
     offer = functools.partial(_with_record, f, scaled, is_best, holders)
-    if xp is np:
-        return functools.reduce(lambda front, turn: offer(turn, front), range(len(holders)), front)
-    return control_flow.fori_loop(len(holders), offer, front)
+    if xp is jnp:
+        return control_flow.fori_loop(len(holders), offer, front)
+    for turn, row in enumerate(holders):
+        if row not in front[0][front[1]]:
+            front = offer(turn, front)
+    return front
 
 
 def _nearest_unbeaten(
@@ -107,17 +124,22 @@ def _nearest_unbeaten(
     """
     xp, order = array_module(f), pareto.with_bounded_tradeoffs(scaled, logarithmic)
     rows = xp.arange(len(f), dtype=np.int32)
+    members = rows[:slots]
+    if xp is np:  # A large bank has too many pairs, and few of its members are beaten.
+        members = members[~pareto.undominated(order, is_best)[:slots]]
 
-    def nearest(row: AnyArray) -> AnyArray:
-        beats = (f <= f[row][None]).all(axis=1) & (rows != row)
-        beats |= (order <= order[row][None]).all(axis=1) & (rows >= slots)
-        distances = xp.where(is_best & beats, abs(scaled - scaled[row][None]).sum(axis=1), np.inf)
-        return xp.where(distances.min() < np.inf, distances.argmin().astype(np.int32), row)
+    def are_no_worse(columns: AnyArray) -> AnyArray:
+        return functools.reduce(
+            operator.and_, (each[None] <= each[members, None] for each in columns)
+        )
 
-    if xp is jnp:
-        return jax.vmap(nearest)(rows[:slots])
-    is_unbeaten = pareto.undominated(order, is_best)  # A large bank has too many pairs for all.
-    return xp.array([row if is_unbeaten[row] else nearest(row) for row in rows[:slots]])
+    beats = are_no_worse(f.T) & (rows[None] != members[:, None])
+    beats |= are_no_worse(order.T) & (rows >= slots)[None]
+    beats &= is_best[None]
+    distances = sum_of_few(abs(each[None] - each[members, None]) for each in scaled.T)
+    nearest = xp.where(beats, distances, np.inf).argmin(axis=1).astype(np.int32)
+    chosen = xp.where(beats.any(axis=1), nearest, members)
+    return with_rows(rows[:slots], members, chosen) if xp is np else chosen
 
 
 def _with_record(

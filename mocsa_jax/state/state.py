@@ -106,7 +106,10 @@ def final_members(model: Model, state: State) -> tuple[Solutions, Array]:
         return members, pareto.undominated(pool.f, pareto.least_violating(pool.f, violation))
     with np.errstate(over="ignore"):
         scaled = state.normalization.scaled(pool.f)
+    # With no record, nothing is feasible, or this is the bank of an early checkpoint as it was.
     size = len(members.x)
+    counts = state.records.present.any() | (xp.arange(len(violation)) < size)
+    violation = xp.where(counts, violation, np.inf)
     rows, on_front = records.final_rows(pool.f, scaled, violation, model.logarithmic, size, size)
     return jax.tree.map(lambda array: array[rows], pool), on_front
 
@@ -145,7 +148,11 @@ def report(
     best = jnp.where(feasible[:, None], members.f, jnp.inf).min(axis=0)
     if state.records is not None:
         best = jnp.minimum(best, records.best_values(state.records))
-    front = jnp.where((feasible & non_dominated)[:, None], members.f * signs[None], jnp.nan)
+    front = None
+    if config.keep_fronts:
+        final, _ = final_members(model, state)
+        holds = (final.penalty == 0) & (non_dominated | (final.f != members.f).any(axis=1))
+        front = jnp.where(holds[:, None], final.f * signs[None], jnp.nan)
     return Info(
         cutoff=cutoff,
         accepted=accepted,
@@ -155,7 +162,7 @@ def report(
         evaluations=cost[0],
         gradient_evaluations=cost[1],
         best=jnp.where(best < jnp.inf, best * signs, jnp.nan),
-        front=front if config.keep_fronts else None,
+        front=front,
     )
 
 

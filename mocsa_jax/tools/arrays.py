@@ -125,6 +125,11 @@ def sum_over_objectives(array: Array) -> Array:
     return sum_of_few(jnp.unstack(array, axis=-1))
 
 
+def diagonal_of_few(matrix: Array) -> Array:
+    """Slices, which fuse into their reader where a gather would be two kernels."""
+    return jnp.stack([row[index] for index, row in enumerate(matrix)])
+
+
 def greatest_of_few(terms: Iterable[AnyArray]) -> AnyArray:
     """Elementwise, of terms with no NaN. Passing that on would take a CPU three instructions."""
     return functools.reduce(lambda a, b: array_module(a).where(a > b, a, b), terms)

@@ -9,7 +9,9 @@ which is about linear within a width of the origin, and logarithmic on both side
 this serves both the host, in NumPy, and a compiled program.
 """
 
+import functools
 import math
+import operator
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -27,19 +29,19 @@ from mocsa_jax.tools.arrays import (
 )
 
 # A *trade* of an objective is a move between two points of a front that loses in it, and gains
-# WORTHWHILE in another. The objective is *steep* if many of its trades are all but free.
+# WORTHWHILE in another. It is *free* if all its losses are NEGLIGIBLE.
 WORTHWHILE = 0.05  # Of the front's spread. A shorter move may only show that a point lags.
 NEGLIGIBLE = 2e-3  # Of an objective's range: less than a plot shows.
-# Each trade has one vote against, and for each of these shares of NEGLIGIBLE that it stays below,
-# some for. A third of the front in that sliver of the range wins, or less in a thinner one.
+# The trades vote on whether their objective is *steep*. One whose loss in it is felt has a vote
+# against. A free one has some for, for each of these shares of NEGLIGIBLE that it stays below. So
+# it takes a third of the front in that sliver of the range, or less in a thinner one.
 DECADES = (1, 1e-2, 1e-4)
 VOTES_PER_DECADE = 8
 FEWEST_DECADES = 4  # On top of the balance, since a few points may be so by chance.
 
 RESOLUTION = 1e-5  # Of an objective's size: a hundred roundings of float32.
-# Of the random points, so many must be that close to an end. By chance hardly one in 1,000 is.
+# Of the random points, so many and one more must be that close to an end, which chance seldom does.
 CLOSE_ONE_IN = 50
-FEWEST_CLOSE = 2
 
 ROUNDINGS = 8  # A width of fewer would blow rounding errors up to the size of the front.
 BELOW_LEAST = 0.1  # A logarithmic objective's width in its least size, so 0 lies a decade lower.
@@ -63,10 +65,16 @@ class Compression(NamedTuple):
 
     def of(self, f: AnyArray) -> AnyArray:
         """The objectives f (..., m) on these scales."""
+        if array_module(f, self.width) is np and not self.width.any():
+            return f
         xp, (is_compressed, offset, width) = self._terms(f)
-        # The quotient of the formula could overflow.
-        logarithm = xp.log(abs(offset) + width) - xp.log(width)
+        with np.errstate(over="ignore"):
+            logarithm = xp.log(xp.minimum(1 + abs(offset) / width, xp.finfo(offset.dtype).max))
         return xp.where(is_compressed, xp.where(offset < 0, -logarithm, logarithm), f)
+
+    def of_rows(self, f: Array) -> Array:
+        """The same for f (m, k), along whose last axis a CPU vectorizes."""
+        return Compression(self.origin[:, None], self.width[:, None]).of(f)
 
     def slope(self, f: AnyArray) -> AnyArray:
         """(..., m) the derivative of that at f (..., m)."""
@@ -114,8 +122,8 @@ class Survey(NamedTuple):
         highest = f.max(axis=0, where=counts, initial=-np.inf)
         to_an_end = jnp.minimum(f - lowest[None], highest[None] - f)
         is_close = counts & (to_an_end > 0) & (to_an_end < (RESOLUTION * (highest - lowest))[None])
-        enough = jnp.maximum(counts.sum(axis=0, dtype=jnp.int32) // CLOSE_ONE_IN, FEWEST_CLOSE)
-        return cls(is_close.sum(axis=0, dtype=jnp.int32) >= enough, lowest < 0)
+        surplus = CLOSE_ONE_IN * is_close.astype(jnp.int32) - counts.astype(jnp.int32)
+        return cls(surplus.sum(axis=0, dtype=jnp.int32) >= CLOSE_ONE_IN, lowest < 0)
 
     def believed(self, f: Array, sizes: Array) -> tuple[Array, Array]:
         """f (k, m) as evidence, and (m,) the differences in it that may be rounding errors.
@@ -145,19 +153,22 @@ def of_steep_objectives(
     is_beaten = among[:, None] & (greatest_of_few(losses) <= 0) & (greatest_of_few(-losses) > 0)
     on_front = among & ~is_beaten.any(axis=0)
     gain = greatest_of_few(row[None] - row[:, None] for row in scaled)
-    is_worthwhile = on_front[:, None] & on_front[None] & (gain >= WORTHWHILE)
-    negligible = NEGLIGIBLE * pareto.ranges(f.T, on_front)[:, None, None]
-    is_felt = (losses > negligible).astype(np.int32)
-    is_trade = is_worthwhile[None] & (losses > 0) & (sum_of_few(is_felt)[None] == is_felt)
+    is_pair = on_front[:, None] & on_front[None]
+    ranges = xp.where(is_pair[None], losses, 0).max(axis=(1, 2))
+    negligible = NEGLIGIBLE * ranges[:, None, None]
+    is_felt = losses > negligible
+    is_trade = (is_pair & (gain >= WORTHWHILE))[None] & (losses > 0)
+    is_free = is_trade & ~functools.reduce(operator.or_, is_felt)[None]
 
     decades = sum_of_few((losses <= share * negligible).astype(np.int32) for share in DECADES)
-    votes = xp.where(is_trade, VOTES_PER_DECADE * decades - 1, 0)
+    votes = xp.where(is_free, VOTES_PER_DECADE * decades, -(is_trade & is_felt).astype(np.int32))
     is_steep = votes.sum(axis=(1, 2), dtype=np.int32) >= VOTES_PER_DECADE * FEWEST_DECADES
 
-    least_losses = xp.where(is_trade, losses, np.inf).min(axis=1)
+    least_losses = xp.where(is_free, losses, np.inf).min(axis=1)
     width = least_losses.min(axis=1)
     origin = xp.where(least_losses == width[:, None], f, np.inf).min(axis=1)
     width = xp.maximum(width, ROUNDINGS * xp.finfo(f.dtype).eps * abs(origin))
+    width = xp.maximum(width, _narrowest(ranges))
     return Compression(xp.where(is_steep, origin, 0), xp.where(is_steep, width, 0))
 
 
@@ -167,14 +178,22 @@ def with_logarithms(
     """With the `logarithmic` (m,) objectives on the scale that the rows `among` (k,) of f need."""
     if not any(logarithmic):
         return compression
-    xp, tiny = array_module(f), np.finfo(f.dtype).tiny
-    least = xp.where(among[:, None] & (f != 0), abs(f), np.inf).min(axis=0)
-    width = xp.maximum(BELOW_LEAST * xp.where(least < np.inf, least, 1), tiny)
+    xp = array_module(f)
+    sizes = xp.where(among[:, None], abs(f), 0)
+    least = xp.where(sizes > 0, sizes, np.inf).min(axis=0)
+    width = BELOW_LEAST * xp.where(least < np.inf, least, 1)
+    width = xp.maximum(width, _narrowest(sizes.max(axis=0)))
     is_logarithmic = np.array(logarithmic)
     return Compression(
         xp.where(is_logarithmic, 0, compression.origin),
         xp.where(is_logarithmic, width, compression.width),
     )
+
+
+def _narrowest(ranges: AnyArray) -> AnyArray:
+    """(m,) the least widths in which these `ranges` (m,) do not overflow."""
+    xp = array_module(ranges)
+    return xp.maximum(ranges, 1) * xp.finfo(ranges.dtype).tiny
 
 
 def shares_of_length(logarithmic: Sequence[bool], dtype: np.dtype) -> np.ndarray:

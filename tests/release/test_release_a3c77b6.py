@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import re
 
 import jax
 import numpy as np
@@ -182,7 +183,8 @@ def test_its_checkpoints_open_whole(name, tmp_path):
         assert_holds(result, saved)
     stored = np.load(path)
     names = [each for each in stored if each.startswith(("state.", "scouts.", "history."))]
-    assert set(names) == {each for each in loaded if "." in each}
+    newer = r"\.records\.|\.survey\.|\.compression\.|\.constraints$"
+    assert set(names) == {each for each in loaded if "." in each and not re.search(newer, each)}
     for each in names:
         np.testing.assert_array_equal(loaded[each], stored[each], strict=True)
 

@@ -1,6 +1,7 @@
 """`solve`, `front_of` and `init(initial=...)`, alone and under JAX's transformations."""
 
 import dataclasses
+import functools
 import subprocess
 import sys
 
@@ -182,9 +183,10 @@ def test_the_gain_that_ends_a_run_is_one_of_igd_plus_on_the_host_and_in_a_progra
     feasible = [each[each[:, -1] == 0, :3] for each in scores]
     known = np.vstack(feasible)[pareto.non_dominated(np.vstack(feasible))]
     old, new = (mocsa.indicators.igd_plus(f, known, scaled=True) for f in feasible[:2])
-    for gain in (relative_gain, jax.jit(relative_gain)):
+    plain = functools.partial(relative_gain, logarithmic=(False,) * 3)
+    for gain in (plain, jax.jit(plain)):
         assert gain(*scores) == pytest.approx((old - new) / old, abs=1e-5)
-        assert gain(*scores, 10.0) == pytest.approx((old - new) / 10, abs=1e-5)
+        assert gain(*scores, least_base=10.0) == pytest.approx((old - new) / 10, abs=1e-5)
         assert gain(np.full_like(scores[0], np.inf), *scores[1:]) == np.inf
         assert gain(scores[0], scores[0], scores[0]) == 0
 

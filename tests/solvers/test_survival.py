@@ -23,7 +23,8 @@ from mocsa_jax.solvers.mocsa.survival import (
     OWN_PLACE,
     SECOND_PLACE,
 )
-from mocsa_jax.solvers.scaled_space import TRADEOFF_BOUND, even_spacing
+from mocsa_jax.solvers.scaled_space import even_spacing
+from mocsa_jax.tools.pareto import TRADEOFF_BOUND
 
 CONFIG = Config(bank_size=cases.SLOTS, reserve_size=cases.RESERVE + 7)
 FEW_WORST = 3

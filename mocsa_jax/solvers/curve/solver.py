@@ -128,7 +128,7 @@ class TrainedCurve(Solver):
         )
         state = state._replace(
             own=training._replace(compression=state.normalization.compression),
-            records=records.updated(best_seen, offered, state.normalization.scaled),
+            records=records.updated(best_seen, offered, state.normalization),
         )
         cost = jnp.where(starting, setup.cost(is_first=True), setup.cost(is_first=False))
         return state, report(model, config, state, jnp.zeros((), x.dtype), accepted, cost)

@@ -37,7 +37,7 @@ from mocsa_jax.solvers.protocol import Forecast, Solver
 from mocsa_jax.solvers.scaled_space import ScaledSpace, next_normalization
 from mocsa_jax.state import records
 from mocsa_jax.state.records import Records
-from mocsa_jax.state.solutions import Solutions, without_guides
+from mocsa_jax.state.solutions import Solutions, typical_sizes, without_guides
 from mocsa_jax.state.state import Info, State, blank_state
 from mocsa_jax.tools import control_flow
 from mocsa_jax.tools.arrays import (
@@ -239,9 +239,15 @@ class Mocsa(Csa, Solver):
     # --- Taking them into the bank.
 
     def calibrate(self, state: State, trials: Trials) -> State:
-        f = trials.values[:, : self.model.sizes.objectives]
-        survey = control_flow.cond(state.starting, lambda: Survey.of(f), lambda: state.survey)
-        return super().calibrate(state._replace(survey=survey), trials)
+        """The first points also tell which differences in the objectives to believe."""
+
+        def learned() -> tuple[Array, Survey]:
+            f = trials.values[:, : self.model.sizes.objectives]
+            return typical_sizes(self.model, trials.values), Survey.of(f)
+
+        known = state.scales, state.survey
+        scales, survey = control_flow.cond(state.starting, learned, lambda: known)
+        return state._replace(scales=scales, survey=survey)
 
     def absorb(
         self, state: State, solutions: Solutions, trials: Trials, age: Array
@@ -263,7 +269,7 @@ class Mocsa(Csa, Solver):
         members = without_guides(self.model, state.bank.members)
         on_front = state.bank.non_dominated
         normalization = next_normalization(self.model, self.config, state, members, on_front)
-        best_seen = records.updated(state.records, solutions, normalization.scaled)
+        best_seen = records.updated(state.records, solutions, normalization)
         return state._replace(normalization=normalization, records=best_seen), left
 
     def challengers(self, left: Solutions, is_first_bank: Array, is_given: Array) -> Solutions:
