@@ -12,7 +12,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
-from jax import Array
+from jax import Array, lax
 
 from mocsa_jax.local.minimizer import STIFFNESS, Best, LocalProblem, Minimizer, Scalarization
 from mocsa_jax.tools import control_flow
@@ -94,10 +94,19 @@ def _loss(problem: LocalProblem, scalarization: Scalarization) -> Loss:
 
     def loss(x: Array) -> tuple[Array, tuple[Array, Array]]:
         values = problem.model.evaluate(x[None], problem.args)[0]
-        value = factor * (smooth.cost(values[:m]) + offset) + PENALTY * problem.penalty(values)
+        value = factor * (_cost(smooth, values[:m]) + offset) + PENALTY * problem.penalty(values)
         return value, (value, values)
 
     return loss
+
+
+def _cost(scalarization: Scalarization, f: Array) -> Array:
+    """Of the objectives f (m,), in a form that JAX can differentiate."""
+    compression, fixed = scalarization.compression, lax.stop_gradient(f)
+    if compression is not None:
+        linearized = compression.of(fixed) + compression.slope(fixed) * (f - fixed)
+        f = jnp.where(compression.width > 0, linearized, f)
+    return scalarization._replace(compression=None).cost(f)
 
 
 def _moved(problem: LocalProblem, x: Array, step: Array) -> Array:

@@ -5,8 +5,10 @@ dominance on f + TRADEOFF_BOUND * sum(f).
 """
 
 import dataclasses
+import functools
 from collections.abc import Iterable
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -39,14 +41,7 @@ class ScaledSpace(ObjectiveSpace):
     logarithmic: tuple[bool, ...]
 
     def locate(self, solutions: Solutions) -> Points:
-        ideal, spread, compression = self.normalization
-        f = jnp.where(solutions.present[None], solutions.f.T, 0)
-        y = compression.of_rows(f)
-        scaled = jnp.clip((y - ideal[:, None]) / spread[:, None], -FARTHEST, FARTHEST)
-        order = f
-        if self.config.bounded_tradeoffs:
-            order = pareto.with_bounded_tradeoffs(scaled.T, self.logarithmic).T
-        return Points.of(scaled if self.config.scaled_objectives else y, order, solutions.penalty)
+        return _located(self.config, self.logarithmic, self.normalization, solutions.scores)
 
     def length(self, differences: Iterable[Array]) -> Array:
         if self.config.absolute_distances:
@@ -59,6 +54,21 @@ class ScaledSpace(ObjectiveSpace):
         better = dominates(kept.as_column, members.as_row)
         slots = nearest_of(kept.as_column, better, members.as_row, self)
         return take(others, slots).only(dominates(kept.at(slots), members))
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))  # It is traced once for each size.
+def _located(
+    config: Config, logarithmic: tuple[bool, ...], normalization: Normalization, scores: Array
+) -> Points:
+    solutions = Solutions(scores[:, :0], scores)
+    ideal, spread, compression = normalization
+    f = jnp.where(solutions.present[None], solutions.f.T, 0)
+    y = compression.of_rows(f)
+    scaled = materialized(jnp.clip((y - ideal[:, None]) / spread[:, None], -FARTHEST, FARTHEST))
+    order = f
+    if config.bounded_tradeoffs:
+        order = pareto.with_bounded_tradeoffs(scaled.T, logarithmic).T
+    return Points.of(scaled if config.scaled_objectives else y, order, solutions.penalty)
 
 
 def next_normalization(

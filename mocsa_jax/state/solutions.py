@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from mocsa_jax.config import Config
 from mocsa_jax.model.evaluation import Model
-from mocsa_jax.tools.arrays import filled, indices, join
+from mocsa_jax.tools.arrays import filled, indices, join, rough_geometric_mean
 from mocsa_jax.tools.randomness import digests
 
 # A penalty from here on marks a point that breaks a constraint and has no objectives. It ranks
@@ -106,8 +106,8 @@ def typical_sizes(model: Model, values: Array) -> Array:
 
     differences = abs(values[1:] - values[:-1])
     counts = jnp.isfinite(differences) & (differences > 0)
-    usual = jnp.exp(jnp.log(differences).mean(axis=0, where=counts))
-    sizes = jnp.fmin(sizes, MOST_SKEW * usual)
+    most = MOST_SKEW * rough_geometric_mean(differences, counts)
+    sizes = jnp.where((most > 0) & (most < sizes), most, sizes)
     return jnp.where(sizes > 0, sizes, 1)
 
 

@@ -1,6 +1,7 @@
 """Small tools for arrays and pytrees of them, and for steering how XLA compiles those."""
 
 import functools
+import math
 import operator
 from collections.abc import Iterable
 from typing import Any, TypeAlias, TypeVar, cast
@@ -192,3 +193,30 @@ def _bits(floats: Array) -> Array:
 def _ordered(bits: Array) -> Array:
     """Reverse the order of the negative numbers. This is its own inverse."""
     return bits ^ ((bits >> (8 * bits.dtype.itemsize - 1)) & jnp.iinfo(bits.dtype).max)
+
+
+# --- Logarithms from the bits of a float. A true one takes as long to compile as five small kernels.
+
+
+def rough_log(floats: Array) -> tuple[Array, Array]:
+    """Of numbers from 1 on, to within 0.01; and its slope over the true one, to within 8% of 1.
+
+    It is a parabola between powers of 2, with no kink, and finite even at infinity. JAX cannot differentiate it.
+    """
+    bits, places = _bits(floats), jnp.finfo(floats.dtype).nmant
+    per_bit = 2.0**-places
+    above_one = (bits - np.ones((), floats.dtype).view(bits.dtype)).astype(floats.dtype)
+    fraction = (bits & (2**places - 1)).astype(floats.dtype) * per_bit
+    bulge = math.log(2) / 3  # With it the slope at each power of 2 is the same from both sides.
+    logarithm = above_one * (per_bit * math.log(2)) + bulge * fraction * (1 - fraction)
+    return logarithm, bulge * (4 - 2 * fraction) * (1 + fraction)
+
+
+def rough_geometric_mean(floats: Array, counts: Array) -> Array:
+    """Of the positive entries that `counts` in each column, to within 7%; 0 if there are none."""
+    bits = _bits(floats)
+    terms = jnp.stack(
+        [jnp.where(counts, bits, 0).astype(floats.dtype), counts.astype(floats.dtype)]
+    )
+    total, size = materialized(terms).sum(axis=1)
+    return lax.bitcast_convert_type((total / jnp.maximum(size, 1)).astype(bits.dtype), floats.dtype)

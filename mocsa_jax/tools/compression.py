@@ -15,9 +15,10 @@ import operator
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from mocsa_jax.tools import pareto
 from mocsa_jax.tools.arrays import (
@@ -25,6 +26,9 @@ from mocsa_jax.tools.arrays import (
     array_module,
     filled,
     greatest_of_few,
+    least_of_few,
+    materialized,
+    rough_log,
     sum_of_few,
 )
 
@@ -64,13 +68,15 @@ class Compression(NamedTuple):
         return cls(filled(shape, 0), filled(shape, 0))
 
     def of(self, f: AnyArray) -> AnyArray:
-        """The objectives f (..., m) on these scales."""
-        if array_module(f, self.width) is np and not self.width.any():
+        """The objectives f (..., m) on these scales. In JAX the logarithm is a `rough_log`."""
+        if array_module(f, self.width) is jnp:
+            return _roughly(self, f)[0]
+        if not self.width.any():
             return f
-        xp, (is_compressed, offset, width) = self._terms(f)
-        with np.errstate(over="ignore"):
-            logarithm = xp.log(xp.minimum(1 + abs(offset) / width, xp.finfo(offset.dtype).max))
-        return xp.where(is_compressed, xp.where(offset < 0, -logarithm, logarithm), f)
+        with np.errstate(all="ignore"):
+            offset = f - self.origin
+            y = np.sign(offset) * np.log1p(abs(offset) / self.width)
+        return np.where(self.width > 0, y, f)
 
     def of_rows(self, f: Array) -> Array:
         """The same for f (m, k), along whose last axis a CPU vectorizes."""
@@ -78,8 +84,9 @@ class Compression(NamedTuple):
 
     def slope(self, f: AnyArray) -> AnyArray:
         """(..., m) the derivative of that at f (..., m)."""
-        xp, (is_compressed, offset, width) = self._terms(f)
-        return xp.where(is_compressed, 1 / (abs(offset) + width), 1)
+        if array_module(f, self.width) is jnp:
+            return _roughly(self, f)[1]
+        return 1 / np.where(self.width > 0, abs(f - self.origin) + self.width, 1)
 
     def undone(self, y: np.ndarray) -> np.ndarray:
         """The inverse of `of`."""
@@ -87,10 +94,18 @@ class Compression(NamedTuple):
             offset = np.sign(y) * self.width * np.expm1(abs(y))
         return np.where(self.width > 0, self.origin + offset, y)
 
-    def _terms(self, f: AnyArray) -> tuple:
-        xp = array_module(f, self.width)
-        origin, width = (xp.broadcast_to(term, f.shape) for term in self)
-        return xp, (width > 0, f - origin, xp.where(width > 0, width, 1))
+
+@jax.jit  # So that it is traced and lowered once for each shape.
+def _roughly(compression: Compression, f: Array) -> tuple[Array, Array]:
+    """`of` and `slope`."""
+    origin, width = (jnp.broadcast_to(term, f.shape) for term in compression)
+    offset = f - origin
+    size = abs(offset) + width
+    logarithm, in_true_slopes = rough_log(size / width)
+    return (
+        lax.select(width > 0, lax.sign(offset) * logarithm, f),
+        lax.select(width > 0, in_true_slopes / size, jnp.ones_like(f)),
+    )
 
 
 class Survey(NamedTuple):
@@ -117,13 +132,14 @@ class Survey(NamedTuple):
     @classmethod
     def of(cls, f: Array) -> "Survey":
         """From the objectives f (T, m), of which only finite ones count."""
-        counts = jnp.isfinite(f)
-        lowest = f.min(axis=0, where=counts, initial=np.inf)
-        highest = f.max(axis=0, where=counts, initial=-np.inf)
-        to_an_end = jnp.minimum(f - lowest[None], highest[None] - f)
-        is_close = counts & (to_an_end > 0) & (to_an_end < (RESOLUTION * (highest - lowest))[None])
-        surplus = CLOSE_ONE_IN * is_close.astype(jnp.int32) - counts.astype(jnp.int32)
-        return cls(surplus.sum(axis=0, dtype=jnp.int32) >= CLOSE_ONE_IN, lowest < 0)
+        f = materialized(f.T)
+        counts, both_ways = jnp.isfinite(f), jnp.stack([f, -f])
+        ends = jnp.where(counts[None], both_ways, jnp.inf).min(axis=2, keepdims=True)
+        to_an_end = least_of_few(both_ways - ends)
+        is_close = counts & (to_an_end > 0) & (to_an_end < -RESOLUTION * sum_of_few(ends))
+        surplus = jnp.where(is_close, CLOSE_ONE_IN - 1, -counts.astype(jnp.int32))
+        total = materialized(surplus.sum(axis=1, dtype=jnp.int32))
+        return cls(total >= CLOSE_ONE_IN, ends[0, :, 0] < 0)
 
     def believed(self, f: Array, sizes: Array) -> tuple[Array, Array]:
         """f (k, m) as evidence, and (m,) the differences in it that may be rounding errors.
