@@ -113,6 +113,8 @@ def refuse_negative_logarithms(model: Model, f: Array, among: Array, scales: Arr
 def warn_if_not_positive(results: list[Result]) -> None:
     """One warning for all `log_objectives` that have no logarithm on some front."""
     schema = results[0].schema
+    if not any(schema.logarithmic):
+        return
     least = np.min([result.f.min(axis=0) for result in results], axis=0)
     columns = np.flatnonzero(np.array(schema.logarithmic) & (least <= 0))
     if len(columns):

@@ -22,6 +22,7 @@ from mocsa_jax.tools import control_flow, pareto
 from mocsa_jax.tools.arrays import (
     AnyArray,
     array_module,
+    column_of_least,
     diagonal_of_few,
     join,
     sum_of_few,
@@ -60,7 +61,7 @@ def updated(
         ideal, spread, compression = normalization
         scaled = (compression.of_rows(costs) - ideal[:, None]) / spread[:, None]
         costs = jnp.vstack([costs, _charged(scaled)])
-    rows = jnp.where((pool.penalty == 0)[None], costs, jnp.inf).argmin(axis=1).astype(jnp.int32)
+    rows = column_of_least(jnp.where((pool.penalty == 0)[None], costs, jnp.inf))
     if normalization is None:
         rows = jnp.append(rows, np.arange(m, 2 * m, dtype=np.int32))
     return take(pool, rows)
@@ -100,7 +101,7 @@ def final_rows(
     scaled = xp.where(candidates[:, None], scaled, 0)
 
     rows = _nearest_unbeaten(f, scaled, logarithmic, is_best, slots)
-    is_member = pareto.undominated(f[:slots], candidates[:slots] & (xp.arange(slots) < members))
+    is_member = candidates[:slots] & (xp.arange(slots) < members)
     front = rows, pareto.undominated(f[rows], is_member)
 
     costs = xp.vstack([_charged(scaled.T), f.T])
@@ -127,14 +128,16 @@ def _nearest_unbeaten(
     members = rows[:slots]
     if xp is np:  # A large bank has too many pairs, and few of its members are beaten.
         members = members[~pareto.undominated(order, is_best)[:slots]]
+        if not len(members):
+            return rows[:slots]
 
-    def are_no_worse(columns: AnyArray) -> AnyArray:
+    def are_no_worse(table: AnyArray) -> AnyArray:
         return functools.reduce(
-            operator.and_, (each[None] <= each[members, None] for each in columns)
+            operator.and_, (each[None] <= each[members, None] for each in table.T)
         )
 
-    beats = are_no_worse(f.T) & (rows[None] != members[:, None])
-    beats |= are_no_worse(order.T) & (rows >= slots)[None]
+    beats = are_no_worse(f) & (rows[None] != members[:, None])
+    beats |= are_no_worse(order) & (rows >= slots)[None]
     beats &= is_best[None]
     distances = sum_of_few(abs(each[None] - each[members, None]) for each in scaled.T)
     nearest = xp.where(beats, distances, np.inf).argmin(axis=1).astype(np.int32)

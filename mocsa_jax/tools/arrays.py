@@ -158,9 +158,11 @@ def any_of(mask: Array) -> Array:
     return count(mask) > 0
 
 
-def least(matrix: Array) -> Array:
-    """The least entry of each column."""
-    bits = materialized(_ordered(_bits(matrix)).min(axis=0))
+def least(matrix: AnyArray, axis: int | tuple[int, ...] = 0) -> AnyArray:
+    """The least entry of each column, or along another `axis`."""
+    if isinstance(matrix, np.ndarray):
+        return matrix.min(axis)
+    bits = materialized(_ordered(_bits(matrix)).min(axis))
     return lax.bitcast_convert_type(_ordered(bits), matrix.dtype)
 
 
@@ -186,6 +188,13 @@ def row_of_least(matrix: Array) -> Array:
     return (materialized(tagged.min(axis=0)) & last_bits).astype(jnp.int32)
 
 
+def column_of_least(matrix: Array) -> Array:
+    """(j,) argmin along the rows, exactly."""
+    columns = lax.broadcasted_iota(jnp.int32, matrix.shape, 1)
+    is_least = matrix == least(matrix, axis=1)[:, None]
+    return materialized(jnp.where(is_least, columns, matrix.shape[1] - 1).min(axis=1))
+
+
 def _bits(floats: Array) -> Array:
     return lax.bitcast_convert_type(floats, jnp.dtype(f"int{8 * floats.dtype.itemsize}"))
 
@@ -195,13 +204,14 @@ def _ordered(bits: Array) -> Array:
     return bits ^ ((bits >> (8 * bits.dtype.itemsize - 1)) & jnp.iinfo(bits.dtype).max)
 
 
-# --- Logarithms from the bits of a float. A true one takes as long to compile as five small kernels.
+# --- Logarithms from the bits of a float. A true one takes long to compile.
 
 
 def rough_log(floats: Array) -> tuple[Array, Array]:
     """Of numbers from 1 on, to within 0.01; and its slope over the true one, to within 8% of 1.
 
-    It is a parabola between powers of 2, with no kink, and finite even at infinity. JAX cannot differentiate it.
+    It is a parabola between powers of 2, with no kink, and finite even at infinity.
+    JAX cannot differentiate it.
     """
     bits, places = _bits(floats), jnp.finfo(floats.dtype).nmant
     per_bit = 2.0**-places

@@ -26,6 +26,7 @@ from mocsa_jax.tools.arrays import (
     array_module,
     filled,
     greatest_of_few,
+    least,
     least_of_few,
     materialized,
     rough_log,
@@ -170,7 +171,7 @@ def of_steep_objectives(
     on_front = among & ~is_beaten.any(axis=0)
     gain = greatest_of_few(row[None] - row[:, None] for row in scaled)
     is_pair = on_front[:, None] & on_front[None]
-    ranges = xp.where(is_pair[None], losses, 0).max(axis=(1, 2))
+    ranges = -least(xp.where(is_pair[None], losses, 0), axis=(1, 2))
     negligible = NEGLIGIBLE * ranges[:, None, None]
     is_felt = losses > negligible
     is_trade = (is_pair & (gain >= WORTHWHILE))[None] & (losses > 0)
@@ -180,7 +181,7 @@ def of_steep_objectives(
     votes = xp.where(is_free, VOTES_PER_DECADE * decades, -(is_trade & is_felt).astype(np.int32))
     is_steep = votes.sum(axis=(1, 2), dtype=np.int32) >= VOTES_PER_DECADE * FEWEST_DECADES
 
-    least_losses = xp.where(is_free, losses, np.inf).min(axis=1)
+    least_losses = least(xp.where(is_free, losses, np.inf), axis=1)
     width = least_losses.min(axis=1)
     origin = xp.where(least_losses == width[:, None], f, np.inf).min(axis=1)
     width = xp.maximum(width, ROUNDINGS * xp.finfo(f.dtype).eps * abs(origin))
@@ -196,8 +197,8 @@ def with_logarithms(
         return compression
     xp = array_module(f)
     sizes = xp.where(among[:, None], abs(f), 0)
-    least = xp.where(sizes > 0, sizes, np.inf).min(axis=0)
-    width = BELOW_LEAST * xp.where(least < np.inf, least, 1)
+    smallest = xp.where(sizes > 0, sizes, np.inf).min(axis=0)
+    width = BELOW_LEAST * xp.where(smallest < np.inf, smallest, 1)
     width = xp.maximum(width, _narrowest(sizes.max(axis=0)))
     is_logarithmic = np.array(logarithmic)
     return Compression(
