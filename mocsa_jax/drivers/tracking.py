@@ -112,9 +112,7 @@ def result_of_seed(
     solver: Solver, record: RunRecord, index: int, stop_reason: str, lookups: Lookups
 ) -> Result:
     """What the user gets of one seed."""
-    model = solver.model
-    states = record.states if model.noisy else record.states._replace(own=None)
-    state = jax.tree.map(lambda array: array[index], states)
+    model, state = solver.model, jax.tree.map(lambda array: array[index], record.states)
     members, on_front = final_members(model, state)
     if model.noisy:  # Those that only seem dominated stay.
         front = best_of(_as_front(solver, state, members, members.has_values, lookups))

@@ -101,8 +101,6 @@ def final_members(model: Model, state: State) -> tuple[Solutions, Array]:
     members, xp = state.bank.members, array_module(state.x)
     parts = [members] if state.records is None else [members, state.records, state.reserve]
     pool: Solutions = jax.tree.map(lambda *arrays: xp.concatenate(arrays), *parts)
-    if xp is np:  # NumPy is slow along a short last axis.
-        pool = pool._replace(scores=np.asfortranarray(pool.scores))
     violation = xp.where(pool.has_values, pool.violation, np.inf)
     if state.records is None:
         return members, pareto.undominated(pool.f, pareto.least_violating(pool.f, violation))
