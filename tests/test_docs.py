@@ -20,7 +20,16 @@ from mocsa_jax.config import REFINEMENTS
 PAGES = {
     path: path.read_text("utf-8") for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 }
-SLOW_PAGES = ["composing", "devices", "networks", "problems", "pymoo", "running", "workers"]
+SLOW_PAGES = [
+    "composing",
+    "devices",
+    "networks",
+    "problems",
+    "pymoo",
+    "running",
+    "scales",
+    "workers",
+]
 MARKS = {f"{name}.md": pytest.mark.slow for name in SLOW_PAGES}
 
 
@@ -137,6 +146,12 @@ def test_the_ablation_names_constants_that_exist():
 
 @pytest.mark.slow
 @pytest.mark.optimized
+def test_the_script_for_limits(script):
+    output = script("benchmarks/steep.py limits --only tnk --seeds 1 --peer-seeds 1")
+    assert re.search(r"tnk +\| (48|49|50) +\| (0\.\d|1\.[01])", output)
+
+
+@pytest.mark.slow
 def test_the_scripts_for_sweeps_and_records(script):
     assert "Ratio on the median model" in script(
         "benchmarks/against_sweeps.py --seeds 1 --only valleys"
