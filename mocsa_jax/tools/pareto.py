@@ -3,12 +3,22 @@
 What takes `AnyArray` serves both the host, in NumPy, and a compiled program.
 """
 
+import functools
+import operator
 from collections.abc import Sequence
 
 import jax.numpy as jnp
 import numpy as np
 
-from mocsa_jax.tools.arrays import AnyArray, array_module, sum_of_few, with_rows
+from mocsa_jax.tools.arrays import (
+    AnyArray,
+    any_of,
+    array_module,
+    indices,
+    materialized,
+    sum_of_few,
+    with_rows,
+)
 
 MOOCORE_OBJECTIVES = 31  # The most that every version of it takes.
 ROUNDINGS = 8  # Violations that differ by no more count as equal.
@@ -40,10 +50,11 @@ def undominated(f: AnyArray, candidates: AnyArray) -> AnyArray:
     if isinstance(f, np.ndarray):  # A log is too long to compare all its pairs.
         rows = np.flatnonzero(candidates)
         return with_rows(np.zeros_like(candidates), rows[non_dominated(f[rows])], True)
-    no_worse = (f[:, None] <= f[None]).all(axis=2)
-    is_earlier = jnp.triu(jnp.ones_like(no_worse), k=1)
-    beats = no_worse & (~no_worse.T | is_earlier)
-    return candidates & ~(candidates[:, None] & beats).any(axis=0)
+    columns, rows = materialized(f.T), indices(len(f))
+    no_worse = functools.reduce(operator.and_, (each[:, None] <= each[None] for each in columns))
+    better = functools.reduce(operator.or_, (each[:, None] < each[None] for each in columns))
+    beats = no_worse & (better | (rows[:, None] < rows[None]))
+    return candidates & ~any_of(candidates[:, None] & beats)
 
 
 def with_bounded_tradeoffs(scaled: AnyArray, is_exempt: Sequence[bool]) -> AnyArray:

@@ -238,12 +238,12 @@ def test_constraints_come_back_by_name_in_every_front_table_and_file(named, smal
     for front in (result, result.archive, result.subset(3), batch.merge(), loaded, loaded.archive):
         assert_holds_its_constraints(front)
     table = result.to_dataframe()
-    assert list(table)[6:] == ["stress", *(f"sag[{i},{j}]" for i in "01" for j in "01"), "balance"]
-    np.testing.assert_array_equal(table["sag[1,0]"], result.constraints["sag"][:, 1, 0])
+    assert list(table)[6:] == ["stress", *(f"sag[{i}][{j}]" for i in "01" for j in "01"), "balance"]
+    np.testing.assert_array_equal(table["sag[1][0]"], result.constraints["sag"][:, 1, 0])
 
 
 def test_the_warning_names_the_constraints_that_fail(named, small):
-    with pytest.warns(UserWarning, match=r"no feasible.*(stress|sag\[0,0\]) fails by") as caught:
+    with pytest.warns(UserWarning, match=r"no feasible.*(stress|sag\[0\]\[0\]) fails by") as caught:
         mocsa.minimize(named.with_args(-2.0), small)
     assert "balance" not in str(caught[0].message) and "sag[1" not in str(caught[0].message)
 

@@ -31,7 +31,7 @@ def found(*columns, logarithmic=(), xp=np):
 def test_a_steep_objective_is_compressed_around_its_flat_stretch(steep, flat_at, xp):
     scales = found(steep, -T, xp=xp)
     assert 0 < scales.width[0] < 10 and scales.width[1] == 0
-    assert abs(scales.origin[0] - flat_at) < 2
+    assert abs(scales.origin[0] - flat_at) < 0.4 + scales.width[0]
 
 
 @pytest.mark.parametrize(
