@@ -72,7 +72,8 @@ def stop_reasons(
         "evaluations": record.evaluations + next_cost > (stop.evaluations or np.inf),
         "converged": record.checked_gain < (stop.tolerance or -np.inf),
     }
-    return np.select(list(fired.values()), list(fired), "")
+    has_fired = np.array([*fired.values(), np.ones(len(record.seeds), bool)])
+    return np.array([*fired, ""])[has_fired.argmax(axis=0)]
 
 
 def generations_until_check(

@@ -177,9 +177,7 @@ def _type(array: Array | ShapeDtypeStruct, sharding: Sharding, *leading: int) ->
 
 def with_changes(work: Work, changes: Work) -> Work:
     """A compiled program returns None for each array that it leaves alone, to spare a copy."""
-    return jax.tree.map(
-        lambda old, new: old if new is None else new, work, changes, is_leaf=_is_none
-    )
+    return jax.tree.map(lambda old, new: old if new is None else new, work, changes)
 
 
 def _for_a_group(placement: Placement, program: Program) -> Program:
