@@ -192,7 +192,8 @@ def test_ones_own_loop_trains_as_minimize_does(strict):
     state = mocsa.init(problem, config, jax.random.key(0))
     state = jax.lax.scan(lambda now, _: mocsa.step(problem, config, now), state, length=3)[0]
     result = mocsa.minimize(problem, config)
-    np.testing.assert_allclose(state.f.min(axis=0), result.f.min(axis=0), atol=1e-4)
+    ends = np.asarray(mocsa.front_of(problem, state).f).min(axis=0)
+    np.testing.assert_allclose(ends, result.f.min(axis=0), atol=1e-4)
 
 
 @pytest.mark.slow
