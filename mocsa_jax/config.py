@@ -1,6 +1,7 @@
 """The settings of a run, and the rules that end it."""
 
 import dataclasses
+import functools
 import math
 from typing import TYPE_CHECKING, Any
 
@@ -200,6 +201,7 @@ def may_resize(config: Config) -> bool:
     return config.scouts and not is_given(config, "parents", "crossovers", "mutations")
 
 
+@functools.lru_cache(maxsize=32)  # Planning a run asks several times, and each copy is checked.
 def as_compiled(config: Config) -> Config:
     """Without what no program depends on: the length of the run, and who chose each setting."""
     return dataclasses.replace(config, _keywords=(), generations=0)

@@ -168,14 +168,14 @@ def _scatter(
         ax.plot(*f.T, marker=_MARKERS[index % len(_MARKERS)], **style)[0]
         for index, f in enumerate(sets)
     ]
-    for axis, name, width, least in zip(
-        "xyz", axes.names, axes.scales.width, axes.ends[0], strict=False
+    for axis, name, inverse_width, least in zip(
+        "xyz", axes.names, axes.scales.inverse_width, axes.ends[0], strict=False
     ):
         getattr(ax, f"set_{axis}label")(name, parse_math=False)
-        if width > 0 and least > 0:
+        if inverse_width > 0 and least > 0:
             getattr(ax, f"set_{axis}scale")("log")
-        elif width > 0:  # A value that rounding took to 0 or below must show too.
-            getattr(ax, f"set_{axis}scale")("symlog", linthresh=width)
+        elif inverse_width > 0:  # A value that rounding took to 0 or below must show too.
+            getattr(ax, f"set_{axis}scale")("symlog", linthresh=1 / inverse_width)
     if ax.name == "3d":
         _face_the_front(cast("Axes3D", ax))
     return handles + beneath

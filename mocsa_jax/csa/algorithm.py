@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from mocsa_jax import local
 from mocsa_jax.config import Config, crossover_trials
-from mocsa_jax.csa.fitness import ObjectiveSpace, non_dominated
+from mocsa_jax.csa.fitness import ObjectiveSpace
 from mocsa_jax.csa.update import Update
 from mocsa_jax.local import LocalSearch
 from mocsa_jax.local.minimizer import LocalProblem, Minimizer, Scalarization
@@ -254,7 +254,7 @@ class Csa:
         bank = state.bank._replace(
             members=outcome.bank,
             used=state.bank.used & ~outcome.replaced,
-            non_dominated=non_dominated(update.objectives.locate(outcome.bank)),
+            non_dominated=outcome.non_dominated,
         )
         state = state._replace(bank=bank, reserve=outcome.reserve)
         info = report(self.model, self.config, state, update.cutoff, outcome.accepted, trials.cost)

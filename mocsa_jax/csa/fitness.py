@@ -78,6 +78,18 @@ class Points(NamedTuple):
     def at(self, slots: Array | np.ndarray) -> "Points":
         return Points(materialized(take(self.table, (slice(None), slots))))
 
+    def where(self, mask: Array, others: "Points") -> "Points":
+        """These points where `mask` (k,) is true, and the `others` elsewhere."""
+        return Points(materialized(jnp.where(mask[None], self.table, others.table)))
+
+    def only(self, keep: Array) -> "Points":
+        """With empty slots where `keep` (k,) is false."""
+        is_penalty = np.arange(len(self.table))[:, None] == len(self.table) - 1
+        return Points(jnp.where(is_penalty & ~keep[None], jnp.inf, self.table))
+
+    def followed_by(self, *others: "Points") -> "Points":
+        return Points(materialized(jnp.hstack([each.table for each in (self, *others)])))
+
     def part(self, start: int, stop: int | None) -> "Points":
         return Points(self.table[:, start:stop])
 
@@ -191,9 +203,9 @@ class Assessment(NamedTuple):
         return jnp.where(self.members.present, count(is_better), -1)
 
 
-def assess(bank: Solutions, trials: Solutions, objectives: ObjectiveSpace) -> Assessment:
+def assess(members: Points, trials: Points, objectives: ObjectiveSpace) -> Assessment:
     """Evaluate the fitness of the members and of the trials."""
-    members, slots = objectives.locate(bank), indices(len(bank.x))
+    slots = indices(len(members.penalty))
     dominance = dominates(members.as_column, members.as_row)
     between = objectives.distance(members.as_column, members.as_row)
     between = jnp.where(slots[:, None] == slots[None], jnp.inf, between)
@@ -204,16 +216,15 @@ def assess(bank: Solutions, trials: Solutions, objectives: ObjectiveSpace) -> As
         second_nearest=least_without(between, row_of_least(between)),
     )
 
-    points = objectives.locate(trials)
-    to_trials = objectives.distance(members.as_column, points.as_row)
+    to_trials = objectives.distance(members.as_column, trials.as_row)
     neighbor = row_of_least(to_trials)
     neighbors = members.at(neighbor)
     of_trials = Fitness(
-        dominators=count(dominates(members.as_column, points.as_row)),
-        dominated=count(dominates(points.as_row, members.as_column)),
-        nearest=objectives.distance(neighbors, points),
+        dominators=count(dominates(members.as_column, trials.as_row)),
+        dominated=count(dominates(trials.as_row, members.as_column)),
+        nearest=objectives.distance(neighbors, trials),
         second_nearest=least_without(to_trials, neighbor),
     )
     return Assessment(
-        members, of_members, between, points, of_trials, to_trials, neighbor, neighbors
+        members, of_members, between, trials, of_trials, to_trials, neighbor, neighbors
     )

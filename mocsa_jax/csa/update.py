@@ -6,7 +6,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from mocsa_jax.csa.fitness import Assessment, ObjectiveSpace, Points, assess, compare, dominates
+from mocsa_jax.csa.fitness import (
+    Assessment,
+    ObjectiveSpace,
+    Points,
+    assess,
+    compare,
+    dominates,
+    non_dominated,
+)
 from mocsa_jax.model.space import Space
 from mocsa_jax.state.solutions import Solutions, without_duplicates
 from mocsa_jax.tools import control_flow
@@ -16,12 +24,18 @@ WINDOW = 32  # Trials judged at once. All that follow a winner are judged again,
 
 
 class UpdatedBank(NamedTuple):
-    """Bank and reserve after an update, which has `replaced` (N,) some members."""
+    """Bank and reserve after an update, which has `replaced` (N,) some members.
+
+    Attributes:
+        accepted: the number of trials that entered.
+        non_dominated: (N,) of the members; found only once all trials are judged.
+    """
 
     bank: Solutions
     reserve: Solutions
     replaced: Array
-    accepted: Array  # The number of trials that entered.
+    accepted: Array
+    non_dominated: Array
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,15 +66,16 @@ class Update:
             after = self.select(now, seen, take(window, first), first, rivals[first])
             return start + jnp.where(any_wins, first + 1, WINDOW), where(any_wins, after, now)
 
-        zero = jnp.zeros((), jnp.int32)
-        start = zero, UpdatedBank(bank, reserve, jnp.zeros(len(bank.x), bool), zero)
-        return control_flow.while_loop(lambda carry: carry[0] < total, next_window, start)[1]
+        zero, none = jnp.zeros((), jnp.int32), jnp.zeros(len(bank.x), bool)
+        start = zero, UpdatedBank(bank, reserve, replaced=none, accepted=zero, non_dominated=none)
+        _, end = control_flow.while_loop(lambda carry: carry[0] < total, next_window, start)
+        return end._replace(non_dominated=non_dominated(self.objectives.locate(end.bank)))
 
     def challenge(
         self, bank: Solutions, trials: Solutions, reserve: Solutions
     ) -> tuple[Assessment, Array, Array]:
         """The body of Algorithm 3's loop: each trial's rival (T,), and whether it wins (T,)."""
-        seen = assess(bank, trials, self.objectives)
+        seen = assess(self.objectives.locate(bank), self.objectives.locate(trials), self.objectives)
         worst = seen.ranks(seen.is_better).argmax().astype(jnp.int32)
         rivals = self.rivals(seen, bank.x, trials.x, worst)
         return seen, *materialized((rivals, self.beats(seen, rivals) & trials.present))
@@ -109,7 +124,7 @@ class Update:
         reserve = self._with_one_more(reserve, take(now.bank, rival))
 
         is_rival = indices(len(on_front)) == rival
-        return UpdatedBank(
+        return now._replace(
             bank=where(is_rival, where(recalls, take(now.reserve, recalled), winner), now.bank),
             reserve=where(uses_reserve, reserve, now.reserve),
             replaced=now.replaced | is_rival,

@@ -6,9 +6,8 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
-
-from mocsa_jax.tools.arrays import indices
 
 RIDGE = 4  # In roundings of the diagonal. It lets constraints repeat each other.
 # Above so many operations, jaxlib 0.10 spreads a batch over XLA's threads and waits in one of
@@ -64,7 +63,7 @@ _solve_lower = _in_pieces(functools.partial(_substitute, lower=True))
 def invert_upper(matrix: Array) -> Array:
     """The inverse of a small (j, j), of which only the upper triangle is read."""
     # LAPACK stores by columns, so for it the transposes need no copy.
-    return _solve_lower(matrix.T, jnp.eye(len(matrix), dtype=matrix.dtype)).T
+    return _solve_lower(matrix.T, jnp.asarray(np.eye(len(matrix)), matrix.dtype)).T
 
 
 @_in_pieces
@@ -81,7 +80,7 @@ def _solve_by_elimination(matrix: Array, right: Array) -> Array:
     for row in range(j):
         pivot = table[row, row]
         scaled = table[row : row + 1] / jnp.where(pivot > 0, pivot, jnp.nan)
-        is_this_row = indices(j)[:, None] == row
+        is_this_row = np.arange(j)[:, None] == row
         table = jnp.where(is_this_row, scaled, table - table[:, row : row + 1] * scaled)
     return table[:, j:]
 

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from mocsa_jax.local.dense import invert_upper, product, solve_positive
@@ -102,7 +103,7 @@ class Curvature(NamedTuple):
         steps = jnp.where(free[None], self.steps, 0)
         changes = jnp.where(free[None], self.changes + diagonal[None] * steps, 0)
         products = product(steps, changes.T)
-        on_diagonal = jnp.eye(len(steps), dtype=bool)
+        on_diagonal = np.eye(len(steps), dtype=bool)
         curvatures = jnp.where(on_diagonal, products, 0).sum(axis=0)
         usable = curvatures > 0
         triangle = jnp.where(on_diagonal & ~usable[None], 1, products)

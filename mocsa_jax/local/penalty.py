@@ -89,7 +89,7 @@ def _loss(problem: LocalProblem, scalarization: Scalarization) -> Loss:
     # The loss varies by about 1 over the box however narrow the front is, as a learning rate needs.
     over_the_box = problem.scales[:m] / smooth.unit
     if smooth.compression is not None:
-        over_the_box = jnp.where(smooth.compression.width > 0, 1, over_the_box)
+        over_the_box = jnp.where(smooth.compression.applies, 1, over_the_box)
     factor = 1 / (smooth.weights * over_the_box).sum()
 
     def loss(x: Array) -> tuple[Array, tuple[Array, Array]]:
@@ -105,7 +105,7 @@ def _cost(scalarization: Scalarization, f: Array) -> Array:
     compression, fixed = scalarization.compression, lax.stop_gradient(f)
     if compression is not None:
         linearized = compression.of(fixed) + compression.slope(fixed) * (f - fixed)
-        f = jnp.where(compression.width > 0, linearized, f)
+        f = jnp.where(compression.applies, linearized, f)
     return scalarization._replace(compression=None).cost(f)
 
 

@@ -5,10 +5,8 @@ dominance on f + TRADEOFF_BOUND * sum(f).
 """
 
 import dataclasses
-import functools
 from collections.abc import Iterable
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -19,7 +17,7 @@ from mocsa_jax.model.evaluation import Model
 from mocsa_jax.state.solutions import Solutions
 from mocsa_jax.state.state import Normalization, State
 from mocsa_jax.tools import compression, pareto
-from mocsa_jax.tools.arrays import materialized, sum_of_few, take
+from mocsa_jax.tools.arrays import materialized, sum_of_few
 from mocsa_jax.tools.compression import Compression, shares_of_length
 
 FARTHEST = 1e15  # In spreads of the front. Its square still fits float32.
@@ -41,34 +39,35 @@ class ScaledSpace(ObjectiveSpace):
     logarithmic: tuple[bool, ...]
 
     def locate(self, solutions: Solutions) -> Points:
-        return _located(self.config, self.logarithmic, self.normalization, solutions.scores)
+        f, y, scaled = self._coordinates(solutions)
+        order = f
+        if self.config.bounded_tradeoffs:
+            order = pareto.with_bounded_tradeoffs(scaled.T, self.logarithmic).T
+        return Points.of(scaled if self.config.scaled_objectives else y, order, solutions.penalty)
+
+    def position(self, solutions: Solutions) -> Array:
+        """(m, k) that part alone of what `locate` gives."""
+        _, y, scaled = self._coordinates(solutions)
+        return scaled if self.config.scaled_objectives else y
+
+    def _coordinates(self, solutions: Solutions) -> tuple[Array, Array, Array]:
+        """(m, k) the objectives as they are, compressed, and then in spreads of the front."""
+        ideal, spread, compression = self.normalization
+        f = jnp.where(solutions.present[None], solutions.f.T, 0)
+        y = compression.of_rows(f)
+        scaled = jnp.clip((y - ideal[:, None]) / spread[:, None], -FARTHEST, FARTHEST)
+        return f, y, materialized(scaled)
 
     def length(self, differences: Iterable[Array]) -> Array:
         if self.config.absolute_distances:
             return sum_of_few(map(abs, differences))
         return super().length(differences)
 
-    def nearest_dominating(self, others: Solutions, bank: Solutions) -> Solutions:
-        """For each member, the nearest of the `others` that dominates it, or else an empty slot."""
-        kept, members = self.locate(others), self.locate(bank)
-        better = dominates(kept.as_column, members.as_row)
-        slots = nearest_of(kept.as_column, better, members.as_row, self)
-        return take(others, slots).only(dominates(kept.at(slots), members))
-
-
-@functools.partial(jax.jit, static_argnums=(0, 1))  # It is traced once for each size.
-def _located(
-    config: Config, logarithmic: tuple[bool, ...], normalization: Normalization, scores: Array
-) -> Points:
-    solutions = Solutions(scores[:, :0], scores)
-    ideal, spread, compression = normalization
-    f = jnp.where(solutions.present[None], solutions.f.T, 0)
-    y = compression.of_rows(f)
-    scaled = materialized(jnp.clip((y - ideal[:, None]) / spread[:, None], -FARTHEST, FARTHEST))
-    order = f
-    if config.bounded_tradeoffs:
-        order = pareto.with_bounded_tradeoffs(scaled.T, logarithmic).T
-    return Points.of(scaled if config.scaled_objectives else y, order, solutions.penalty)
+    def nearest_dominating(self, others: Points, members: Points) -> tuple[Array, Array]:
+        """(N,) the nearest of `others` that dominates each member, and (N,) whether any does."""
+        better = dominates(others.as_column, members.as_row)
+        slots = nearest_of(others.as_column, better, members.as_row, self)
+        return slots, dominates(others.at(slots), members)
 
 
 def next_normalization(

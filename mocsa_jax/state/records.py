@@ -25,6 +25,7 @@ from mocsa_jax.tools.arrays import (
     column_of_least,
     diagonal_of_few,
     join,
+    materialized,
     sum_of_few,
     take,
     with_rows,
@@ -61,7 +62,7 @@ def updated(
         ideal, spread, compression = normalization
         scaled = (compression.of_rows(costs) - ideal[:, None]) / spread[:, None]
         costs = jnp.vstack([costs, _charged(scaled)])
-    rows = column_of_least(jnp.where((pool.penalty == 0)[None], costs, jnp.inf))
+    rows = column_of_least(materialized(jnp.where((pool.penalty == 0)[None], costs, jnp.inf)))
     if normalization is None:
         rows = jnp.append(rows, np.arange(m, 2 * m, dtype=np.int32))
     return take(pool, rows)
@@ -102,7 +103,8 @@ def final_rows(
 
     rows = _nearest_unbeaten(f, scaled, logarithmic, is_best, slots)
     is_member = candidates[:slots] & (xp.arange(slots) < members)
-    front = rows, pareto.undominated(f[rows], is_member)
+    repeats = xp.tril(rows[:, None] == xp.where(is_member, rows, -1)[None], -1).any(axis=1)
+    front = rows, is_member & ~repeats
 
     costs = xp.vstack([_charged(scaled.T), f.T])
     holders = xp.where(is_best[None], costs, np.inf).argmin(axis=1).astype(np.int32)
@@ -142,7 +144,9 @@ def _nearest_unbeaten(
     distances = sum_of_few(abs(each[None] - each[members, None]) for each in scaled.T)
     nearest = xp.where(beats, distances, np.inf).argmin(axis=1).astype(np.int32)
     chosen = xp.where(beats.any(axis=1), nearest, members)
-    return with_rows(rows[:slots], members, chosen) if xp is np else chosen
+    if isinstance(f, np.ndarray):
+        return with_rows(rows[:slots], members, chosen)
+    return chosen
 
 
 def _with_record(

@@ -150,15 +150,16 @@ def report(
         best = jnp.minimum(best, records.best_values(state.records))
     front = None
     if config.keep_fronts:
-        final, _ = final_members(model, state)
-        holds = (final.penalty == 0) & (non_dominated | (final.f != members.f).any(axis=1))
+        final, on_front = final_members(model, state)
+        holds = (final.penalty == 0) & on_front
         front = jnp.where(holds[:, None], final.f * signs[None], jnp.nan)
+    counts = count(jnp.column_stack([members.has_values, non_dominated, feasible]))
     return Info(
         cutoff=cutoff,
         accepted=accepted,
-        bank_size=count(members.has_values),
-        non_dominated=count(non_dominated),
-        feasible=count(feasible),
+        bank_size=counts[0],
+        non_dominated=counts[1],
+        feasible=counts[2],
         evaluations=cost[0],
         gradient_evaluations=cost[1],
         best=jnp.where(best < jnp.inf, best * signs, jnp.nan),

@@ -188,11 +188,27 @@ def row_of_least(matrix: Array) -> Array:
     return (materialized(tagged.min(axis=0)) & last_bits).astype(jnp.int32)
 
 
+def least_with(matrix: AnyArray, companions: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """(j,) the least entry along each row, and the least of the `companions` (j, k) in its places.
+
+    It takes one kernel, and is quicker than argmin, as it looks for no NaN.
+    """
+    if isinstance(matrix, np.ndarray):
+        entries = matrix.min(axis=1)
+        return entries, np.where(matrix == entries[:, None], companions, np.inf).min(axis=1)
+
+    def lesser(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
+        return select((a[0] < b[0]) | ((a[0] == b[0]) & (a[1] < b[1])), a, b)
+
+    is_whole = jnp.issubdtype(companions.dtype, jnp.integer)
+    most = jnp.iinfo(companions.dtype).max if is_whole else np.inf
+    none = np.array(np.inf, matrix.dtype), np.array(most, companions.dtype)
+    return materialized(lax.reduce((matrix, companions), none, lesser, (1,)))
+
+
 def column_of_least(matrix: Array) -> Array:
-    """(j,) argmin along the rows, exactly."""
-    columns = lax.broadcasted_iota(jnp.int32, matrix.shape, 1)
-    is_least = matrix == least(matrix, axis=1)[:, None]
-    return materialized(jnp.where(is_least, columns, matrix.shape[1] - 1).min(axis=1))
+    """(j,) argmin along rows with no NaN, exactly."""
+    return least_with(matrix, lax.broadcasted_iota(jnp.int32, matrix.shape, 1))[1]
 
 
 def _bits(floats: Array) -> Array:
@@ -228,5 +244,5 @@ def rough_geometric_mean(floats: Array, counts: Array) -> Array:
     terms = jnp.stack(
         [jnp.where(counts, bits, 0).astype(floats.dtype), counts.astype(floats.dtype)]
     )
-    total, size = materialized(terms).sum(axis=1)
+    total, size = terms.sum(axis=1)
     return lax.bitcast_convert_type((total / jnp.maximum(size, 1)).astype(bits.dtype), floats.dtype)

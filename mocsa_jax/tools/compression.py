@@ -28,7 +28,7 @@ from mocsa_jax.tools.arrays import (
     greatest_of_few,
     least,
     least_of_few,
-    materialized,
+    least_with,
     rough_log,
     sum_of_few,
 )
@@ -58,54 +58,62 @@ PASSES = 2  # For a finished front. The second measures gains on the scales of t
 
 
 class Compression(NamedTuple):
-    """The terms (m,) of the formula above. An objective with a width of 0 stays as it is."""
+    """The terms (m,) of the formula above. An inverse width of 0 leaves an objective as it is."""
 
     origin: Array
-    width: Array
+    inverse_width: Array
 
     @classmethod
     def none(cls, shape: int | tuple[int, ...]) -> "Compression":
         """Making it compiles nothing."""
         return cls(filled(shape, 0), filled(shape, 0))
 
+    @property
+    def applies(self) -> Array:
+        """(m,) whether the objective is compressed."""
+        return self.inverse_width > 0
+
     def of(self, f: AnyArray) -> AnyArray:
         """The objectives f (..., m) on these scales. In JAX the logarithm is a `rough_log`."""
-        if array_module(f, self.width) is jnp:
+        xp = array_module(f, self.origin)
+        if xp is jnp:
             return _roughly(self, f)[0]
-        if not self.width.any():
+        if not self.applies.any():
             return f
         with np.errstate(all="ignore"):
             offset = f - self.origin
-            y = np.sign(offset) * np.log1p(abs(offset) / self.width)
-        return np.where(self.width > 0, y, f)
+            y = np.sign(offset) * np.log1p(abs(offset) * self.inverse_width)
+        return xp.where(self.applies, y, f)
 
     def of_rows(self, f: Array) -> Array:
         """The same for f (m, k), along whose last axis a CPU vectorizes."""
-        return Compression(self.origin[:, None], self.width[:, None]).of(f)
+        return Compression(self.origin[:, None], self.inverse_width[:, None]).of(f)
 
     def slope(self, f: AnyArray) -> AnyArray:
         """(..., m) the derivative of that at f (..., m)."""
-        if array_module(f, self.width) is jnp:
+        xp = array_module(f, self.origin)
+        if xp is jnp:
             return _roughly(self, f)[1]
-        return 1 / np.where(self.width > 0, abs(f - self.origin) + self.width, 1)
+        slope = self.inverse_width / (1 + abs(f - self.origin) * self.inverse_width)
+        return xp.where(self.applies, slope, 1)
 
     def undone(self, y: np.ndarray) -> np.ndarray:
         """The inverse of `of`."""
-        with np.errstate(over="ignore", invalid="ignore"):
-            offset = np.sign(y) * self.width * np.expm1(abs(y))
-        return np.where(self.width > 0, self.origin + offset, y)
+        with np.errstate(all="ignore"):
+            offset = np.sign(y) * np.expm1(abs(y)) / self.inverse_width
+        return np.where(self.applies, self.origin + offset, y)
 
 
 @jax.jit  # So that it is traced and lowered once for each shape.
 def _roughly(compression: Compression, f: Array) -> tuple[Array, Array]:
     """`of` and `slope`."""
-    origin, width = (jnp.broadcast_to(term, f.shape) for term in compression)
-    offset = f - origin
-    size = abs(offset) + width
-    logarithm, in_true_slopes = rough_log(size / width)
+    origin, inverse_width = (jnp.broadcast_to(term, f.shape) for term in compression)
+    offset, applies = f - origin, inverse_width > 0
+    ratio = 1 + abs(offset) * inverse_width
+    logarithm, in_true_slopes = rough_log(ratio)
     return (
-        lax.select(width > 0, lax.sign(offset) * logarithm, f),
-        lax.select(width > 0, in_true_slopes / size, jnp.ones_like(f)),
+        lax.select(applies, lax.sign(offset) * logarithm, f),
+        lax.select(applies, in_true_slopes * inverse_width / ratio, jnp.ones_like(f)),
     )
 
 
@@ -133,14 +141,13 @@ class Survey(NamedTuple):
     @classmethod
     def of(cls, f: Array) -> "Survey":
         """From the objectives f (T, m), of which only finite ones count."""
-        f = materialized(f.T)
-        counts, both_ways = jnp.isfinite(f), jnp.stack([f, -f])
-        ends = jnp.where(counts[None], both_ways, jnp.inf).min(axis=2, keepdims=True)
-        to_an_end = least_of_few(both_ways - ends)
-        is_close = counts & (to_an_end > 0) & (to_an_end < -RESOLUTION * sum_of_few(ends))
+        counts = jnp.isfinite(f)
+        best = jnp.where(counts, f, jnp.inf).min(axis=0, keepdims=True)
+        worst = jnp.where(counts, f, -jnp.inf).max(axis=0, keepdims=True)
+        to_an_end = least_of_few([f - best, worst - f])
+        is_close = counts & (to_an_end > 0) & (to_an_end < RESOLUTION * (worst - best))
         surplus = jnp.where(is_close, CLOSE_ONE_IN - 1, -counts.astype(jnp.int32))
-        total = materialized(surplus.sum(axis=1, dtype=jnp.int32))
-        return cls(total >= CLOSE_ONE_IN, ends[0, :, 0] < 0)
+        return cls(surplus.sum(axis=0, dtype=jnp.int32) >= CLOSE_ONE_IN, best[0] < 0)
 
     def believed(self, f: Array, sizes: Array) -> tuple[Array, Array]:
         """f (k, m) as evidence, and (m,) the differences in it that may be rounding errors.
@@ -181,12 +188,10 @@ def of_steep_objectives(
     votes = xp.where(is_free, VOTES_PER_DECADE * decades, -(is_trade & is_felt).astype(np.int32))
     is_steep = votes.sum(axis=(1, 2), dtype=np.int32) >= VOTES_PER_DECADE * FEWEST_DECADES
 
-    least_losses = least(xp.where(is_free, losses, np.inf), axis=1)
-    width = least_losses.min(axis=1)
-    origin = xp.where(least_losses == width[:, None], f, np.inf).min(axis=1)
+    width, origin = least_with(least(xp.where(is_free, losses, np.inf), axis=1), f)
     width = xp.maximum(width, ROUNDINGS * xp.finfo(f.dtype).eps * abs(origin))
     width = xp.maximum(width, _narrowest(ranges))
-    return Compression(xp.where(is_steep, origin, 0), xp.where(is_steep, width, 0))
+    return Compression(xp.where(is_steep, origin, 0), xp.where(is_steep, 1 / width, 0))
 
 
 def with_logarithms(
@@ -203,7 +208,7 @@ def with_logarithms(
     is_logarithmic = np.array(logarithmic)
     return Compression(
         xp.where(is_logarithmic, 0, compression.origin),
-        xp.where(is_logarithmic, width, compression.width),
+        xp.where(is_logarithmic, 1 / width, compression.inverse_width),
     )
 
 

@@ -87,11 +87,8 @@ def test_progress_shows_in_a_terminal_only_and_history_holds_the_fronts(
     assert all(len(array) == 40 for array in history.values())
     assert history["generation"][-1] == 40 and history["evaluations"][-1] == result.evaluations
     assert (np.diff(history["cutoff"]) < 0).all() and (history["feasible"] == 12).all()
-    np.testing.assert_array_equal(
-        np.isfinite(history["front"][..., 0]).sum(1), history["non_dominated"]
-    )
-    np.testing.assert_array_equal(
-        np.sort(history["front"][-1, :, 0])[: len(result)], result.f[:, 0]
-    )
+    for generation, front in enumerate(history["front"], 1):
+        stopped = mocsa.minimize(bowls, dataclasses.replace(config, generations=generation))
+        np.testing.assert_array_equal(np.sort(front[~np.isnan(front[:, 0]), 0]), stopped.f[:, 0])
     curve = mocsa.plots.convergence(result).lines[0].get_ydata()
     assert len(curve) == 40 and curve[-1] < curve[0]

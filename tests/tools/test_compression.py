@@ -30,8 +30,8 @@ def found(*columns, logarithmic=(), xp=np):
 )
 def test_a_steep_objective_is_compressed_around_its_flat_stretch(steep, flat_at, xp):
     scales = found(steep, -T, xp=xp)
-    assert 0 < scales.width[0] < 10 and scales.width[1] == 0
-    assert abs(scales.origin[0] - flat_at) < 0.4 + scales.width[0]
+    assert scales.inverse_width[0] > 0.1 and scales.applies.tolist() == [True, False]
+    assert abs(scales.origin[0] - flat_at) < 0.4 + 1 / scales.inverse_width[0]
 
 
 @pytest.mark.parametrize(
@@ -46,7 +46,7 @@ def test_a_steep_objective_is_compressed_around_its_flat_stretch(steep, flat_at,
     ],
 )
 def test_an_ordinary_front_keeps_its_units(columns):
-    assert not found(*columns).width.any()
+    assert not found(*columns).applies.any()
 
 
 @pytest.mark.parametrize("m", [3, 5, 8])
@@ -54,11 +54,11 @@ def test_so_does_a_sphere_whose_points_lie_on_its_edges(m):
     rng = np.random.default_rng(m)
     f = rng.random((50, m)) * np.where(rng.random((50, m)) < 0.5, 1e-7, 1)
     f[np.arange(50), np.arange(50) % m] += 0.1
-    assert not found(*(f / np.linalg.norm(f, axis=1, keepdims=True)).T).width.any()
+    assert not found(*(f / np.linalg.norm(f, axis=1, keepdims=True)).T).applies.any()
 
 
 def test_two_walls_that_rise_together_are_both_found():
-    assert (found(np.exp(30 * T), np.exp(20 * T), -T).width > 0).tolist() == [True, True, False]
+    assert found(np.exp(30 * T), np.exp(20 * T), -T).applies.tolist() == [True, True, False]
 
 
 @pytest.mark.parametrize("shift", [0, 1])
@@ -70,8 +70,8 @@ def test_rounding_errors_that_random_points_do_not_show_are_no_evidence(shift):
     random = jnp.float32(np.random.default_rng(0).uniform(0, 1000, (700, 2)) + shift)
     evidence, resolution = Survey.of(random).believed(f, jnp.full(2, 250.0))
     everyone = jnp.ones(50, bool)
-    assert not compression.of_steep_objectives(evidence, everyone, f, resolution).width.any()
-    assert compression.of_steep_objectives(f, everyone, f, 0 * resolution).width.any()
+    assert not compression.of_steep_objectives(evidence, everyone, f, resolution).applies.any()
+    assert compression.of_steep_objectives(f, everyone, f, 0 * resolution).applies.any()
 
 
 def test_random_points_show_a_wall_of_either_sign():
@@ -95,7 +95,7 @@ def test_the_rough_logarithm_rises_smoothly_beside_the_true_one(dtype):
 
 
 def test_a_program_and_the_host_compress_alike_and_the_host_can_undo_it():
-    scales = Compression(np.float32([2, 0]), np.float32([0.1, 0]))
+    scales = Compression(np.float32([2, 0]), np.float32([10, 0]))
     f = np.column_stack([2 + np.sinh(np.linspace(-40, 40, 99))] * 2).astype(np.float32)
     np.testing.assert_allclose(scales.of(jnp.asarray(f)), scales.of(f), atol=0.01)
     np.testing.assert_allclose(scales.slope(jnp.asarray(f)), scales.slope(f), rtol=0.08)

@@ -357,7 +357,7 @@ def _model_around(known: Known, member: int) -> surrogate.Surrogate:
     squares[member] = -np.inf  # The model's centre comes first.
     nearest = np.argpartition(squares, [0, count - 1])[:count]
     u, values = known.u[nearest], known.values[nearest]
-    if not known.normalization.compression.width.any():
+    if not known.normalization.compression.applies.any():
         return surrogate.fit(u, values)
     return surrogate.on_likelier_scale(u, values, *_uncompressed(known.normalization, values))
 

@@ -201,9 +201,9 @@ def _with_members(setup: Setup, state: State, offered: Solutions) -> tuple[State
     members, enters = where(offered.present, offered, old), offered.present
     if not model.noisy:
         objectives = ScaledSpace(state.normalization, config, model.logarithmic)
-        better = objectives.nearest_dominating(old, members)
-        members = where(better.present, better, members)
-        enters &= ~better.present
+        slots, yields = objectives.nearest_dominating(*map(objectives.locate, (old, members)))
+        members = where(yields, take(old, slots), members)
+        enters &= ~yields
     normalization = next_normalization(model, config, state, members, members.present)
     on_front = non_dominated(ScaledSpace(normalization, config, model.logarithmic).locate(members))
     bank = state.bank._replace(members=members, non_dominated=on_front)

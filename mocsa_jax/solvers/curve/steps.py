@@ -165,7 +165,7 @@ def _weights_of_objectives(setup: Setup, training: Training, member: Array, draw
 def _mean_slope(compression: Compression, ends: Array) -> Array:
     """(m,) of the compression between two values (2, m) of each objective."""
     (low, high), (y_low, y_high) = ends, compression.of(ends)
-    is_wide = (compression.width > 0) & (y_high > y_low)
+    is_wide = compression.applies & (y_high > y_low)
     return jnp.where(is_wide, (y_high - y_low) / (high - low), compression.slope(low))
 
 

@@ -129,7 +129,7 @@ def _scalarizations(
     is_first_phase = state.generation == 0
     # The first bank is random, so its front tells nothing of the true one's spread.
     ideal, spread, compression = state.normalization
-    unit = jnp.where(is_first_phase & (compression.width == 0), state.scales[:m], spread)
+    unit = jnp.where(is_first_phase & ~compression.applies, state.scales[:m], spread)
     y = compression.of(state.f)
     extents = abs(take(y, gaps.neighbor) - take(y, gaps.member)) / unit[None]
     weights = _weights(scouting, roles, normals(extents), is_first_phase, rng)

@@ -186,10 +186,10 @@ class Mocsa(Csa, Solver):
         if not config.nearby_mates:
             return anywhere
         objectives = self.objective_space(state)
-        points = objectives.locate(state.bank.members)
-        distances = objectives.distance(
-            points.as_row, points.at(parent[: config.parents]).as_column
-        )
+        position = objectives.position(state.bank.members)
+        of_parents = take(position, (slice(None), parent[: config.parents]))
+        distances = objectives.length(position[:, None] - of_parents[:, :, None])
+        distances = jnp.where(state.bank.members.present[None], distances, jnp.inf)
         # The nearest of all is the parent itself.
         by_distance = lax.top_k(-distances, min(NEARBY_MEMBERS + 1, config.capacity))[1]
         others = jnp.maximum(count(state.bank.members.present), 1) - 1
@@ -222,7 +222,7 @@ class Mocsa(Csa, Solver):
         def mutation(x: Array, rng: RandomStreams) -> Array:
             return self.model.space.moves.mutation_or_hop(x, hops, rng)
 
-        children = self.children(start, mate, base, indices(total) < rows.start, mutation, rng)
+        children = self.children(start, mate, base, np.arange(total) < rows.start, mutation, rng)
         return where(
             jnp.pad(perturbed.is_crossed, (rows.start, total - rows.stop)), start, children
         )

@@ -14,7 +14,15 @@ import numpy as np
 from jax import Array, lax
 
 from mocsa_jax.config import Config
-from mocsa_jax.csa.fitness import Assessment, Fitness, Points, assess, dominated_by_any, dominates
+from mocsa_jax.csa.fitness import (
+    Assessment,
+    Fitness,
+    Points,
+    assess,
+    dominated_by_any,
+    dominates,
+    non_dominated,
+)
 from mocsa_jax.csa.update import Update, UpdatedBank
 from mocsa_jax.solvers.scaled_space import ScaledSpace, even_spacing
 from mocsa_jax.state.solutions import Solutions, without_duplicates
@@ -101,6 +109,19 @@ class Verdict(NamedTuple):
         return self.merit > -jnp.inf
 
 
+class Offer(NamedTuple):
+    """What each of the N slots offers to the reserve.
+
+    Attributes:
+        is_member: (N,) it is the member that has left the slot, and not the `trial` (N,).
+        points: where it lies, if there is any.
+    """
+
+    is_member: Array
+    trial: Array
+    points: Points
+
+
 @dataclasses.dataclass(frozen=True)
 class Survival(Update):
     """The update of one generation, by the SWITCHES of `config`.
@@ -121,40 +142,50 @@ class Survival(Update):
         if not self.config.parallel_update:
             return super().run(bank, trials, reserve)
         # Every member meets its best challenger at once. Discrete trials have no duplicates here.
+        kept, members = self.objectives.locate(reserve), self.objectives.locate(bank)
         dominated_by_reserve = jnp.zeros(len(bank.x), bool)
         if self.config.strict_reserve:
-            recalled = self.objectives.nearest_dominating(reserve, bank)
-            dominated_by_reserve = recalled.present
+            slots, dominated_by_reserve = self.objectives.nearest_dominating(kept, members)
+            recalled = take(reserve, slots).only(dominated_by_reserve)
             if self.space.has_discrete:
                 recalled = without_duplicates(recalled, held=join(bank, trials))
             trials = join(trials, recalled)
 
-        seen = self._assess(bank, trials, reserve, dominated_by_reserve)
+        seen = self._assess(members, self.objectives.locate(trials), kept, dominated_by_reserve)
         crowding = self._crowding(seen)
         challengers, enters = self._best_challengers(
             seen, self._judge(seen, crowding, bank, trials)
         )
-        new_bank = where(enters, take(trials, challengers), bank)
-        newcomers = _for_the_reserve(seen, crowding, bank, trials, challengers, enters)
+        new_members = seen.trials.at(challengers).where(enters, members)
+        offer = _for_the_reserve(seen, crowding, new_members, enters)
+        newcomers = where(
+            offer.is_member, bank, take(trials, offer.trial).only(offer.points.present)
+        )
         return UpdatedBank(
-            new_bank, self._with_more(reserve, newcomers, new_bank), enters, count(enters)
+            bank=where(enters, take(trials, challengers), bank),
+            reserve=self._trimmed(
+                join(reserve, newcomers), kept.followed_by(offer.points, new_members)
+            ),
+            replaced=enters,
+            accepted=count(enters),
+            non_dominated=non_dominated(new_members),
         )
 
     def challenge(
         self, bank: Solutions, trials: Solutions, reserve: Solutions
     ) -> tuple[Assessment, Array, Array]:
-        kept, members = self.objectives.locate(reserve), self.objectives.locate(bank)
-        seen = self._assess(bank, trials, reserve, dominated_by_any(kept, members))
+        kept, members, points = map(self.objectives.locate, (reserve, bank, trials))
+        seen = self._assess(members, points, kept, dominated_by_any(kept, members))
         verdict = self._judge(seen, self._crowding(seen), bank, trials)
         return seen, verdict.rival, verdict.wins
 
     # --- How the members and the trials stand.
 
     def _assess(
-        self, bank: Solutions, trials: Solutions, reserve: Solutions, dominated_by_reserve: Array
+        self, members: Points, trials: Points, reserve: Points, dominated_by_reserve: Array
     ) -> Assessment:
         """With `strict_reserve`, the reserve counts as one more dominator."""
-        seen = assess(bank, trials, self.objectives)
+        seen = assess(members, trials, self.objectives)
         if not self.config.strict_reserve:
             return seen
 
@@ -166,14 +197,14 @@ class Survival(Update):
             of_trials=with_one_more(seen.of_trials, self._nearly_dominated(seen, reserve)),
         )
 
-    def _nearly_dominated(self, seen: Assessment, reserve: Solutions) -> Array:
+    def _nearly_dominated(self, seen: Assessment, reserve: Points) -> Array:
         """(T,) whether a feasible solution of the reserve dominates the trial, or nearly so.
 
         Past the edge of a broken front lie points that only a far solution dominates, and the
         reserve is too sparse to hold exactly that one. So a far solution may miss by a little,
         unless the trial sets a record in some objective or dominates its nearest member.
         """
-        trials, kept = seen.trials, self.objectives.locate(reserve).as_column
+        trials, kept = seen.trials, reserve.as_column
         differences = list(map(operator.sub, kept.order, trials.as_row.order))
         miss = greatest_of_few(differences)
         lead = -least_of_few(differences)
@@ -222,7 +253,8 @@ class Survival(Update):
         few = max(1, self.config.bank_size // MEMBERS_PER_WORST)
         candidates = jnp.clip(count(is_present), 1, jnp.maximum(count(is_spare), few))
         # A member has a gap on either side, and so two places.
-        places = lax.rem(neighbor + SECOND_PLACE * (indices(len(neighbor)) % 2), candidates)
+        is_odd = np.arange(len(neighbor), dtype=np.int32) % 2
+        places = lax.rem(neighbor + SECOND_PLACE * is_odd, candidates)
         return take(worst_first, places)
 
     # --- Which member each trial challenges, and whether it wins.
@@ -293,16 +325,16 @@ class Survival(Update):
         too_near = self.objectives.distance(points.as_column, points.as_row) < best.clearance[None]
         return challengers, (merit > -jnp.inf) & ~any_of(stronger & too_near)
 
-    def _with_more(self, reserve: Solutions, newcomers: Solutions, bank: Solutions) -> Solutions:
-        """The reserve with several newcomers, and without what they or the bank dominate.
+    def _trimmed(self, pool: Solutions, everyone: Points) -> Solutions:
+        """The new reserve, from the `pool` of the old one and N newcomers.
 
+        What they or the bank dominate goes. `everyone` is the pool, followed by the N members.
         Measuring the crowding of the whole reserve would take a fifth of a generation. So it is a
         queue: those at its head compete with the newcomers, and the least crowded rejoin it.
         """
-        size = len(reserve.x)
-        head = min(size, len(newcomers.x))
-        pool = join(reserve, newcomers)
-        everyone = self.objectives.locate(join(pool, bank))
+        newcomers = len(everyone.penalty) - len(pool.x)
+        size = len(pool.x) - newcomers
+        head = min(size, newcomers)
         points = everyone.part(0, len(pool.x))
         alive = points.present & ~dominated_by_any(everyone.part(size, None), points)
 
@@ -377,20 +409,13 @@ def _spacing_in_neighbors_place(seen: Assessment) -> Array:
 
 
 def _for_the_reserve(
-    seen: Assessment,
-    crowding: Crowding,
-    bank: Solutions,
-    trials: Solutions,
-    challengers: Array,
-    enters: Array,
-) -> Solutions:
-    """One candidate for each of the N slots.
+    seen: Assessment, crowding: Crowding, new_members: Points, enters: Array
+) -> Offer:
+    """One candidate for each of the N slots, into some of which a trial `enters` (N,).
 
     That is a trial that dominates the slot's new member, else the member that left it, else the
     least crowded of the non-dominated among every N-th trial.
     """
-    entrants = seen.trials.at(challengers)
-    new_members = Points(materialized(jnp.where(enters[None], entrants.table, seen.members.table)))
     eligible = seen.trials.present & seen.of_trials.non_dominated
     slot_of_trial = np.arange(len(eligible), dtype=np.int32) % len(enters)
     is_its_own = jnp.where(eligible, slot_of_trial, -1)[:, None] == indices(len(enters))[None]
@@ -398,6 +423,8 @@ def _for_the_reserve(
     beats_member = dominates(seen.trials.as_column, new_members.as_row)
     chosen = row_of_least(jnp.where(eligible[:, None] & beats_member, -jnp.inf, cost))
 
-    has_left = enters & seen.of_members.non_dominated
-    takes_member = has_left & ~dominates(seen.trials.at(chosen), new_members)
-    return where(takes_member, bank, take(trials, chosen).only(take(eligible, chosen)))
+    points, has_left = seen.trials.at(chosen), enters & seen.of_members.non_dominated
+    is_member = has_left & ~dominates(points, new_members)
+    return Offer(
+        is_member, chosen, seen.members.where(is_member, points.only(take(eligible, chosen)))
+    )
