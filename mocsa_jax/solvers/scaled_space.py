@@ -84,7 +84,8 @@ def next_normalization(
         # The members that the old scale took for dominated may be what shows that it was wrong.
         among = bank.present & ((bank.penalty == 0) | on_front)
         f, resolution = state.survey.believed(bank.f, state.scales[:m])
-        found = compression.of_steep_objectives(f, among, scaled, resolution)
+        against = state.survey.weights_against(state.generation)
+        found = compression.of_steep_objectives(f, among, scaled, resolution, against)
     found = compression.with_logarithms(found, bank.f, front, model.logarithmic)
     return normalization_of(bank, front, materialized(found), model.logarithmic)
 

@@ -43,6 +43,10 @@ NEGLIGIBLE = 2e-3  # Of an objective's range: less than a plot shows.
 DECADES = (1, 1e-2, 1e-4)
 VOTES_PER_DECADE = 8
 FEWEST_DECADES = 4  # On top of the balance, since a few points may be so by chance.
+# Where the random points show a wall, the votes against it grow to their full weight over so many
+# generations. A front that is compressed in error goes back as it converges. But one that is not
+# soon loses its flat stretch, and with that all evidence.
+FULL_WEIGHT = 30
 
 RESOLUTION = 1e-5  # Of an objective's size: a hundred roundings of float32.
 # Of the random points, so many and one more must be that close to an end, which chance seldom does.
@@ -157,15 +161,19 @@ class Survey(NamedTuple):
         resolution = jnp.where(self.spans_decades, 0, RESOLUTION * sizes)
         return jnp.where(self.is_negative[None], f, jnp.maximum(f, 0)), resolution
 
+    def weights_against(self, generation: Array) -> Array:
+        """(m,) of the votes against each objective's being steep, from 1 to FULL_WEIGHT."""
+        return jnp.where(self.spans_decades, jnp.clip(generation, 1, FULL_WEIGHT), FULL_WEIGHT)
+
 
 def of_steep_objectives(
-    f: AnyArray, among: AnyArray, scaled: AnyArray, resolution: AnyArray
+    f: AnyArray, among: AnyArray, scaled: AnyArray, resolution: AnyArray, against: AnyArray
 ) -> Compression:
     """For the front of the rows `among` (k,) of f (k, m), which were `scaled` (k, m) so far.
 
     The origin is where the objective's cheapest trade begins, and the width is what that one loses.
     So no worthwhile stretch of the front is flat on the new scale. A loss of up to `resolution`
-    (m,) counts as none.
+    (m,) counts as none, and `against` are the `Survey.weights_against`.
     """
     xp, stride = array_module(f), math.ceil(len(f) / MOST_POINTS)
     among = among[::stride]
@@ -185,8 +193,9 @@ def of_steep_objectives(
     is_free = is_trade & ~functools.reduce(operator.or_, is_felt)[None]
 
     decades = sum_of_few((losses <= share * negligible).astype(np.int32) for share in DECADES)
-    votes = xp.where(is_free, VOTES_PER_DECADE * decades, -(is_trade & is_felt).astype(np.int32))
-    is_steep = votes.sum(axis=(1, 2), dtype=np.int32) >= VOTES_PER_DECADE * FEWEST_DECADES
+    votes_against = xp.where(is_trade & is_felt, against[:, None, None], 0)
+    votes = xp.where(is_free, FULL_WEIGHT * VOTES_PER_DECADE * decades, -votes_against)
+    is_steep = votes.sum(axis=(1, 2), dtype=np.int32) >= against * VOTES_PER_DECADE * FEWEST_DECADES
 
     width, origin = least_with(least(xp.where(is_free, losses, np.inf), axis=1), f)
     width = xp.maximum(width, ROUNDINGS * xp.finfo(f.dtype).eps * abs(origin))
@@ -226,10 +235,12 @@ def shares_of_length(logarithmic: Sequence[bool], dtype: np.dtype) -> np.ndarray
 
 def of_front(f: AnyArray, on_front: AnyArray, logarithmic: Sequence[bool]) -> Compression:
     """That which a search would come to on the rows `on_front` (k,) of f (k, m)."""
-    compression = with_logarithms(Compression.none(f.shape[1]), f, on_front, logarithmic)
+    xp, m = array_module(f), f.shape[1]
+    compression = with_logarithms(Compression.none(m), f, on_front, logarithmic)
+    resolution, against = xp.zeros(m, f.dtype), xp.full(m, FULL_WEIGHT, np.int32)
     for _ in range(PASSES):
         y = compression.of(f)
         scaled = y / pareto.ranges(y, on_front)[None]
-        steep = of_steep_objectives(f, on_front, scaled, array_module(f).zeros_like(f[0]))
+        steep = of_steep_objectives(f, on_front, scaled, resolution, against)
         compression = with_logarithms(steep, f, on_front, logarithmic)
     return compression

@@ -67,6 +67,20 @@ def test_both_ends_beside_other_walls_on_every_seed(name):
 
 @pytest.mark.slow
 @pytest.mark.optimized
+@pytest.mark.parametrize(("xp", "seeds"), [(jnp, 40), (np, 10)])
+def test_the_stretch_behind_a_kink_keeps_its_share(xp, seeds):
+    model = steep_models.fined()
+    if xp is jnp:
+        batch = mocsa.minimize_batch(model.problem(), SHORT, seeds=range(seeds))
+    else:
+        stop = mocsa.Stop(evaluations=3000)
+        batch = mocsa.minimize_batch(model.black_box(), seeds=range(seeds), stop=stop)
+    for result in batch:
+        assert model.errors(result.f).max() < 0.01 and (result.f[:, 0] < 1e3).sum() >= 10
+
+
+@pytest.mark.slow
+@pytest.mark.optimized
 def test_thirteen_atoms_find_their_icosahedron():
     batch = mocsa.minimize_batch(steep_models.cluster(13, 1.5), seeds=TEN)
     assert sum(result.f[:, 0].min() < -44.3 for result in batch) >= 9

@@ -1,5 +1,7 @@
 """Which objectives count as steep, and the scale that they get."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -69,9 +71,25 @@ def test_rounding_errors_that_random_points_do_not_show_are_no_evidence(shift):
     f = jnp.float32(f + shift)
     random = jnp.float32(np.random.default_rng(0).uniform(0, 1000, (700, 2)) + shift)
     evidence, resolution = Survey.of(random).believed(f, jnp.full(2, 250.0))
-    everyone = jnp.ones(50, bool)
-    assert not compression.of_steep_objectives(evidence, everyone, f, resolution).applies.any()
-    assert compression.of_steep_objectives(f, everyone, f, 0 * resolution).applies.any()
+    vote = functools.partial(compression.of_steep_objectives, among=jnp.ones(50, bool), scaled=f)
+    against = Survey.of(random).weights_against(0)
+    assert not vote(evidence, resolution=resolution, against=against).applies.any()
+    assert vote(f, resolution=0 * resolution, against=against).applies.any()
+
+
+@pytest.mark.parametrize(
+    ("shows_a_wall", "generation", "is_steep"),
+    [(True, 2, True), (True, 30, False), (False, 2, False)],
+)
+def test_one_free_trade_is_enough_only_early_and_if_random_points_show_a_wall(
+    shows_a_wall, generation, is_steep
+):
+    t = np.append([-2, -1], np.linspace(0.1, 1, 12))
+    f = jnp.float32(np.column_stack([t + 1e9 * np.maximum(t, 0), -t]))
+    survey = Survey(spans_decades=jnp.array([shows_a_wall, False]), is_negative=jnp.ones(2, bool))
+    against, scaled = survey.weights_against(generation), f / np.ptp(f, axis=0)
+    scales = compression.of_steep_objectives(f, jnp.ones(14, bool), scaled, jnp.zeros(2), against)
+    assert scales.applies.tolist() == [is_steep, False]
 
 
 def test_random_points_show_a_wall_of_either_sign():
