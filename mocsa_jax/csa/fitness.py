@@ -66,6 +66,11 @@ class Points(NamedTuple):
         return self.penalty < jnp.inf
 
     @property
+    def slots(self) -> Array:
+        """(k,) with -1 for an empty one. XLA would take a kernel to compare plain indices."""
+        return jnp.where(self.present, indices(len(self.penalty)), -1)
+
+    @property
     def as_column(self) -> "Points":
         """k points as (k, 1), to meet every point of a row."""
         return Points(self.table[:, :, None])
@@ -191,7 +196,7 @@ class Assessment(NamedTuple):
     @property
     def is_better(self) -> Array:
         """(N, N) whether the member of the row is the better. Of equals, the later slot is."""
-        slots = indices(len(self.between_members))
+        slots = self.members.slots
         column = jax.tree.map(lambda array: array[:, None], self.of_members)
         row = jax.tree.map(lambda array: array[None], self.of_members)
         is_later = slots[:, None] > slots[None]
@@ -205,7 +210,7 @@ class Assessment(NamedTuple):
 
 def assess(members: Points, trials: Points, objectives: ObjectiveSpace) -> Assessment:
     """Evaluate the fitness of the members and of the trials."""
-    slots = indices(len(members.penalty))
+    slots = members.slots
     dominance = dominates(members.as_column, members.as_row)
     between = objectives.distance(members.as_column, members.as_row)
     between = jnp.where(slots[:, None] == slots[None], jnp.inf, between)

@@ -3,8 +3,9 @@
 import contextlib
 import functools
 import gc
+import os
 from collections.abc import Iterator
-from typing import cast
+from typing import Any, cast
 
 import jax
 
@@ -20,7 +21,12 @@ if jax.__version_info__ < (0, 11):
     # This version drops the barriers of `materialized` before it fuses. Keeping them rules
     # out turning a tiny loop into one kernel, whose emitter aborts the process on a barrier.
     _SKIPPED_PASSES += ["cse_barrier_expander", "small-while-loop-hoisting"]
-CPU_OPTIONS: dict[str, str | bool] = {
+# XLA compiles a program in parts, side by side. Each has a cost of its own, so few cores get few.
+_MOST_PARTS, _PARTS_PER_CORE = 32, 4
+CPU_OPTIONS: dict[str, Any] = {
+    "xla_cpu_parallel_codegen_split_count": min(
+        _PARTS_PER_CORE * (os.cpu_count() or 1), _MOST_PARTS
+    ),
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_use_fusion_emitters": False,
 }

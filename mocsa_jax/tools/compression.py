@@ -112,8 +112,9 @@ class Compression(NamedTuple):
 def _roughly(compression: Compression, f: Array) -> tuple[Array, Array]:
     """`of` and `slope`."""
     origin, inverse_width = (jnp.broadcast_to(term, f.shape) for term in compression)
-    offset, applies = f - origin, inverse_width > 0
+    offset = f - origin
     ratio = 1 + abs(offset) * inverse_width
+    applies = ratio * inverse_width > 0  # Without the ratio, a loop would get a kernel for this.
     logarithm, in_true_slopes = rough_log(ratio)
     return (
         lax.select(applies, lax.sign(offset) * logarithm, f),
@@ -122,7 +123,7 @@ def _roughly(compression: Compression, f: Array) -> tuple[Array, Array]:
 
 
 class Survey(NamedTuple):
-    """What the first random points show of each objective, in masks (m,).
+    """What the first random points show of each objective, in arrays (m,).
 
     Values alone cannot tell a front's flat stretch from rounding errors: on DTLZ in float32, a
     point gains 4e-8 in one objective for each unit that it strays in another. But only a search
@@ -131,16 +132,16 @@ class Survey(NamedTuple):
     Attributes:
         spans_decades: some of them lie closer to the best or the worst than its rounding errors
             would, if those were of the objective's usual size. So they are far smaller there.
-        is_negative: at some of them. If not, a negative value may be a rounded 0.
+        best: of their values. Unless it is negative, a negative value may be a rounded 0.
     """
 
     spans_decades: Array
-    is_negative: Array
+    best: Array
 
     @classmethod
     def blank(cls, m: int) -> "Survey":
         """That of a run that has seen nothing."""
-        return cls(filled(m, False, bool), filled(m, False, bool))
+        return cls(filled(m, False, bool), filled(m, 0))
 
     @classmethod
     def of(cls, f: Array) -> "Survey":
@@ -151,7 +152,7 @@ class Survey(NamedTuple):
         to_an_end = least_of_few([f - best, worst - f])
         is_close = counts & (to_an_end > 0) & (to_an_end < RESOLUTION * (worst - best))
         surplus = jnp.where(is_close, CLOSE_ONE_IN - 1, -counts.astype(jnp.int32))
-        return cls(surplus.sum(axis=0, dtype=jnp.int32) >= CLOSE_ONE_IN, best[0] < 0)
+        return cls(surplus.sum(axis=0, dtype=jnp.int32) >= CLOSE_ONE_IN, best[0])
 
     def believed(self, f: Array, sizes: Array) -> tuple[Array, Array]:
         """f (k, m) as evidence, and (m,) the differences in it that may be rounding errors.
@@ -159,7 +160,7 @@ class Survey(NamedTuple):
         `sizes` (m,) are the objectives' typical ones at the random points.
         """
         resolution = jnp.where(self.spans_decades, 0, RESOLUTION * sizes)
-        return jnp.where(self.is_negative[None], f, jnp.maximum(f, 0)), resolution
+        return jnp.where(self.best[None] < 0, f, jnp.maximum(f, 0)), resolution
 
     def weights_against(self, generation: Array) -> Array:
         """(m,) of the votes against each objective's being steep, from 1 to FULL_WEIGHT."""
@@ -200,7 +201,7 @@ def of_steep_objectives(
     width, origin = least_with(least(xp.where(is_free, losses, np.inf), axis=1), f)
     width = xp.maximum(width, ROUNDINGS * xp.finfo(f.dtype).eps * abs(origin))
     width = xp.maximum(width, _narrowest(ranges))
-    return Compression(xp.where(is_steep, origin, 0), xp.where(is_steep, 1 / width, 0))
+    return Compression(origin, xp.where(is_steep, 1 / width, 0))
 
 
 def with_logarithms(

@@ -86,7 +86,7 @@ def test_one_free_trade_is_enough_only_early_and_if_random_points_show_a_wall(
 ):
     t = np.append([-2, -1], np.linspace(0.1, 1, 12))
     f = jnp.float32(np.column_stack([t + 1e9 * np.maximum(t, 0), -t]))
-    survey = Survey(spans_decades=jnp.array([shows_a_wall, False]), is_negative=jnp.ones(2, bool))
+    survey = Survey(spans_decades=jnp.array([shows_a_wall, False]), best=-jnp.ones(2))
     against, scaled = survey.weights_against(generation), f / np.ptp(f, axis=0)
     scales = compression.of_steep_objectives(f, jnp.ones(14, bool), scaled, jnp.zeros(2), against)
     assert scales.applies.tolist() == [is_steep, False]
@@ -98,7 +98,7 @@ def test_random_points_show_a_wall_of_either_sign():
     f[::7] = np.nan
     survey = Survey.of(jnp.float32(f))
     assert survey.spans_decades.tolist() == [True, True, False, False, False]
-    assert survey.is_negative.tolist() == [False, True, True, False, False]
+    assert (survey.best < 0).tolist() == [False, True, True, False, False]
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])

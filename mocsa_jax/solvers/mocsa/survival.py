@@ -320,8 +320,8 @@ class Survival(Update):
         merit = jnp.where(best.rival == slots, best.merit, -jnp.inf)
 
         # Two winners may have claimed the same gap; the one of lower merit gives way.
-        column, row = merit[:, None], merit[None]
-        stronger = jnp.where(slots[:, None] < slots[None], column >= row, column > row)
+        column, row, turn = merit[:, None], merit[None], points.slots
+        stronger = jnp.where(turn[:, None] < turn[None], column >= row, column > row)
         too_near = self.objectives.distance(points.as_column, points.as_row) < best.clearance[None]
         return challengers, (merit > -jnp.inf) & ~any_of(stronger & too_near)
 
