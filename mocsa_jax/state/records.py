@@ -159,7 +159,8 @@ def _with_record(
 ) -> tuple[AnyArray, AnyArray]:
     """The rows and mask of the `front`, with one of the `holders` (2m,) if it truly gains.
 
-    It replaces the nearest member, so that the others stay even, unless that holds another record.
+    It replaces the member that is missed least, which is the one with the nearest stand-in: the
+    record, or in a full front another member. One that holds another record stays.
     """
     xp, (rows, mask), m = array_module(f), front, f.shape[1]
     row, objective = holders[turn], turn % m
@@ -173,9 +174,17 @@ def _with_record(
     slots = xp.arange(len(rows), dtype=np.int32)
     ends = xp.where(mask[:, None], f[rows], np.inf).argmin(axis=0).astype(np.int32)
     is_other_end = (slots[:, None] == ends[None]) & (xp.arange(m) != objective)[None]
-    costs = xp.where(mask, xp.where(is_other_end.any(axis=1), np.inf, distances), FREE_SLOT)
+    missed = xp.where(mask.all(), xp.minimum(distances, _spacings(scaled[rows])), distances)
+    costs = xp.where(mask, xp.where(is_other_end.any(axis=1), np.inf, missed), FREE_SLOT)
     is_replaced = gains & (slots == costs.argmin().astype(np.int32)) & (costs < np.inf)
     return xp.where(is_replaced, row, rows), mask | is_replaced
+
+
+def _spacings(points: AnyArray) -> AnyArray:
+    """(k,) the distance from each of the points (k, m) to the nearest other."""
+    xp = array_module(points)
+    between = sum_of_few(abs(each[None] - each[:, None]) for each in points.T)
+    return xp.where(xp.eye(len(points), dtype=bool), np.inf, between).min(axis=1)
 
 
 def _is_real_gain(

@@ -54,3 +54,18 @@ def test_a_positive_value_that_is_clearly_less_is_a_gain_however_wide_the_front(
 def test_a_far_member_yields_to_a_near_point_that_it_beats_by_next_to_nothing():
     members = np.vstack([[0, 2], CIRCLE[1:]])
     assert front_of(members, [[1e-20, 1]]).max() == 1
+
+
+@pytest.mark.parametrize("xp", [np, jnp])
+def test_a_record_takes_the_place_of_a_crowded_member_and_not_of_a_lone_one(xp):
+    members = np.array([[1e-3, 1], [0.5, 0.5], [0.6, 0.4], [0.61, 0.39], [0.8, 0.2], [1, 0]])
+    front = front_of(members, [[0, 1.3]], xp=xp)
+    assert set(front[:, 1]) - set(np.float32([0.4, 0.39])) == set(np.float32([1.3, 1, 0.5, 0.2, 0]))
+
+
+@pytest.mark.parametrize("xp", [np, jnp])
+def test_a_record_takes_a_free_slot_however_crowded_the_members(xp):
+    dominated = [2, 2]
+    members = np.array([[1e-3, 1], [0.6, 0.4], [0.601, 0.399], [1, 0], dominated])
+    front = front_of(members, [[0, 1.3]], xp=xp)
+    assert set(front[:, 1]) == set(np.float32([1.3, 1, 0.4, 0.399, 0]))
