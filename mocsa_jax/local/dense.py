@@ -87,7 +87,7 @@ def _solve_by_elimination(matrix: Array, right: Array) -> Array:
 
 def solve_positive(matrix: Array, right: Array) -> Array:
     """Solve a matrix (j, j) that is positive definite up to rounding, for `right` (j, i)."""
-    on_diagonal = jnp.eye(len(matrix), dtype=bool)
+    on_diagonal = np.eye(len(matrix), dtype=bool)
     ridge = RIDGE * jnp.finfo(matrix.dtype).eps * len(matrix) ** 0.5
     pivots = jnp.where(matrix > 0, matrix * (1 + ridge), 1)
     solve = _solve_by_elimination if len(matrix) <= FEW_ROWS else _solve_by_cholesky

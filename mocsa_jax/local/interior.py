@@ -128,7 +128,7 @@ class Limits:
         compression, sizes = self.scalarization.compression, self.problem.model.sizes
         if compression is None:
             return values, jnp.ones_like(values)
-        of_all = Compression(*(jnp.pad(term, (0, sizes.constraints)) for term in compression))
+        of_all = Compression(*jnp.pad(jnp.stack(compression), ((0, 0), (0, sizes.constraints))))
         return of_all.of(values), of_all.slope(values)
 
     def _rounding_error(self, x: Array, sizes: Array, jacobian: Array) -> Array:

@@ -128,9 +128,9 @@ class Model:
 
     def excess(self, values: AnyArray, tolerance: float | AnyArray) -> AnyArray:
         """(..., r) how far the values (..., r) break each constraint; 0 for the objectives."""
-        xp, shape = array_module(values), values.shape
-        above = xp.where(np.broadcast_to(self.is_equality, shape), abs(values) - tolerance, values)
-        return xp.where(np.broadcast_to(self.is_objective, shape), 0, xp.maximum(above, 0))
+        xp, row = array_module(values), (None,) * (values.ndim - 1)
+        above = xp.where(self.is_equality[row], abs(values) - tolerance, values)
+        return xp.where(self.is_objective[row], 0, xp.maximum(above, 0))
 
     def mesh(self, args: PyTree) -> AnyMesh | None:
         """The user's own mesh, if the functions work on explicitly sharded arrays."""

@@ -63,9 +63,8 @@ def updated(
         scaled = (compression.of_rows(costs) - ideal[:, None]) / spread[:, None]
         costs = jnp.vstack([costs, _charged(scaled)])
     rows = column_of_least(materialized(jnp.where((pool.penalty == 0)[None], costs, jnp.inf)))
-    if normalization is None:
-        rows = jnp.append(rows, np.arange(m, 2 * m, dtype=np.int32))
-    return take(pool, rows)
+    best = take(pool, rows)
+    return join(best, take(records, slice(m, None))) if normalization is None else best
 
 
 def best_values(records: Solutions) -> Array:

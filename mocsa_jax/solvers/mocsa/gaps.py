@@ -79,12 +79,15 @@ def interpolated(
     outline = _outline_to_fill(state, scouts, objectives)
     neighbor, width = _beside_each_member(outline, rng)
     need = width * _luck(len(width), rng)
-    gaps = _first(outline, neighbor, need, size, rng)
+    gaps = _by_rank(outline, neighbor, need, indices(size), rng)
     return gaps.at_place(outline.members.x)
 
 
-def most_promising(state: State, size: int, rng: RandomStreams) -> Gaps:
-    """The bank's gaps for scouts: a dent counts too, and a gap near a worse one counts less."""
+def most_promising(state: State, ranks: Array, rng: RandomStreams) -> Gaps:
+    """The bank's gaps of these `ranks` (k,) for scouts.
+
+    A dent counts too, and a gap near a worse one counts less.
+    """
     outline = _of_bank(state)
     neighbor, width = _beside_each_member(outline, rng)
     offsets, on_front = _offsets(outline), outline.on_front
@@ -96,7 +99,7 @@ def most_promising(state: State, size: int, rng: RandomStreams) -> Gaps:
 
     distances = sum_over_objectives(abs(offsets))
     to_worse = least(jnp.where(need[:, None] > need[None], distances, jnp.inf))
-    return _first(outline, neighbor, need * jnp.minimum(to_worse / REACH, 1), size, rng)
+    return _by_rank(outline, neighbor, need * jnp.minimum(to_worse / REACH, 1), ranks, rng)
 
 
 def _outline_to_fill(state: State, scouts: Scouts | None, objectives: ScaledSpace) -> Outline:
@@ -149,9 +152,12 @@ def _luck(slots: int, rng: RandomStreams) -> Array:
     return LEAST_LUCK + (1 - LEAST_LUCK) * rng.uniform("gap luck", slots)
 
 
-def _first(outline: Outline, neighbor: Array, need: Array, size: int, rng: RandomStreams) -> Gaps:
-    """The gaps of the greatest `need` (N,), which is 0 for a member that has none."""
+def _by_rank(
+    outline: Outline, neighbor: Array, need: Array, ranks: Array, rng: RandomStreams
+) -> Gaps:
+    """The gaps of these `ranks` (k,), each below k, in `need` (N,). That is 0 for no gap."""
+    size = len(ranks)
     by_need = lax.top_k(jnp.where(outline.on_front, need, -1), min(size, len(need)))[1]
-    member = take(by_need, indices(size) % jnp.maximum(count(need > 0), 1))
-    place = MARGIN + (1 - 2 * MARGIN) * rng.uniform("gap place", size)
+    member = take(by_need, ranks % jnp.maximum(count(need > 0), 1))
+    place = MARGIN + (1 - 2 * MARGIN) * take(rng.uniform("gap place", size), ranks)
     return Gaps(member, take(neighbor, member), place)

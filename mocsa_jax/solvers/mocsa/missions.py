@@ -88,7 +88,7 @@ def _gaps(state: State, is_new: Array, rng: RandomStreams) -> Gaps:
     """(S,) the best gaps go to the last scouts that need a mission, as the first keep the ends."""
     scouts = indices(len(is_new))
     later_ones = count(is_new[:, None] & (scouts[:, None] > scouts[None]))
-    return take(most_promising(state, len(is_new), rng.fold_in(0)), later_ones)
+    return most_promising(state, later_ones, rng.fold_in(0))
 
 
 def _end_keepers(scouting: Scouting) -> int:

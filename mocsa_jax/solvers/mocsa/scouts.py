@@ -31,6 +31,7 @@ from mocsa_jax.tools.arrays import (
     filled,
     greatest,
     indices,
+    join,
     row_of_least,
     take,
     take_entries,
@@ -326,11 +327,13 @@ class Scouting:
         memory, best = self.search.run(
             problem, scouts.scalarization, scouts.memory, x, unknown, seen is not None
         )
-        score = functools.partial(scored, self.model, self.config, scales=problem.scales)
-        if best.extremes is not None:
-            passed = (array.reshape(-1, array.shape[2]) for array in best.extremes)
-            seen = records.updated(seen, score(*passed))
-        return adopt(scouts._replace(memory=memory), take(score(best.x, best.values), None)), seen
+        reached, values = best.x, best.values
+        if best.extremes is not None:  # Scored in one go, they take fewer kernels.
+            passed = [each.reshape(-1, each.shape[2]) for each in best.extremes]
+            reached, values = join([reached, values], passed)
+        found = scored(self.model, self.config, reached, values, problem.scales)
+        seen = records.updated(seen, take(found, slice(len(x), None)))
+        return adopt(scouts._replace(memory=memory), take(found, (None, slice(len(x))))), seen
 
     def perturb(self, scouts: Scouts, generation: Array, rng: RandomStreams) -> Perturbations:
         """Those after `generation`, with the scouts taking turns."""
