@@ -32,14 +32,12 @@ def solver(model: Model) -> functools.partial:
     return functools.partial(mocsa.minimize, problem, initial=initial, progress=False)
 
 
-def seconds_to_match(
-    solve: functools.partial, result: mocsa.Result, reference: np.ndarray
-) -> float:
-    """The time of the same run, stopped at the first generation that matches the sweep."""
-    for generation, front in enumerate(result.history["front"], 1):
+def seconds_to_match(solve: functools.partial, seed: int, reference: np.ndarray) -> float:
+    """The time of a default run, stopped at the first generation that matches the sweep."""
+    fronts = solve(mocsa.Config(keep_fronts=True), seed=seed).history["front"]
+    for generation, front in enumerate(fronts, 1):
         if matches(front, reference):
-            brief = mocsa.Config(keep_fronts=True, generations=generation)
-            return timed(solve, brief, seed=result.seed)[0]
+            return timed(solve, mocsa.Config(generations=generation), seed=seed)[0]
     return np.inf
 
 
@@ -47,10 +45,10 @@ def compare(name: str, model: Model, seeds: range, with_budget: bool) -> dict[st
     """Times are ratios to the sweep's, and shortfalls are from its front."""
     runs = [SWEEPS.get(name, Slsqp()).run(model) for _ in range(2)]
     sweep = min(runs, key=lambda run: run.seconds)
-    solve, config = solver(model), mocsa.Config(keep_fronts=True)
+    solve, config = solver(model), mocsa.Config()
     warm_up(solve, config)
     wholes, results = zip(*(timed(solve, config, seed=seed) for seed in seeds), strict=True)
-    arrivals = [seconds_to_match(solve, result, sweep.f) for result in results]
+    arrivals = [seconds_to_match(solve, seed, sweep.f) for seed in seeds]
     row = {
         "model": name,
         "sweep s": sweep.seconds,
