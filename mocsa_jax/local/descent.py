@@ -115,7 +115,7 @@ class Descent(Minimizer[Memory]):
             memory = _begin_interior_method_if_near(limits, memory, point)
             return memory, point, problem.better_of(scalarization, best, x, values)
 
-        start = memory, limits.blank(memory.x.dtype), best
+        start = control_flow.batched_alike((memory, limits.blank(memory.x.dtype), best))
         memory, _, best = control_flow.fori_loop(iterations, iterate, start)
         return memory, best
 

@@ -217,7 +217,9 @@ def _bits(floats: Array) -> Array:
 
 def _ordered(bits: Array) -> Array:
     """Reverse the order of the negative numbers. This is its own inverse."""
-    return bits ^ ((bits >> (8 * bits.dtype.itemsize - 1)) & jnp.iinfo(bits.dtype).max)
+    whole, kind = bits.dtype.type, jnp.iinfo(bits.dtype)
+    signs = lax.shift_right_arithmetic(bits, whole(kind.bits - 1))
+    return lax.bitwise_xor(bits, lax.bitwise_and(signs, whole(kind.max)))
 
 
 # --- Logarithms from the bits of a float. A true one takes long to compile.

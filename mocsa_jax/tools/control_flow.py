@@ -58,6 +58,25 @@ def skipping_unless(is_needed: Array, work: Callable[[], Tree], stand_in: Tree) 
     )
 
 
+@jax.custom_batching.custom_vmap
+def batched_alike(arrays: Tree) -> Tree:
+    """The same arrays. A `vmap` that gives one of them its axis gives it to all.
+
+    That is for the start of a long loop, whose body `vmap` would go through anew on finding that
+    a constant part of the carry gains the axis.
+    """
+    return arrays
+
+
+@batched_alike.def_vmap
+def _with_axis(size: int, has_axis: list[PyTree], arrays: Tree) -> tuple[Tree, PyTree]:
+    def widened(array: Array, has: bool) -> Array:
+        return array if has else lax.broadcast(array, (size,))
+
+    batched = jax.tree.map(widened, arrays, has_axis[0])
+    return batched_alike(batched), jax.tree.map(lambda _: True, arrays)
+
+
 def varying_like(tree: Tree, others: PyTree) -> Tree:
     """The arrays, typed as varying along every axis that one of the `others` does."""
     if not jax.sharding.get_abstract_mesh().manual_axes:

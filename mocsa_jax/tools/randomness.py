@@ -21,15 +21,21 @@ TOP_BIT = np.uint32(1 << 31)
 
 def _mix(bits: Array) -> Array:
     """The finalizer of MurmurHash3: each input bit flips each output bit half the time."""
-    bits = (bits ^ (bits >> 16)) * np.uint32(0x85EBCA6B)
-    bits = (bits ^ (bits >> 13)) * np.uint32(0xC2B2AE35)
-    return bits ^ (bits >> 16)
+    bits = lax.mul(_xor_shifted(bits, 16), np.uint32(0x85EBCA6B))
+    bits = lax.mul(_xor_shifted(bits, 13), np.uint32(0xC2B2AE35))
+    return _xor_shifted(bits, 16)
+
+
+def _xor_shifted(bits: Array, places: int) -> Array:
+    """`bits ^ (bits >> places)`. JAX traces an operator anew for each shape, but not lax."""
+    return lax.bitwise_xor(bits, lax.shift_right_logical(bits, np.uint32(places)))
 
 
 def _fraction(bits: Array) -> Array:
     """Floats strictly between 0 and 1, from the top bits of uint32."""
-    top = (bits >> (32 - FRACTION_BITS)).astype(jnp.int32)
-    return (top.astype(working_dtype()) + 0.5) * 2.0**-FRACTION_BITS
+    real = working_dtype().type
+    top = lax.shift_right_logical(bits, np.uint32(32 - FRACTION_BITS)).astype(jnp.int32)
+    return lax.mul(lax.add(top.astype(real), real(0.5)), real(2.0**-FRACTION_BITS))
 
 
 class RandomStreams(NamedTuple):

@@ -104,21 +104,22 @@ def _kept_for(placement: Placement) -> Compiled:
 
 def _compile(placement: Placement, compiled: Compiled) -> None:
     try:
-        # XLA compiles one program while Python traces the next.
-        with without_collecting_garbage(), ThreadPoolExecutor() as pool:
-            jobs = {
-                phase: pool.submit(_compile_phase, placement, phase, program.lower())
-                for phase, program in trace_programs(placement)
-            }
-            programs = {phase: job.result() for phase, job in jobs.items()}
+        # XLA compiles one program while Python traces the next, and then collects its garbage.
+        with ThreadPoolExecutor() as pool:
+            with without_collecting_garbage():
+                jobs = {
+                    phase: pool.submit(_compile_phase, placement, phase, program.lower())
+                    for phase, program in trace_programs(placement)
+                }
+            need = max(_bytes_of(job.result()) for job in jobs.values())
     except jax.errors.JaxRuntimeError as error:
         # A GPU tries out its kernels while compiling, on arrays of the full size.
         if "RESOURCE_EXHAUSTED" not in str(error) or placement.model.points_that_fit == 1:
             raise
         compiled.need = math.inf
     else:
-        compiled.programs = programs
-        compiled.need = max(map(_bytes_of, programs.values()))
+        compiled.programs = {phase: job.result() for phase, job in jobs.items()}
+        compiled.need = need
 
 
 def _compile_phase(
