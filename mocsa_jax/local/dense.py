@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from mocsa_jax.tools.arrays import with_batch_axis
+
 RIDGE = 4  # In roundings of the diagonal. It lets constraints repeat each other.
 # Above so many operations, jaxlib 0.10 spreads a batch over XLA's threads and waits in one of
 # them. Once every thread holds such a call, as with a seed to each core, all wait for ever.
@@ -49,9 +51,7 @@ def _in_pieces(solve: Solver) -> Solver:
     @solve_batch.def_vmap
     def add_axis(size: int, has_axis: list[bool], *arrays: Array) -> tuple[Array, bool]:
         # Each `vmap` becomes a leading axis, so that the solver sees the size of the whole batch.
-        pairs = zip(arrays, has_axis, strict=True)
-        batched = [array if has else lax.broadcast(array, (size,)) for array, has in pairs]
-        return solve_batch(*batched), True
+        return solve_batch(*with_batch_axis(list(arrays), has_axis, size)), True
 
     return solve_batch
 

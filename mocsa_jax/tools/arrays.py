@@ -82,6 +82,15 @@ def join(first: Tree, second: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.concatenate([a, b]), first, second)
 
 
+def with_batch_axis(tree: Tree, has_axis: PyTree, size: int) -> Tree:
+    """For a rule of `custom_vmap`: each array that lacks the first axis of `size` gets it."""
+
+    def broadcast(array: Array, has: bool) -> Array:
+        return array if has else lax.broadcast(array, (size,))
+
+    return jax.tree.map(broadcast, tree, has_axis)
+
+
 def with_rows(array: np.ndarray, rows: np.ndarray, values: ArrayLike) -> np.ndarray:
     """A copy of `array` with other values in `rows`."""
     changed = np.array(array, order="C")
@@ -217,9 +226,9 @@ def _bits(floats: Array) -> Array:
 
 def _ordered(bits: Array) -> Array:
     """Reverse the order of the negative numbers. This is its own inverse."""
-    whole, kind = bits.dtype.type, jnp.iinfo(bits.dtype)
-    signs = lax.shift_right_arithmetic(bits, whole(kind.bits - 1))
-    return lax.bitwise_xor(bits, lax.bitwise_and(signs, whole(kind.max)))
+    integer, info = bits.dtype.type, jnp.iinfo(bits.dtype)
+    ones_if_negative = lax.shift_right_arithmetic(bits, integer(info.bits - 1))
+    return lax.bitwise_xor(bits, lax.bitwise_and(ones_if_negative, integer(info.max)))
 
 
 # --- Logarithms from the bits of a float. A true one takes long to compile.

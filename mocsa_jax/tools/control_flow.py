@@ -11,7 +11,7 @@ import jax
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from mocsa_jax.tools.arrays import PyTree, Tree, select
+from mocsa_jax.tools.arrays import PyTree, Tree, select, with_batch_axis
 
 
 def fori_loop(count: ArrayLike, body: Callable[[Array, Tree], Tree], start: Tree) -> Tree:
@@ -62,18 +62,15 @@ def skipping_unless(is_needed: Array, work: Callable[[], Tree], stand_in: Tree) 
 def batched_alike(arrays: Tree) -> Tree:
     """The same arrays. A `vmap` that gives one of them its axis gives it to all.
 
-    That is for the start of a long loop, whose body `vmap` would go through anew on finding that
-    a constant part of the carry gains the axis.
+    Use it on the first carry of a loop with a large body. If a part of the carry starts without
+    the axis and gains it in the body, `vmap` traces that body a second time.
     """
     return arrays
 
 
 @batched_alike.def_vmap
-def _with_axis(size: int, has_axis: list[PyTree], arrays: Tree) -> tuple[Tree, PyTree]:
-    def widened(array: Array, has: bool) -> Array:
-        return array if has else lax.broadcast(array, (size,))
-
-    batched = jax.tree.map(widened, arrays, has_axis[0])
+def _add_axis(size: int, has_axis: list[PyTree], arrays: Tree) -> tuple[Tree, PyTree]:
+    batched = with_batch_axis(arrays, has_axis[0], size)
     return batched_alike(batched), jax.tree.map(lambda _: True, arrays)
 
 

@@ -104,13 +104,14 @@ def _kept_for(placement: Placement) -> Compiled:
 
 def _compile(placement: Placement, compiled: Compiled) -> None:
     try:
-        # XLA compiles one program while Python traces the next, and then collects its garbage.
+        # XLA compiles one program while Python traces the next.
         with ThreadPoolExecutor() as pool:
             with without_collecting_garbage():
                 jobs = {
                     phase: pool.submit(_compile_phase, placement, phase, program.lower())
                     for phase, program in trace_programs(placement)
                 }
+            # Python collects its garbage and sizes the first program while XLA is still busy.
             need = max(_bytes_of(job.result()) for job in jobs.values())
     except jax.errors.JaxRuntimeError as error:
         # A GPU tries out its kernels while compiling, on arrays of the full size.
