@@ -127,18 +127,18 @@ class Csa:
 
     def offspring(self, state: State, parents: Array, rng: RandomStreams) -> Array:
         """(T, n) the crossovers and then the mutations of the members in the slots `parents`."""
-        slots = materialized(self.matings(state, parents, rng))
-        parent, mate, base = (take(state.x, each) for each in slots)
+        parent, mate, base = self.matings(state, parents, rng)
         crosses = indices(self.config.trials) < crossover_trials(self.config)
         return self.children(parent, mate, base, crosses, self.model.space.moves.mutation, rng)
 
     def matings(self, state: State, parents: Array, rng: RandomStreams) -> tuple[Array, ...]:
-        """Three slots (T,) for each trial: its parent, a mate, and the base of a step to that."""
+        """Three arrays (T, n): each trial's parent, a mate, and the base of a step to that."""
         parent = jnp.tile(parents, self.config.trials // self.config.parents)
         *draws, whether_parent = rng.uniform("partners", 4, len(parent))
         mate, other = self.partners(state, parent, jnp.stack(draws))
         is_from_parent = (whether_parent < PARENT_AS_BASE) | (other == mate)
-        return parent, mate, jnp.where(is_from_parent, parent, other)
+        slots = materialized((parent, mate, jnp.where(is_from_parent, parent, other)))
+        return tuple(take(state.x, each) for each in slots)
 
     def partners(self, state: State, parent: Array, draws: Array) -> Array:
         """(2, T) any other members than each trial's `parent` (T,), by uniform `draws` (3, T)."""

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 import psutil
 
-from mocsa_jax.local.newton import PAIRS
+from mocsa_jax.local.curvature import PAIRS
 from mocsa_jax.solvers.protocol import Solver
 from mocsa_jax.tools.arrays import working_dtype
 

@@ -62,7 +62,7 @@ class LocalSearch:
 
     def run(
         self,
-        problem: LocalProblem,
+        shared: LocalProblem,
         scalarizations: Scalarization,
         memory: PyTree,
         x: Array,
@@ -77,6 +77,7 @@ class LocalSearch:
         def search(
             scalarization: Scalarization, memory: PyTree, x: Array, values: Array
         ) -> tuple[PyTree, Best]:
+            problem = shared.for_search(scalarization)
             best = problem.rated(scalarization, x, values)
             if notes_extremes:
                 best = best._replace(extremes=problem.no_extremes(x))

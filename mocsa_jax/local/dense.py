@@ -57,13 +57,26 @@ def _in_pieces(solve: Solver) -> Solver:
 
 
 _substitute = functools.partial(lax.linalg.triangular_solve, left_side=True)
-_solve_lower = _in_pieces(functools.partial(_substitute, lower=True))
+solve_lower = _in_pieces(functools.partial(_substitute, lower=True))
+solve_transposed = _in_pieces(functools.partial(_substitute, lower=True, transpose_a=True))
+_factorize = _in_pieces(lambda matrix, _: lax.linalg.cholesky(matrix, symmetrize_input=False))
+
+
+def _with_ridge(matrix: Array) -> Array:
+    ridge = RIDGE * jnp.finfo(matrix.dtype).eps * len(matrix) ** 0.5
+    pivots = jnp.where(matrix > 0, matrix * (1 + ridge), 1)
+    return jnp.where(np.eye(len(matrix), dtype=bool), pivots, matrix)
+
+
+def cholesky(matrix: Array) -> Array:
+    """The lower factor of a matrix (j, j) that is positive definite up to rounding."""
+    return _factorize(_with_ridge(matrix), matrix)  # The second gives the result's shape.
 
 
 def invert_upper(matrix: Array) -> Array:
     """The inverse of a small (j, j), of which only the upper triangle is read."""
     # LAPACK stores by columns, so for it the transposes need no copy.
-    return _solve_lower(matrix.T, jnp.asarray(np.eye(len(matrix)), matrix.dtype)).T
+    return solve_lower(matrix.T, jnp.asarray(np.eye(len(matrix)), matrix.dtype)).T
 
 
 @_in_pieces
@@ -87,11 +100,8 @@ def _solve_by_elimination(matrix: Array, right: Array) -> Array:
 
 def solve_positive(matrix: Array, right: Array) -> Array:
     """Solve a matrix (j, j) that is positive definite up to rounding, for `right` (j, i)."""
-    on_diagonal = np.eye(len(matrix), dtype=bool)
-    ridge = RIDGE * jnp.finfo(matrix.dtype).eps * len(matrix) ** 0.5
-    pivots = jnp.where(matrix > 0, matrix * (1 + ridge), 1)
     solve = _solve_by_elimination if len(matrix) <= FEW_ROWS else _solve_by_cholesky
-    return solve(jnp.where(on_diagonal, pivots, matrix), right)
+    return solve(_with_ridge(matrix), right)
 
 
 def invert_positive(matrix: Array) -> Array:

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from mocsa_jax.local import interior, newton
+from mocsa_jax.local.curvature import Curvature, LimitedMemory, WholeMatrix
 from mocsa_jax.local.interior import ACCURACY, Duals, Limits, Linearization
 from mocsa_jax.local.minimizer import Best, LocalProblem, Minimizer, Scalarization
-from mocsa_jax.local.newton import Curvature
 from mocsa_jax.model.space import Space
 from mocsa_jax.tools import control_flow
 from mocsa_jax.tools.arrays import materialized, select
@@ -25,7 +25,6 @@ NEAR = 0.03  # In radii. From so near the constraints, one Newton step reaches t
 ROUNDINGS = 4  # A difference of two values may be off by about so many of their rounding errors.
 NOISE_MARGIN = 10  # Gradients still tell the curvature this far below the noise of the values.
 LEAST_COMPLIANCE = 0.01  # Of an objective's charge in the model's error, which must stay finite.
-STIFFENING = 10  # Of the curvature after a system that could not be solved, to ease the next one.
 
 
 class Memory(NamedTuple):
@@ -80,7 +79,8 @@ class Descent(Minimizer[Memory]):
         ones = jnp.ones(problem.model.sizes.total + 2 * len(x), x.dtype)
         zero = jnp.zeros((), x.dtype)
         duals = Duals(slack=ones, multipliers=0 * ones, barrier=zero)
-        return Memory(x, duals, zero + jnp.inf, first_step, Curvature.unknown(x))
+        kind = WholeMatrix if problem.model.affords_hessian else LimitedMemory
+        return Memory(x, duals, zero + jnp.inf, first_step, kind.unknown(x))
 
     def finished(self, memory: Memory, idle_calls: Array) -> Array:
         return (memory.remaining_gain < ACCURACY) | (idle_calls > 0)
@@ -191,7 +191,7 @@ def _after_step(
     informative = tried.finite & ~tried.restoring
     informative &= proposal.newton_decrease > noise / NOISE_MARGIN
     curvature = memory.curvature.updated(*_secant(weights, step, point, new_point), informative)
-    curvature = _stiffened_if(tried.newton_length == 0, curvature)
+    curvature = curvature.stiffened_if(tried.newton_length == 0)
 
     share = jnp.where(tried.restoring, 0, tried.share)
     duals = interior.lower_barrier(
@@ -242,10 +242,6 @@ def _secant(
     change = (weights[:, None] * (new_point.jacobian - point.jacobian)).sum(axis=0)
     known = point.free & new_point.free
     return jnp.where(known, step, 0), jnp.where(known, change, 0)
-
-
-def _stiffened_if(condition: Array, curvature: Curvature) -> Curvature:
-    return curvature._replace(scale=curvature.scale * jnp.where(condition, STIFFENING, 1))
 
 
 # --- Whether the descent takes a step that it has tried, and how long the next may be.

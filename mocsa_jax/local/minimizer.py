@@ -32,6 +32,7 @@ class Scalarization(NamedTuple):
         reference, unit, weights: (m,).
         stiffness: 0 for a plain weighted sum; infinite if no objective may pass its reference.
         compression: None for none.
+        is_relaxed: the search ignores the constraints. None if no search of its kind ever does.
     """
 
     reference: Array
@@ -39,6 +40,7 @@ class Scalarization(NamedTuple):
     weights: Array
     stiffness: Array
     compression: Compression | None = None
+    is_relaxed: Array | None = None
 
     def cost(self, f: Array) -> Array:
         """The cost of the objectives f (m,) of one point."""
@@ -99,6 +101,13 @@ class LocalProblem:
     def inverse_widths(self) -> np.ndarray:
         """(n,) what turns a step into one of the unit box; 0 where the width is."""
         return np.where(self.model.space.integer, 0, self.model.space.inverse_widths())
+
+    def for_search(self, scalarization: Scalarization) -> "LocalProblem":
+        """In a relaxed search the constraints have infinite scales, and so count for nothing."""
+        if scalarization.is_relaxed is None:
+            return self
+        is_ignored = scalarization.is_relaxed & ~self.model.is_objective
+        return dataclasses.replace(self, scales=jnp.where(is_ignored, jnp.inf, self.scales))
 
     def penalty(self, values: Array) -> Array:
         """The summed violation of values (r,), with each constraint in its typical size."""

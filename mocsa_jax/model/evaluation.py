@@ -60,6 +60,7 @@ class Model:
         work: of one evaluation of the JAX functions, as `work_of` counts it.
         points_that_fit: in memory at once, if a run has found that not all do.
         trainable: it is searched by gradient steps alone; see `model/smoothness.py`.
+        affords_hessian: a whole matrix (n, n) costs little beside it, as `work.py` judges.
         draws: of a noisy problem in one evaluation; above 1 only in a `SampleAverage`.
     """
 
@@ -76,6 +77,7 @@ class Model:
     work: float = 0
     points_that_fit: int | None = None
     trainable: bool = False
+    affords_hessian: bool = False
     draws: int = 1
 
     @property

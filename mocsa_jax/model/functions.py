@@ -15,11 +15,14 @@ from mocsa_jax.model import data, goals, noise, outputs
 from mocsa_jax.model.noise import Keyed
 from mocsa_jax.model.outputs import Extras, Layout, Output
 from mocsa_jax.model.space import Space
-from mocsa_jax.model.work import calls_lapack, work_of
+from mocsa_jax.model.work import CHEAP_WORK, calls_lapack, work_of, work_of_outputs
 from mocsa_jax.tools import checks
 from mocsa_jax.tools.arrays import PyTree, working_dtype
 from mocsa_jax.tools.control_flow import varying_like
 from mocsa_jax.tools.jax_modes import AnyMesh, constants, explicit_mesh, is_traced, tracing
+
+CONSTRAINT_OUTPUTS = (1, 2)  # The places of the inequalities and the equalities among `parts`.
+LEAST_SAVING = 2  # A factor in work. A smaller one is not worth compiling the function once more.
 
 
 class NanWatch:
@@ -81,6 +84,7 @@ class TracedFunction:
     closes_over_tracers: bool = False
     uses_lapack: bool = False
     work: float = 0  # Of one call, with the `args` that it was stated with.
+    has_cheap_constraints: bool = False  # Beside costly objectives; see `linearize`.
     watch: NanWatch | None = None
 
     @property
@@ -125,10 +129,15 @@ class TracedFunction:
         return self.function(point, data.as_given(args), **keywords)
 
     def __call__(self, x: jax.Array, args: PyTree) -> jax.Array:
+        values = self._values(x, args)
+        return self._watched(x, jnp.concatenate([part for part in values if part.size] or values))
+
+    def _values(self, x: jax.Array, args: PyTree) -> list[jax.Array]:
         is_sample = self.noisy and args.keys.ndim > 1
-        values = self._over_sample(x, args) if is_sample else self.parts(x, args)[0]
-        joined = jnp.concatenate([part for part in values if part.size] or values)
-        return joined if self.watch is None else self.watch.passed(x, joined)
+        return self._over_sample(x, args) if is_sample else self.parts(x, args)[0]
+
+    def _watched(self, x: jax.Array, values: jax.Array) -> jax.Array:
+        return values if self.watch is None else self.watch.passed(x, values)
 
     def _over_sample(self, x: jax.Array, sample: Keyed) -> list[jax.Array]:
         def one_draw(key: jax.Array) -> list[jax.Array]:
@@ -146,15 +155,30 @@ class TracedFunction:
         return Keyed(args, noise.ANY_KEY) if self.noisy else args
 
     def linearize(self, x: jax.Array, args: PyTree) -> tuple[jax.Array, jax.Array]:
-        """Values (size,) and Jacobian (size, n) at x (n,)."""
+        """Values (size,) and Jacobian (size, n) at x (n,).
 
-        def values_twice(x: jax.Array) -> tuple[jax.Array, jax.Array]:
-            values = self(x, args)
-            return values, values
+        Cheap constraints are differentiated apart, so that their many passes skip the objectives.
+        """
+        if not self.has_cheap_constraints:
+            return _with_jacobian(lambda x: self(x, args), x, self.modes[0])
+        parts = (
+            _with_jacobian(lambda x: self._values(x, args)[0], x, "reverse"),
+            _with_jacobian(lambda x: jnp.concatenate(self._values(x, args)[1:]), x, self.modes[0]),
+        )
+        values, jacobian = map(jnp.concatenate, zip(*parts, strict=True))
+        return self._watched(x, values), jacobian
 
-        differentiate = jax.jacfwd if self.modes[0] == "forward" else jax.jacrev
-        jacobian, values = differentiate(values_twice, has_aux=True)(x)
-        return values, jacobian
+
+def _with_jacobian(
+    function: Callable[[jax.Array], jax.Array], x: jax.Array, mode: str
+) -> tuple[jax.Array, jax.Array]:
+    def values_twice(x: jax.Array) -> tuple[jax.Array, jax.Array]:
+        values = function(x)
+        return values, values
+
+    differentiate = jax.jacfwd if mode == "forward" else jax.jacrev
+    jacobian, values = differentiate(values_twice, has_aux=True)(x)
+    return values, jacobian
 
 
 def inspected(
@@ -185,7 +209,18 @@ def inspected(
         return traced
     with tracing(mesh or explicit_mesh(args)):
         modes = _working_modes(traced, traced.for_tracing(args), gradients)
-    return dataclasses.replace(traced, modes=modes)
+    is_split = "reverse" in modes and _saves_by_splitting(traced, jaxpr)
+    return dataclasses.replace(traced, modes=modes, has_cheap_constraints=is_split)
+
+
+def _saves_by_splitting(traced: TracedFunction, jaxpr: ClosedJaxpr) -> bool:
+    """Whether it pays to differentiate the objectives and the constraints apart."""
+    sizes = traced.layout.sizes
+    if not (sizes.objectives and sizes.constraints and traced.work > CHEAP_WORK):
+        return False
+    passes = min(traced.space.size, sizes.total)
+    apart = sizes.objectives * traced.work + passes * work_of_outputs(jaxpr, CONSTRAINT_OUTPUTS)
+    return LEAST_SAVING * apart < passes * traced.work
 
 
 def _working_modes(traced: TracedFunction, args: PyTree, gradients: str) -> tuple[str, ...]:

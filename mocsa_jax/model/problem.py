@@ -20,7 +20,7 @@ from mocsa_jax.model.goals import Limits, LogObjectives, PerObjective
 from mocsa_jax.model.outputs import KINDS, Layout, Output, Sizes
 from mocsa_jax.model.smoothness import suits_training
 from mocsa_jax.model.space import Space
-from mocsa_jax.model.work import work_of
+from mocsa_jax.model.work import affords_hessian, work_of
 from mocsa_jax.tools import checks, jax_modes
 from mocsa_jax.tools.arrays import PyTree
 from mocsa_jax.tools.jax_modes import own_work
@@ -95,6 +95,7 @@ class Problem:
         model = _model(space, layout, maximize, objective_names, log_objectives)
         work = sum(function.work for function in functions)
         model = dataclasses.replace(model, functions=functions, work=work)
+        model = dataclasses.replace(model, affords_hessian=affords_hessian(model.space.size, work))
         model = dataclasses.replace(model, trainable=suits_training(model, self._args))
         self._model, self._limits = _with_limits(model, limits)
 

@@ -5,15 +5,18 @@ milliseconds. XLA's own takes a loop for a single pass, and a call of LAPACK for
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Var
+from jax.interpreters.partial_eval import dce_jaxpr
 
 CHEAP_WORK = 2e4  # Up to here an evaluation takes no longer than a few times our own work on it.
 
 PASSES_OF_A_WHILE = 64  # Its length is not known. Adaptive solvers take about so many steps.
 PRODUCTS_PER_OPERATION = 8  # Matrix kernels multiply and add so many in the time of one.
 FOREIGN_CALL = 1e6  # Code outside JAX is there because it does something large.
+# Below these a limited memory has a pair for each variable, and above BFGS learns too slowly.
+HESSIAN_SIZES = range(10, 65)
 
 _FOREIGN = {"pure_callback", "io_callback", "ffi_call", "pallas_call"}
 _FACTORIZATIONS = {"lu", "cholesky", "qr", "geqrf", "geqp3", "householder_product"}
@@ -25,14 +28,26 @@ _READS_A_PART = {"gather", "slice", "dynamic_slice"}
 _WRITES_A_PART = {"dynamic_update_slice"}
 
 
-def work_of(function: ClosedJaxpr) -> float:
+def work_of(function: ClosedJaxpr | Jaxpr) -> float:
     """Of a function whose first argument is x. What does not depend on x is done once for all."""
-    total, varying = 0.0, {function.jaxpr.invars[0]}
-    for equation in function.jaxpr.eqns:
+    jaxpr = function.jaxpr if isinstance(function, ClosedJaxpr) else function
+    total, varying = 0.0, {jaxpr.invars[0]}
+    for equation in jaxpr.eqns:
         if any(isinstance(operand, Var) and operand in varying for operand in equation.invars):
             varying.update(equation.outvars)
             total += _of_equation(equation)
     return total
+
+
+def work_of_outputs(function: ClosedJaxpr, wanted: Container[int]) -> float:
+    """The part of `work_of` that the outputs in these places need."""
+    is_used = [place in wanted for place in range(len(function.out_avals))]
+    return work_of(dce_jaxpr(function.jaxpr, is_used, instantiate=True)[0])
+
+
+def affords_hessian(n: int, work: float) -> bool:
+    """Whether a whole matrix for n variables is worth factorizing at each step of a minimizer."""
+    return n in HESSIAN_SIZES and n**3 / 3 <= work
 
 
 def calls_lapack(function: ClosedJaxpr | Jaxpr) -> bool:

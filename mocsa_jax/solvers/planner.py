@@ -80,6 +80,13 @@ def _for_shapes(
 
 
 def _possible_solvers(model: Model, config: Config, like: State) -> Iterator[Solver]:
+    """For this problem, and then for one whose minimizer keeps the other kind of Hessian."""
+    yield from _for_any_work(model, config, like)
+    other = dataclasses.replace(model, affords_hessian=not model.affords_hessian)
+    yield from _for_any_work(other, config, like)
+
+
+def _for_any_work(model: Model, config: Config, like: State) -> Iterator[Solver]:
     """That of `init` for this problem, and then those for a cheap and for a costly one."""
     yield plan(model, config, Stop())
     cheap = plan(dataclasses.replace(model, work=0, trainable=False), config, Stop())
@@ -88,7 +95,11 @@ def _possible_solvers(model: Model, config: Config, like: State) -> Iterator[Sol
     solver = _with_work(plan(costly, config, Stop()), model)
     if isinstance(solver, AdaptiveMocsa) and isinstance(like.own, Own):
         scouts = like.own.scouts
-        yield solver if scouts is None else dataclasses.replace(solver, scout_count=len(scouts.age))
+        yield (
+            solver
+            if scouts is None
+            else dataclasses.replace(solver, scout_count=len(scouts.idle_runs))
+        )
 
 
 def _with_work(solver: Solver, model: Model) -> Solver:

@@ -8,6 +8,7 @@ import dataclasses
 from collections.abc import Iterable
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from mocsa_jax.config import Config
@@ -115,6 +116,17 @@ def _spreads(f: Array, subsets: Array) -> Array:
     values = jnp.where(masks, f[None], 0)
     means = (shares * values).sum(axis=1, keepdims=True)
     return DEVIATIONS_PER_RANGE * (shares * abs(values - means)).sum(axis=1)
+
+
+def even_weights(count: int, m: int) -> np.ndarray:
+    """(count, m) spread over the simplex.
+
+    They are the pieces between m - 1 cuts of the unit interval. From row to row the first cut moves
+    by even steps, and the others by unrelated irrational ones.
+    """
+    steps = np.append(1 / (count + 1), np.exp(1 / np.arange(1, m)))[: m - 1]
+    cuts = np.sort(np.outer(np.arange(1, count + 1), steps) % 1, axis=1)
+    return np.diff(cuts, prepend=0, append=1, axis=1)
 
 
 def even_spacing(m: int, config: Config) -> float:

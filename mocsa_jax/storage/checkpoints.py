@@ -375,7 +375,8 @@ _FILE_NAMES = {
     "scouts.memory.curvature.scale": "scouts.memory.curvature.level",
     "scouts.to_beat": "scouts.mark",
     "scouts.last_hop": "scouts.stride",
-    "scouts.idle_phases": "scouts.idle",
+    "scouts.paid_perturbations": "scouts.age",
+    "scouts.idle_runs": "scouts.idle",
     "scouts.next_action": "scouts.orders",
     "scouts.backoff_left": "scouts.rest",
     "scouts.last_backoff": "scouts.pause",
@@ -384,7 +385,10 @@ _FILE_NAMES = {
 
 
 # Arrays that a file may lack. They then begin blank, and the run soon fills them.
-_ADDED_LATER = r"\.records\.|\.survey\.|\.compression\.|\.constraints$"
+_ADDED_LATER = (
+    r"\.(records|survey|compression|minima|relaxed)\."
+    r"|\.(constraints|is_relaxed|is_on_hop|polished)$"
+)
 
 
 def to_arrays(record: RunRecord, solver: str) -> dict[str, np.ndarray]:

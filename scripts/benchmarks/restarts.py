@@ -65,6 +65,14 @@ class Slsqp:
         found = optimize.minimize(lambda u: self.values(u)[lowered], start, **settings)
         return self.objectives(found.x)
 
+    def gain_from(self, x, ranges):
+        """(2,) how far it lowers each objective from x with the other no worse, in `ranges`."""
+        start = self.in_unit_box(x)
+        before = self.values(start)[:2]
+        ends = (self.solve(start, before[1 - lowered], lowered) for lowered in range(2))
+        gains = [(before - after) / ranges for after in ends]
+        return np.where(np.min(gains, axis=1) > -FEASIBLE, np.diag(gains), 0)
+
     def objectives(self, u):
         values = self.values(np.clip(u, 0, 1))
         is_usable = np.isfinite(values).all() and (values[2:] <= FEASIBLE).all()
@@ -97,7 +105,7 @@ def restarted(model, solver, seconds, seed):
 
 
 def hopped(model, solver, seconds, seed):
-    """(k, 2) all minima of basin hopping. Each limit gets an equal time, from the last one's best."""
+    """(k, 2) all minima of basin hopping. Each limit in turn starts from the last's best."""
     rng, found, began = np.random.default_rng(seed), [], time.perf_counter()
     start = rng.uniform(size=len(solver.lower))
     first = solver.solve(start, limits_of(model, solver)[-1])[0]

@@ -11,10 +11,10 @@ import pytest
 
 import mocsa_jax as mocsa
 from mocsa_jax.local import dense, newton, projected
+from mocsa_jax.local.curvature import LimitedMemory, WholeMatrix
 from mocsa_jax.local.descent import Descent
 from mocsa_jax.local.interior import Linearization
 from mocsa_jax.local.minimizer import LocalProblem, Scalarization
-from mocsa_jax.local.newton import Curvature
 from mocsa_jax.local.penalty import Penalized
 from mocsa_jax.local.projected import Projected
 from mocsa_jax.model.problem import model_of
@@ -135,7 +135,7 @@ def test_the_subproblem_agrees_with_alternating_projections(equalities, monkeypa
 def learned(rng, n):
     """A memory of five steps on a quadratic, and the pairs in it."""
     root = rng.normal(size=(n, n))
-    hessian, curvature = root @ root.T + np.eye(n), Curvature.unknown(jnp.zeros(n))
+    hessian, curvature = root @ root.T + np.eye(n), LimitedMemory.unknown(jnp.zeros(n))
     pairs = [(step, hessian @ step) for step in rng.normal(size=(5, n))]
     for pair in pairs:
         curvature = curvature.updated(*pair, True)

@@ -32,7 +32,7 @@ def family(space, count=2000):
         moves, rng = space.moves, [RandomStreams.of(key, jnp.int32(i)) for i in range(5)]
         a, b, c = (moves.into_space(moves.sample(count, own), own) for own in rng[:3])
         changed = moves.crossover(a, b, c, rng[3]), moves.mutation(a, rng[4])
-        anew = moves.redrawn(a, jnp.linspace(0, 2, count), rng[3])
+        anew = moves.basin_hop(a, b, rng[3])
         return a, *(moves.into_space(x, rng[4]) for x in (*changed, anew))
 
     return jax.device_get(jax.jit(make)(jnp.array([1, 2], jnp.uint32)))

@@ -77,6 +77,11 @@ class Moves:
         anew = rng.uniform("redrawn", *x.shape) < share[:, None]
         return jnp.where(anew, self.into_space(self.sample(len(x), rng), rng), x)
 
+    def basin_hop(self, x: Array, mate: Array, rng: RandomStreams) -> Array:
+        """Starts for a local search: points of the space that keep a part of each row of x."""
+        # Three in ten of these shares are above 1.
+        return self.redrawn(x, 2 * rng.uniform("share", len(x)) ** 2, rng)
+
     def crossover(self, parent: Array, mate: Array, base: Array, rng: RandomStreams) -> Array:
         """The parent, with the mate's codes in a part of where those differ from the base's.
 

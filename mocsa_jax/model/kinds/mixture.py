@@ -80,8 +80,8 @@ class Mixture(Moves):
     def sample(self, count: int, rng: RandomStreams) -> Array:
         return self._by_block(lambda i, moves: moves.sample(count, rng.fold_in(i)))
 
-    def redrawn(self, x: Array, share: Array, rng: RandomStreams) -> Array:
-        return self._by_block(lambda i, moves, x: moves.redrawn(x, share, rng.fold_in(i)), x)
+    def basin_hop(self, x: Array, mate: Array, rng: RandomStreams) -> Array:
+        return self._by_block(lambda i, moves, *own: moves.basin_hop(*own, rng.fold_in(i)), x, mate)
 
     def crossover(self, parent: Array, mate: Array, base: Array, rng: RandomStreams) -> Array:
         joins = rng.uniform("together", len(self.blocks), len(parent)) < TOGETHER

@@ -36,6 +36,13 @@ SPARE_DIGITS = 256  # What is left of a draw times this makes a second draw, for
 STEP_SCALES = 10.0  # A mutation spans exp(-10 u**3) of a range: mostly much, and down to 1e-4.
 FINE_MUTATIONS = 0.3  # The share on all finer scales too. The box may be far wider than the front.
 
+# Shares of the basin hops. The rest shake their stretch.
+CROSSED_HOPS = 0.3
+REDRAWN_HOPS = 0.35
+LONGEST_STRETCH = 2  # Of the variables. Lengths are even on a log scale, and some take them all.
+# The most that a shake moves a variable, as a share of its range. Less seldom leaves the basin.
+NARROWEST_SHAKE, WIDEST_SHAKE = 0.08, 0.5
+
 
 @dataclass(frozen=True, eq=False)
 class Real(Kind):
@@ -222,6 +229,24 @@ class Numbers(Moves):
         blended = _simulated_binary(parent, mate, side, second_draw)
         child = jnp.where(operator < COPYING + BLENDING, blended, parent + factor * (mate - base))
         return jnp.where(changes, jnp.where(operator < COPYING, mate, child), parent)
+
+    def basin_hop(self, x: Array, mate: Array, rng: RandomStreams) -> Array:
+        """A stretch of the variables is the mate's, or drawn anew, or shaken.
+
+        Variables that belong together, such as an atom's coordinates, mostly stand together.
+        """
+        move, first, length, scale = materialized(rng.uniform("basin hop", 4, len(x), 1))
+        is_crossed, is_redrawn = move < CROSSED_HOPS, move > 1 - REDRAWN_HOPS
+        any_length = (LONGEST_STRETCH * self.size) ** length
+        length = jnp.where(is_crossed, 1 + length * self.size / 2, any_length)
+        place = lax.rem(indices(self.size)[None] + integer_below(first, self.size), self.size)
+
+        lower, upper = self.home()
+        fresh = self.sample(len(x), rng)
+        reach = WIDEST_SHAKE * (NARROWEST_SHAKE / WIDEST_SHAKE) ** scale
+        shaken = x + reach * (2 * fresh - (lower + upper)[None])
+        other = jnp.where(is_crossed, mate, jnp.where(is_redrawn, fresh, shaken))
+        return self.into_space(jnp.where(place + 1 <= length, other, x), rng)
 
     def mutation(self, x: Array, rng: RandomStreams) -> Array:
         """Move one variable, by up to its range."""

@@ -38,7 +38,7 @@ from mocsa_jax.solvers.mocsa.allocation import (
     Source,
     gains_by_source,
 )
-from mocsa_jax.solvers.mocsa.scouts import FRUGAL, MOST_SCOUTS, Tactics
+from mocsa_jax.solvers.mocsa.scouts import FRUGAL, MOST_SCOUTS, OPENING, Tactics
 from mocsa_jax.solvers.mocsa.solver import Mocsa, for_very_many_variables
 from mocsa_jax.solvers.protocol import Forecast
 from mocsa_jax.state.solutions import Solutions, without_guides
@@ -63,6 +63,11 @@ USUAL_SCOUTS = 8  # Enough points along a front for those between them to fall n
 SCOUTS_SHARE = 0.5  # Of the allowance, for which there are more scouts than that.
 SHARE_OF_SMALL_BUDGET = 0.75  # For which there are fewer; the rest fills the front.
 FEWEST_LOCAL_PHASES = 2  # One to reach the front, and one for its gaps.
+
+HOPS_SHARE = 0.75  # Of a budget's allowance, while the run hops; the rest fills the front.
+# With no budget, hops may make the evaluations of a full round. Above this work they make fewer, by
+# its square root, so that a very costly model still ends.
+HOPPING_WORK = 1e5
 
 
 @dataclasses.dataclass(frozen=True)
@@ -185,6 +190,18 @@ class AdaptiveMocsa(Mocsa):
     def _most_local_phases(self) -> int:
         return 0 if self.scouting is None else math.ceil(ROUND / self.config.minimize_every)
 
+    @property
+    def _hopping_runs(self) -> int:
+        """Those of the scouts in a round of basin hopping."""
+        if self.scouting is None or not self.hops_in_every_generation:
+            return self._most_local_phases
+        if self.has_budget:
+            evaluations = HOPS_SHARE * self.allowance
+        else:
+            affordable = min((HOPPING_WORK / max(self.model.work, 1)) ** 0.5, 1)
+            evaluations = affordable * ROUND * self.config.trials
+        return max(int(evaluations / self.scouting.cost.evaluations), self._most_local_phases)
+
     @functools.cached_property
     def allocator(self) -> Allocator:
         """The rule that shares out its evaluations. No source gets more than in a full search."""
@@ -197,6 +214,7 @@ class AdaptiveMocsa(Mocsa):
             most_units=np.array([*ROUND * blocks, self._most_local_phases], np.int32),
             first_blocks=self.first_blocks,
             minimize_every=self.config.minimize_every,
+            hopping_runs=self._hopping_runs,
         )
 
     # --- What the host knows of a round.
@@ -217,9 +235,14 @@ class AdaptiveMocsa(Mocsa):
         given = min(start_points - generation * at_once, at_once)
         planned = self.allocator.blocks_in(schedules, number).sum(axis=1, dtype=np.int64)
         of_blocks = self.block_cost * np.maximum(planned, math.ceil(given / self.block))
-        sends_scouts = self.allocator.sends_scouts_before(schedules, number)
-        of_scouts = np.where(sends_scouts, int(self.allocator.unit_costs[Source.SCOUTS]), 0)
-        return Forecast(np.maximum(of_blocks + of_scouts, self.block_cost), sends_scouts)
+        runs = self.allocator.runs_before(schedules, number).astype(np.int64)
+        of_scouts = runs * self.allocator.unit_costs[Source.SCOUTS]
+        return Forecast(np.maximum(of_blocks + of_scouts, self.block_cost), runs > 0)
+
+    def most_evaluations(self, generation: int) -> int:
+        units = self.allocator.most_units.copy()
+        units[Source.SCOUTS] = self._hopping_runs if generation > OPENING else units[Source.SCOUTS]
+        return int(np.max(self.forecast(units[None], generation, self.config.trials).evaluations))
 
     @property
     def start_points_at_once(self) -> int:
@@ -232,8 +255,8 @@ class AdaptiveMocsa(Mocsa):
     # --- A generation.
 
     def local_phase(self, args: PyTree, state: State) -> State:
-        is_due = self.allocator.sends_scouts_before(self.schedule(state), state.generation + 1)
-        return self.send_scouts_if(is_due, args, state)
+        runs = self.allocator.runs_before(self.schedule(state), state.generation + 1)
+        return self.send_scouts(runs, args, state)
 
     def generation(self, args: PyTree, state: State, given: Array | None) -> tuple[State, Info]:
         """One that has no new point is only counted."""
@@ -252,10 +275,12 @@ class AdaptiveMocsa(Mocsa):
             has_news, lambda now: self._in_blocks(args, now[0], given, blocks), (state, idle)
         )
 
+        state = self.with_hopping_decided(state._replace(generation=number))
         has_front = (state.bank.members.penalty == 0).any()
-        close_round = functools.partial(self.allocator.next_round, number, has_front)
+        is_hopping = jnp.array(False) if self.scouting is None else state.own.minima.is_hopping
+        close_round = functools.partial(self.allocator.next_round, number, has_front, is_hopping)
         allocation = control_flow.run_if(number % ROUND == 0, close_round, state.own.allocation)
-        return _with_allocation(state._replace(generation=number), allocation), info
+        return _with_allocation(state, allocation), info
 
     def offspring(self, state: State, parents: Array, rng: RandomStreams) -> Array:
         x, rows = super().offspring(state, parents, rng), self.trials_of[Source.INTERPOLATION]

@@ -98,6 +98,7 @@ class Allocator:
         most_units: (4,) in a round.
         first_blocks: of random points for the first bank.
         minimize_every: the generations from one chance of a local phase to the next.
+        hopping_runs: of the scouts, in a round of basin hopping.
     """
 
     allowance: int
@@ -106,6 +107,7 @@ class Allocator:
     most_units: np.ndarray
     first_blocks: int
     minimize_every: int
+    hopping_runs: int
 
     def start(self) -> Allocation:
         """That before generation 0. Making it compiles nothing."""
@@ -138,29 +140,35 @@ class Allocator:
 
         A round's blocks are spread evenly over it. The first bank is made of trials alone.
         """
-        turn, units = (generation - 1) % ROUND, units[..., : Source.SCOUTS]
-        before = (units * turn + ROUND - 1) // ROUND
-        after = (units * (turn + 1) + ROUND - 1) // ROUND
+        blocks = _share_of_round(units[..., : Source.SCOUTS], generation)
         first_bank = np.array([self.first_blocks, 0, 0], np.int32)
         first_bank = first_bank.reshape(*(1,) * (units.ndim - 1), -1)
-        return after - before + first_bank * (generation == 0).astype(np.int32)
+        return blocks + first_bank * (generation == 0).astype(np.int32)
 
-    def sends_scouts_before(self, units: AnyArray, generation: AnyArray) -> AnyArray:
-        """(...) whether a local phase precedes a generation. A round takes its first chances."""
-        last, every = generation - 1, self.minimize_every
-        return (last % every == 0) & (last % ROUND // every < units[..., Source.SCOUTS])
+    def runs_before(self, units: AnyArray, generation: AnyArray) -> AnyArray:
+        """(...) those of the scouts in the local phase before a generation; 0 if there is none.
+
+        A round takes its first chances, with one run each. More are spread evenly over it.
+        """
+        last, every, runs = generation - 1, self.minimize_every, units[..., Source.SCOUTS]
+        usual = (last % every == 0) & (last % ROUND // every < runs)
+        is_more = runs > self.most_units[Source.SCOUTS]
+        return is_more * _share_of_round(runs, generation) + (~is_more & usual).astype(np.int32)
 
     # --- Sharing out the next round.
 
-    def next_round(self, generation: Array, has_front: Array, last: Allocation) -> Allocation:
+    def next_round(
+        self, generation: Array, has_front: Array, is_hopping: Array, last: Allocation
+    ) -> Allocation:
         """That of the round after `generation`. Until it `has_front`, a run does not let up."""
         # Against a random bank everything gains, so the first round tells nothing.
         rates = jnp.where(generation == ROUND, last.rates, self._earned_rates(last, has_front))
-        unit_costs = self._evaluations(1)
-        credits = last.credits + self._with_allowance(rates)
+        unit_costs, of_hops = self._evaluations(1), IS_SCOUTS * is_hopping * self.hopping_runs
+        credits = last.credits + self._with_allowance(rates, (of_hops * unit_costs).sum())
         whole = jnp.floor(credits / unit_costs)
 
         units = self._possible(whole.astype(jnp.int32), generation)
+        units = jnp.maximum(units, of_hops.astype(jnp.int32))
         return last._replace(
             units=self._within_budget(units, last.left),
             gains=jnp.zeros_like(last.gains),
@@ -183,7 +191,7 @@ class Allocator:
         least_rates = np.maximum(regardless, self._evaluations(LEAST_UNITS))
         return jnp.minimum(jnp.maximum(rates, least_rates), most)
 
-    def _with_allowance(self, rates: Array) -> Array:
+    def _with_allowance(self, rates: Array, of_hops: Array) -> Array:
         """(4,) the rates, with those of the blocks raised alike to use what the scouts leave of it.
 
         Under a budget they are also held to that, or to what they began with if that is more.
@@ -192,7 +200,7 @@ class Allocator:
         wanted = earned = jnp.where(IS_SCOUTS, 0, rates).sum()
         if self.has_budget:
             wanted = jnp.minimum(earned, self._first_rates[~IS_SCOUTS].sum())
-        granted = jnp.maximum(wanted, self.allowance - rates[Source.SCOUTS])
+        granted = jnp.maximum(wanted, self.allowance - jnp.maximum(rates[Source.SCOUTS], of_hops))
         return jnp.where(IS_SCOUTS, rates, rates * (granted / earned))
 
     def _possible(self, units: Array, generation: Array) -> Array:
@@ -215,6 +223,12 @@ class Allocator:
             fitted[source] = jnp.clip(available // self.unit_costs[source], 0, units[source])
             left -= fitted[source] * self.unit_costs[source]
         return jnp.stack([fitted[source] for source in Source])
+
+
+def _share_of_round(units: AnyArray, generation: AnyArray) -> AnyArray:
+    """Those of a round's `units` that fall to one of its generations."""
+    turn = (generation - 1) % ROUND
+    return (units * (turn + 1) + ROUND - 1) // ROUND - (units * turn + ROUND - 1) // ROUND
 
 
 # --- What each source has gained.

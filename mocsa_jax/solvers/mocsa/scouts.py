@@ -1,7 +1,8 @@
 """Scouts: searches that each keep one scalarization and their own best point for a long time.
 
 The bank forgets whatever is dominated, and with it every basin that is slow to pay. A scout goes on
-as long as it improves. In a *local phase*, between two generations, each runs the minimizer.
+as long as it improves. In a *local phase*, between two generations, each makes a *run* of the
+minimizer, or several.
 
 In every generation its best point also joins the trials, and is *perturbed* in one coordinate, in
 search of a lower basin. At first the scouts lie at the bottoms of unrelated basins, each right in
@@ -66,6 +67,8 @@ CROSSING_GENERATIONS = 20  # By then the scouts have mixed, and more would make 
 CROSSING_SHARE = 0.8  # Of the perturbations. Hops must still find the values that no scout has.
 CROSSED_VARIABLES = 0.3  # Enough to gain in several at once, and few enough to tell which.
 SCOUTS_PER_LONER = 4  # One in so many never crosses, and so keeps its own part of the box alive.
+
+SCOUTS_PER_PUSHER = 6  # Few, since most constraints hide nothing; but one among a frugal eight.
 
 WEIGHT_OF_AN_END = 0.99  # A scalarization with more of its weight on one objective aims at an end.
 LARGEST_COST = 1e18  # Costs are clipped to it, so that a feasible point beats an empty slot.
@@ -133,7 +136,7 @@ FRUGAL = Tactics(
 
 
 class Action(enum.IntEnum):
-    """What a scout does in its next local phase. Checkpoints hold these numbers."""
+    """What a scout does in its next run. Checkpoints hold these numbers."""
 
     NEW_MISSION = 0
     RESTART = 1  # The same scalarization from its best point, with a fresh minimizer.
@@ -147,10 +150,12 @@ class Scouts(NamedTuple):
         best: its best point; an empty slot at the start point until that is evaluated.
         memory: the minimizer's, or None.
         to_beat: (S, 2) the penalty and the cost at the last review that found it improved.
-        last_hop: (S,) the last basin hop that paid, as a share of its variable's range; or 0.
-        age: (S,) generations with this scalarization.
-        idle_phases: (S,) the local phases since it last improved.
+        last_hop: (S,) the last long perturbation that paid, as a share of a range; or 0.
+        paid_perturbations: (S,) how many such it has taken up on this mission.
+        idle_runs: (S,) its runs since it last improved.
+        is_on_hop: (S,) it is on its first descent from a basin hop.
         next_action: (S,) the value of an `Action`.
+        polished: (N, m) the objectives of each slot of the bank when a scout last polished it.
         backoff_left, last_backoff: the local phases that all still skip, and how many they
             skipped the last time.
         uncounted_cost: (2,) the `Cost` of the last local phase, until a generation has reported it.
@@ -161,9 +166,11 @@ class Scouts(NamedTuple):
     memory: PyTree
     to_beat: Array
     last_hop: Array
-    age: Array
-    idle_phases: Array
+    paid_perturbations: Array
+    idle_runs: Array
+    is_on_hop: Array
     next_action: Array
+    polished: Array
     backoff_left: Array
     last_backoff: Array
     uncounted_cost: Array
@@ -185,13 +192,25 @@ def costs(scalarization: Scalarization, found: Solutions) -> Array:
     return jnp.where(found.present, cost, jnp.inf)
 
 
+def may_have_bands(model: Model) -> bool:
+    """A limit on an objective hides nothing, and under equalities all is infeasible anyway."""
+    return model.stated_sizes.inequalities > 0 and not model.stated_sizes.equalities
+
+
+def penalties(scalarization: Scalarization, found: Solutions) -> Array:
+    """(k, S) those of k solutions for each scout. A relaxed one takes any solution for feasible."""
+    if scalarization.is_relaxed is None:
+        return found.penalty
+    return jnp.where(scalarization.is_relaxed[None] & found.present, 0, found.penalty)
+
+
 def best_rows(scalarization: Scalarization, found: Solutions) -> Array:
     """(S,) the row of each scout's best in `found` (k, S), and of equals the first.
 
     That is the cheapest feasible one, or else the least violating.
     """
     cost = jnp.clip(costs(scalarization, found), -LARGEST_COST, LARGEST_COST)
-    feasible = found.penalty == 0
+    feasible = penalties(scalarization, found) == 0
     order = jnp.where(feasible.any(axis=0)[None], jnp.where(feasible, cost, jnp.inf), found.penalty)
     return row_of_least(order)
 
@@ -251,6 +270,12 @@ class Scouting:
         return self.tactics.backs_off and is_quick and not self.climbs
 
     @property
+    def pushers(self) -> np.ndarray:
+        """(S,) the scouts that first ignore the constraints when they explore."""
+        may_push = may_have_bands(self.model) and self.minimizer is not None
+        return may_push & (np.arange(self.count) % SCOUTS_PER_PUSHER == SCOUTS_PER_PUSHER - 1)
+
+    @property
     def climbs(self) -> bool:
         """Whether they search the discrete variables. Integers beside reals are only perturbed."""
         space = self.model.space
@@ -274,7 +299,7 @@ class Scouting:
 
     @property
     def cost(self) -> Cost:
-        """That of one local phase."""
+        """That of one run."""
         evaluations, gradients = Cost(0, 0) if self.search is None else self.search.cost
         if self.climbs:
             each_step = self.climbing_moves + self.climbing_pairs
@@ -301,17 +326,20 @@ class Scouting:
         """Scouts that wait for a mission."""
         size, m = self.count, self.model.sizes.objectives
         ones, memory = filled((size, m), 1), _shapes_of_memory(self, working_dtype())
+        is_relaxed = filled(size, False, bool) if self.pushers.any() else None
         return Scouts(
             best=empty_slots(size, self.model),
             scalarization=Scalarization(
-                ones, ones, ones, filled(size, 1), Compression.none((size, m))
+                ones, ones, ones, filled(size, 1), Compression.none((size, m)), is_relaxed
             ),
             memory=jax.tree.map(lambda leaf: filled((size, *leaf.shape), 0, leaf.dtype), memory),
             to_beat=filled((size, 2), 0),
             last_hop=filled(size, 0),
-            age=filled(size, 0, jnp.int32),
-            idle_phases=filled(size, 0, jnp.int32),
+            paid_perturbations=filled(size, 0, jnp.int32),
+            idle_runs=filled(size, 0, jnp.int32),
+            is_on_hop=filled(size, False, bool),
             next_action=filled(size, Action.NEW_MISSION.value, jnp.int32),
+            polished=filled((self.config.capacity, m), np.inf),
             backoff_left=filled((), 0, jnp.int32),
             last_backoff=filled((), 0, jnp.int32),
             uncounted_cost=filled(2, 0, jnp.int32),
@@ -367,9 +395,13 @@ class Scouting:
             after = adopt(scouts, jax.tree.map(by_scout, trials))
             moved = abs(after.best.x - scouts.best.x) * self.model.space.inverse_widths()[None]
             hop = greatest(moved.T)
-            scouts = after._replace(last_hop=jnp.where(hop > SHORTEST_HOP, hop, scouts.last_hop))
+            has_hopped = hop > SHORTEST_HOP
+            scouts = after._replace(
+                last_hop=jnp.where(has_hopped, hop, scouts.last_hop),
+                paid_perturbations=scouts.paid_perturbations + has_hopped.astype(jnp.int32),
+            )
         counted = jnp.zeros_like(scouts.uncounted_cost)
-        return scouts._replace(age=scouts.age + 1, uncounted_cost=counted)
+        return scouts._replace(uncounted_cost=counted)
 
 
 @functools.lru_cache(maxsize=32)  # It traces the minimizer, and every run asks.

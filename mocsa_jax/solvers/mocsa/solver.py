@@ -14,14 +14,18 @@ import numpy as np
 from jax import Array, lax
 
 from mocsa_jax import local
-from mocsa_jax.config import Config, Stop, may_resize, with_sizes
+from mocsa_jax.config import Config, Stop, is_given, may_resize, with_sizes
 from mocsa_jax.csa.algorithm import Csa, Trials
 from mocsa_jax.csa.update import Update
 from mocsa_jax.local import LocalSearch
 from mocsa_jax.local.minimizer import Minimizer
 from mocsa_jax.model.evaluation import Model
 from mocsa_jax.solvers.mocsa import missions, survival
+from mocsa_jax.solvers.mocsa.allocation import ROUND
 from mocsa_jax.solvers.mocsa.climbing import climb
+from mocsa_jax.solvers.mocsa.minima import Minima
+from mocsa_jax.solvers.mocsa.relaxed import RelaxedFront
+from mocsa_jax.solvers.mocsa.review import review
 from mocsa_jax.solvers.mocsa.scouts import (
     MOST_SCOUTS,
     OPENING,
@@ -30,6 +34,7 @@ from mocsa_jax.solvers.mocsa.scouts import (
     Scouting,
     Scouts,
     Tactics,
+    may_have_bands,
     new_to_the_bank,
 )
 from mocsa_jax.solvers.mocsa.survival import Survival
@@ -46,7 +51,6 @@ from mocsa_jax.tools.arrays import (
     indices,
     join,
     least,
-    materialized,
     take,
     take_entries,
     where,
@@ -72,6 +76,8 @@ class Own(NamedTuple):
     """Its part of a `State`. `allocation` is that of `AdaptiveMocsa`."""
 
     scouts: Scouts | None
+    minima: Minima | None
+    relaxed: RelaxedFront | None
     allocation: PyTree = None
 
 
@@ -91,14 +97,19 @@ class Mocsa(Csa, Solver):
         return solver
 
     def start(self) -> State:
-        scouts = None if self.scouting is None else self.scouting.start()
-        return blank_state(self.model, self.config, Own(scouts))
+        own = Own(None, None, RelaxedFront.blank(self.model) if self.keeps_relaxed_front else None)
+        if self.scouting is not None:
+            own = own._replace(scouts=self.scouting.start(), minima=Minima.blank(self.model))
+        return blank_state(self.model, self.config, own)
 
     def most_evaluations(self, generation: int) -> int:
-        evaluations = super().most_evaluations(generation)
-        if self.scouting is not None and self._follows_local_phase(generation):
-            evaluations += self.scouting.cost.evaluations
-        return evaluations
+        may_hop = np.array(generation > OPENING)
+        return int(self.forecast(may_hop, generation, 0).evaluations)
+
+    @property
+    def keeps_relaxed_front(self) -> bool:
+        """Where there may be bands to cross, and no minimizer to push with."""
+        return self.config.scouts and may_have_bands(self.model) and self.minimizer is None
 
     @property
     def jacobians(self) -> int:
@@ -137,40 +148,71 @@ class Mocsa(Csa, Solver):
     def seldom_runs_local_phase(self) -> bool:
         return self.scouting is not None and self.scouting.backs_off
 
-    def forecast(self, schedules: PyTree, generation: int, start_points: int) -> Forecast:
-        may_search = self.has_local_phase and self._follows_local_phase(generation)
-        return Forecast(self.most_evaluations(generation), may_search)
+    @property
+    def hops_in_every_generation(self) -> bool:
+        """While hopping pays. That takes a minimizer, and yields to the user's `minimize_every`."""
+        is_free = not is_given(self.config, "minimize_every")
+        return is_free and self.scouting is not None and self.minimizer is not None
 
-    def _follows_local_phase(self, generation: int) -> bool:
+    def schedule(self, state: State) -> PyTree:
+        return state.own.minima.is_hopping if self.hops_in_every_generation else None
+
+    def forecast(self, schedules: PyTree, generation: int, start_points: int) -> Forecast:
         """A local phase counts towards the generation that follows it."""
-        return generation > 0 and (generation - 1) % self.config.minimize_every == 0
+        evaluations = super().most_evaluations(generation)
+        if self.scouting is None or generation == 0:
+            return Forecast(evaluations, False)
+        is_due = (generation - 1) % self.config.minimize_every == 0
+        may_search = is_due or (self.hops_in_every_generation and schedules)
+        return Forecast(evaluations + may_search * self.scouting.cost.evaluations, may_search)
 
     def local_phase(self, args: PyTree, state: State) -> State:
         """One that is due while the scouts back off only counts towards the end of that."""
-        scouts = state.own.scouts
+        scouts, is_hopping = state.own.scouts, state.own.minima.is_hopping
         is_due = state.generation % self.config.minimize_every == 0
         backoff_left = jnp.maximum(scouts.backoff_left - is_due.astype(jnp.int32), 0)
-        state = _with_scouts(state, scouts._replace(backoff_left=backoff_left))
-        return self.send_scouts_if(is_due & (scouts.backoff_left == 0), args, state)
+        state = _with_own(state, scouts=scouts._replace(backoff_left=backoff_left))
+        goes = is_due & (scouts.backoff_left == 0)
+        goes |= is_hopping & (is_due | self.hops_in_every_generation)
+        return self.send_scouts(goes.astype(jnp.int32), args, state)
 
-    def send_scouts_if(self, condition: Array, args: PyTree, state: State) -> State:
-        """Each gets a mission if it has none, searches, and comes up for review."""
+    def send_scouts(self, runs: Array, args: PyTree, state: State) -> State:
+        """In each of the `runs`, a scout gets a mission if it has none, searches, and is judged."""
         scouting, problem = self.scouting, self.local_problem(args, state)
         assert scouting is not None
+        Carry = tuple[Scouts, Minima, Records]
 
-        def search(carry: tuple[Scouts, Records]) -> tuple[Scouts, Records]:
-            (scouts, best_seen), rng = carry, RandomStreams.of(state.key, state.generation)
-            scouts = missions.assign(scouting, problem, state, scouts, rng)
+        def run(number: Array, carry: Carry) -> Carry:
+            scouts, minima, best_seen = carry
+            rng = RandomStreams.of(state.key, state.generation).fold_in(number)
+            scouts = missions.assign(scouting, problem, state, scouts, minima, rng)
             if scouting.search is not None:
                 scouts, best_seen = scouting.minimize(problem, scouts, best_seen)
             if scouting.climbs:
                 scouts, best_seen = climb(scouting, problem, scouts, best_seen, rng)
-            scouts = missions.review(scouting, state, scouts)
-            return scouts._replace(uncounted_cost=jnp.array(scouting.cost, jnp.int32)), best_seen
+            cutoff, is_last = self.cutoff(state, state.generation), number == runs - 1
+            scouts, minima = review(scouting, state, scouts, minima, cutoff, is_last)
+            cost = runs * scouting.cost.as_array()
+            return scouts._replace(uncounted_cost=cost), minima, best_seen
 
-        goes = condition & ~state.starting
-        scouts, best_seen = control_flow.run_if(goes, search, (state.own.scouts, state.records))
-        return _with_scouts(state._replace(records=best_seen), scouts)
+        carry = state.own.scouts, state.own.minima, state.records
+        scouts, minima, best_seen = control_flow.fori_loop(
+            jnp.where(state.starting, 0, runs), run, carry
+        )
+        return _with_own(state._replace(records=best_seen), scouts=scouts, minima=minima)
+
+    def generation(self, args: PyTree, state: State, given: Array | None) -> tuple[State, Info]:
+        state, info = super().generation(args, state, given)
+        return self.with_hopping_decided(state), info
+
+    def with_hopping_decided(self, state: State) -> State:
+        """That is done for a round at a time. The opening is left to the search for any front."""
+        if self.scouting is None or self.minimizer is None:
+            return state
+        minima, generation = state.own.minima, state.generation
+        ends_round = (generation % ROUND == 0) & (generation >= OPENING)
+        is_hopping = jnp.where(ends_round, minima.hopping_pays, minima.is_hopping)
+        return _with_own(state, minima=minima._replace(is_hopping=is_hopping))
 
     # --- Making the trials.
 
@@ -198,6 +240,10 @@ class Mocsa(Csa, Solver):
         nearby = take_entries(by_distance, turns[None], jnp.minimum(place, others))
         return jnp.where(draws[2:] < NEARBY_SHARE, nearby, anywhere)
 
+    def matings(self, state: State, parents: Array, rng: RandomStreams) -> tuple[Array, ...]:
+        points, relaxed = super().matings(state, parents, rng), state.own.relaxed
+        return points if relaxed is None else relaxed.in_matings(state, points, rng)
+
     def offspring(self, state: State, parents: Array, rng: RandomStreams) -> Array:
         if self.scouting is not None and self.scouting.perturbations:
             return self._with_perturbed_scouts(self.scouting, state, parents, rng)
@@ -212,8 +258,7 @@ class Mocsa(Csa, Solver):
         """(T, n) in which the scouts' perturbations take the places of the last crossovers."""
         total, rows = self.config.trials, scouting.perturbed_trials
         perturbed = scouting.perturb(state.own.scouts, state.generation, rng)
-        slots = materialized(self.matings(state, parents, rng))
-        start, mate, base = (take(state.x, each) for each in slots)
+        start, mate, base = self.matings(state, parents, rng)
         start = lax.dynamic_update_slice(start, perturbed.x, (rows.start, 0))
         hops = lax.dynamic_update_slice(
             jnp.zeros(total, start.dtype), perturbed.hops, (rows.start,)
@@ -259,9 +304,11 @@ class Mocsa(Csa, Solver):
             found = without_guides(self.model, solutions).only(~state.starting)
             scouts = self.scouting.after_generation(scouts, found)
             solutions = join(new_to_the_bank(scouts, state.bank.members), solutions)
-            state = _with_scouts(state, scouts)
+            state = _with_own(state, scouts=scouts)
         if self.model.sizes.constraints:
             state = state._replace(feasible_box=_widened(state.feasible_box, solutions))
+        if state.own.relaxed is not None:
+            state = _with_own(state, relaxed=state.own.relaxed.updated(state, solutions))
         return super().absorb(state, solutions, trials, age)
 
     def fill(self, state: State, solutions: Solutions, is_given: Array) -> tuple[State, Solutions]:
@@ -303,8 +350,8 @@ class Mocsa(Csa, Solver):
         return ScaledSpace(state.normalization, self.config, self.model.logarithmic)
 
 
-def _with_scouts(state: State, scouts: Scouts) -> State:
-    return state._replace(own=state.own._replace(scouts=scouts))
+def _with_own(state: State, **parts: PyTree) -> State:
+    return state._replace(own=state.own._replace(**parts))
 
 
 def _widened(feasible_box: Array, solutions: Solutions) -> Array:

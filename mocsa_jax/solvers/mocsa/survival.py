@@ -214,11 +214,17 @@ class Survival(Update):
         if self.config.scaled_objectives and self.config.bounded_tradeoffs:
             sets_record = least_of_few(trials.position) < 0
             exempt = sets_record | dominates(trials, seen.neighbors)
-            slope = materialized(jnp.where(exempt, 0, NEAR_MISS).astype(miss.dtype))
+            slope = materialized(
+                jnp.where(exempt, 0, self._near_miss(len(trials.order))).astype(miss.dtype)
+            )
             # `clip` would look for NaN.
             excess = jnp.where(far_lead > FAR_LEAD, far_lead - FAR_LEAD, 0)
             allowance = slope[None] * jnp.where(excess < 1, excess, 1)
         return any_of((kept.penalty == 0) & (miss <= allowance) & (lead > 0))
+
+    def _near_miss(self, m: int) -> float:
+        """About the spacing of a full reserve, which is dense on a front of two objectives."""
+        return min(self.config.reserve_size ** (-1 / max(m - 1, 1)), NEAR_MISS)
 
     def _crowding(self, seen: Assessment) -> Crowding:
         is_better, is_extreme = seen.is_better, _extremes(seen)

@@ -1,0 +1,115 @@
+"""The bank of local minima, and whether basin hopping from it pays.
+
+The front holds the best minima that a run knows. This bank holds the runners-up: points at which a
+scout has ended behind the front. They are kept apart by the paper's D_cut, from each other and from
+the members. They are ranked by their *lag*: how far all objectives must fall for no member to
+dominate them. A *basin hop* starts a scout from a recombination of minima and members.
+
+A problem is *rugged* once several searches have ended far behind the front. The run then tries a
+round of hopping, with a local phase in every generation. It goes on for PATIENCE times as long as
+it took to make its last gain by a hop.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from mocsa_jax.model.evaluation import Model
+from mocsa_jax.model.space import Space
+from mocsa_jax.state.solutions import Solutions, empty_slots
+from mocsa_jax.state.state import State
+from mocsa_jax.tools.arrays import (
+    any_of,
+    count,
+    filled,
+    greatest,
+    indices,
+    least_of_few,
+    materialized,
+    row_of_least,
+    take,
+    where,
+)
+
+SLOTS = 16  # More would spread the hops over minima that have no chance.
+# Lags are in spreads of the front.
+LEAST_LAG = 2e-3  # A search that ends nearer has found the front itself.
+DEAD_END = 0.01  # One that ends further behind is in another basin.
+RUGGED = 3  # Dead ends. One or two may be searches that have stalled.
+PATIENCE = 6  # Gains come ever more seldom, so the wait for one grows with the effort so far.
+
+
+class Minima(NamedTuple):
+    """The bank, and the account of the hops.
+
+    Attributes:
+        dead_ends: the searches so far that have ended far behind the front.
+        runs: those of the scouts, in all rounds of hopping so far.
+        last_gain: what that count was when a hop last found a better basin.
+        is_hopping: in this round of generations.
+    """
+
+    bank: Solutions
+    dead_ends: Array
+    runs: Array
+    last_gain: Array
+    is_hopping: Array
+
+    @classmethod
+    def blank(cls, model: Model) -> "Minima":
+        """Making it compiles nothing."""
+        bank, zero = empty_slots(SLOTS, model)._replace(constraints=None), filled((), 0, jnp.int32)
+        return cls(bank, zero, zero, zero, filled((), False, bool))
+
+    @property
+    def hopping_pays(self) -> Array:
+        """By the rule above."""
+        return (self.dead_ends >= RUGGED) & (self.runs <= PATIENCE * self.last_gain)
+
+    def after_run(self, has_ended: Array, lag: Array, hop_has_gained: Array) -> "Minima":
+        """With a run of the scouts entered. `has_ended` and `lag` are (S,)."""
+        runs = self.runs + self.is_hopping.astype(jnp.int32)
+        return self._replace(
+            dead_ends=self.dead_ends + count(has_ended & (lag > DEAD_END)),
+            runs=runs,
+            last_gain=jnp.where(hop_has_gained, runs, self.last_gain),
+        )
+
+    def offered(
+        self,
+        space: Space,
+        members: Solutions,
+        found: Solutions,
+        lag_of_bank: Array,
+        lag: Array,
+        cutoff: Array,
+    ) -> "Minima":
+        """With the best of the S minima `found` that has no better one, nor a member, within D_cut.
+
+        It replaces the nearest within D_cut, or else the worst if that lags more.
+        The lags are (SLOTS,) and (S,).
+        """
+        bank = self.bank
+        squares = space.moves.squared_distances(jnp.vstack([bank.x, members.x]), found.x)
+        theirs = jnp.append(lag_of_bank, jnp.where(members.present, 0, jnp.inf))
+        is_beaten = any_of((squares < cutoff**2) & (theirs[:, None] <= lag[None]))
+        lag = jnp.where(found.present & ~is_beaten & (lag > LEAST_LAG), lag, jnp.inf)
+        row = row_of_least(lag)
+
+        to_bank = materialized(take(squares[:SLOTS], (slice(None), row)))
+        is_near = bank.present & (to_bank < cutoff**2)
+        # The near ones are negative in this order, and so come before the worst.
+        order = jnp.where(is_near, -1 / to_bank, 1 / (1 + jnp.maximum(lag_of_bank, 0)))
+        is_replaced = (indices(SLOTS) == row_of_least(order)) & (take(lag, row) < lag_of_bank)
+        newcomer = take(found._replace(constraints=None), row)
+        return self._replace(bank=where(is_replaced, newcomer, bank))
+
+
+def lags(state: State, bank: Solutions, found: Solutions) -> list[Array]:
+    """(SLOTS,) and (S,) those of both: negative ahead of the front, and infinite if infeasible."""
+    members, scores = state.bank.members, jnp.vstack([bank.scores, found.scores])
+    both = Solutions(x=scores[:, :0], scores=scores)
+    behind = least_of_few(jnp.unstack(-state.normalization.leads(members.f, both.f), axis=2))
+    lag = greatest(jnp.where((members.penalty == 0)[:, None], behind, -jnp.inf))
+    return jnp.split(jnp.where(both.penalty == 0, lag, jnp.inf), [SLOTS])

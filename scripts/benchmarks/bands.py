@@ -1,0 +1,103 @@
+"""Infeasible regions in the way: pymoo's DAS-CMOP and MW suites, against its C-TAEA and NSGA-II.
+
+All are black boxes. Most of their true fronts would have to be downloaded, so the reference is the
+best of all runs of all three methods.
+"""
+
+import argparse
+import functools
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pymoo
+from measuring import fronts_of, geometric_mean, kept, machine
+from pymoo.algorithms.moo.ctaea import CTAEA
+from pymoo.algorithms.moo.nsga2 import NSGA2
+from pymoo.problems import get_problem
+from pymoo.util.ref_dirs import get_reference_directions
+
+import mocsa_jax as mocsa
+from mocsa_jax.storage import tables
+from mocsa_jax.tools import pareto
+
+EVALUATIONS = 30_000
+POPULATION = 50
+DIFFICULTY = 8  # pymoo's number for a half in each of DAS-CMOP's three kinds of difficulty.
+SUITES = {
+    "DAS-CMOP": [f"dascmop{number}" for number in range(1, 10)],
+    "MW": [f"mw{number}" for number in range(1, 15)],
+}
+PEERS = ("C-TAEA", "NSGA-II")
+WORST_SCORE = 1.0  # Also that of a run with nothing feasible.
+# A run has found the front at an IGD+ of about twice that of fifty even points.
+FOUND = {2: 0.01, 3: 0.06}
+
+
+def problem_named(name):
+    return get_problem(name, DIFFICULTY) if name.startswith("dascmop") else get_problem(name)
+
+
+def peer_front(peer, problem, seed):
+    """In a list, as `kept` takes it."""
+    solver = NSGA2(POPULATION)
+    if peer == "C-TAEA":
+        solver = CTAEA(get_reference_directions("energy", problem.n_obj, POPULATION, seed=1))
+    solver.setup(problem, termination=("n_eval", EVALUATIONS), seed=seed)
+    solver.run()
+    f, feasible = solver.pop.get("F", "feas")
+    return [f[feasible]]
+
+
+def peer_fronts(peer, name, options):
+    def one(seed):
+        path = options.keep / f"pymoo-{pymoo.__version__}-{name}-{peer}-{EVALUATIONS}-{seed}.npz"
+        return kept(path, functools.partial(peer_front, peer, problem_named(name), seed))[0]
+
+    return [one(seed) for seed in range(options.seeds)]
+
+
+def our_fronts(name, seeds):
+    problem, stop = (
+        mocsa.Problem.from_pymoo(problem_named(name)),
+        mocsa.Stop(evaluations=EVALUATIONS),
+    )
+    with warnings.catch_warnings(action="ignore"):  # Of a run with nothing feasible.
+        return fronts_of(mocsa.minimize_batch(problem, seeds=seeds, stop=stop, progress=False))
+
+
+def scores(runs):
+    """(methods, seeds) the scaled IGD+ of each method's fronts, from the best of them all."""
+    pool = np.vstack([f for fronts in runs for f in fronts])
+    reference = pool[pareto.non_dominated(pool)]
+
+    def score(f):
+        return mocsa.indicators.igd_plus(f, reference, scaled=True) if len(f) else WORST_SCORE
+
+    return np.minimum([[score(f) for f in fronts] for fronts in runs], WORST_SCORE)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("suite", choices=SUITES)
+    parser.add_argument("--seeds", type=int, default=10)
+    parser.add_argument("--keep", type=Path, default="results/peers", help="the peers' fronts")
+    options = parser.parse_args()
+    print(machine())
+
+    rows, medians, found = [["problem", "ours", *PEERS]], [], []
+    for name in SUITES[options.suite]:
+        theirs = [peer_fronts(peer, name, options) for peer in PEERS]
+        igd = scores([our_fronts(name, range(options.seeds)), *theirs])
+        medians.append(np.median(igd, axis=1))
+        found.append((igd < FOUND[problem_named(name).n_obj]).sum(axis=1))
+        cells = zip(medians[-1], found[-1], strict=True)
+        rows.append([name, *(f"{median:.4f} ({count})" for median, count in cells)])
+        print(rows[-1], flush=True)
+    rows.append(["geometric mean", *map(geometric_mean, np.transpose(medians))])
+    rows.append(["fronts found", *np.sum(found, axis=0)])
+    print(tables.markdown(rows))
+
+
+if __name__ == "__main__":
+    main()
