@@ -87,7 +87,6 @@ UNSWITCHED = {
     "crowding": {"survival.CROWDED": 0},
     "dents": {"gaps.WIDTH_PER_DEPTH": 0},
     "interpolation": {"scouts.INTERPOLATED": 0},
-    "early_turns": {"review.GOOD_ENOUGH": 0},
 }
 VARIANTS = {
     **{name: Variant(settings={name: False}) for name in REFINEMENTS},

@@ -31,7 +31,9 @@ def start(costly):
 
 def filled(state, places, generation):
     """Scouts are put on the diagonal, which holds the Pareto set from -1 to 1."""
-    x = jnp.asarray(np.resize(places, len(state.own.scouts.idle_runs))[:, None] * np.ones(4), jnp.float32)
+    x = jnp.asarray(
+        np.resize(places, len(state.own.scouts.idle_runs))[:, None] * np.ones(4), jnp.float32
+    )
     scores = jnp.pad(jax.vmap(two_bowls)(x), [(0, 0), (0, 2)])
     scouts = state.own.scouts._replace(best=Solutions(x, scores))
     state = state._replace(generation=jnp.int32(generation))

@@ -38,6 +38,7 @@ from mocsa_jax.solvers.mocsa.allocation import (
     Source,
     gains_by_source,
 )
+from mocsa_jax.solvers.mocsa.minima import Minima
 from mocsa_jax.solvers.mocsa.scouts import FRUGAL, MOST_SCOUTS, OPENING, Tactics
 from mocsa_jax.solvers.mocsa.solver import Mocsa, for_very_many_variables
 from mocsa_jax.solvers.protocol import Forecast
@@ -191,7 +192,7 @@ class AdaptiveMocsa(Mocsa):
         return 0 if self.scouting is None else math.ceil(ROUND / self.config.minimize_every)
 
     @property
-    def _hopping_runs(self) -> int:
+    def _most_hopping_runs(self) -> int:
         """Those of the scouts in a round of basin hopping."""
         if self.scouting is None or not self.hops_in_every_generation:
             return self._most_local_phases
@@ -214,7 +215,6 @@ class AdaptiveMocsa(Mocsa):
             most_units=np.array([*ROUND * blocks, self._most_local_phases], np.int32),
             first_blocks=self.first_blocks,
             minimize_every=self.config.minimize_every,
-            hopping_runs=self._hopping_runs,
         )
 
     # --- What the host knows of a round.
@@ -241,7 +241,9 @@ class AdaptiveMocsa(Mocsa):
 
     def most_evaluations(self, generation: int) -> int:
         units = self.allocator.most_units.copy()
-        units[Source.SCOUTS] = self._hopping_runs if generation > OPENING else units[Source.SCOUTS]
+        units[Source.SCOUTS] = (
+            self._most_hopping_runs if generation > OPENING else units[Source.SCOUTS]
+        )
         return int(np.max(self.forecast(units[None], generation, self.config.trials).evaluations))
 
     @property
@@ -277,10 +279,17 @@ class AdaptiveMocsa(Mocsa):
 
         state = self.with_hopping_decided(state._replace(generation=number))
         has_front = (state.bank.members.penalty == 0).any()
-        is_hopping = jnp.array(False) if self.scouting is None else state.own.minima.is_hopping
-        close_round = functools.partial(self.allocator.next_round, number, has_front, is_hopping)
+        hopping_runs = self._hopping_runs(state.own.minima)
+        close_round = functools.partial(self.allocator.next_round, number, has_front, hopping_runs)
         allocation = control_flow.run_if(number % ROUND == 0, close_round, state.own.allocation)
         return _with_allocation(state, allocation), info
+
+    def _hopping_runs(self, minima: Minima | None) -> Array:
+        """Those of the next round: what the hops have earned, and at least one in a generation."""
+        if minima is None:
+            return jnp.zeros((), jnp.int32)
+        runs = jnp.minimum(jnp.maximum(minima.runs_earned, ROUND), self._most_hopping_runs)
+        return jnp.where(minima.is_hopping, runs, 0)
 
     def offspring(self, state: State, parents: Array, rng: RandomStreams) -> Array:
         x, rows = super().offspring(state, parents, rng), self.trials_of[Source.INTERPOLATION]

@@ -98,7 +98,6 @@ class Allocator:
         most_units: (4,) in a round.
         first_blocks: of random points for the first bank.
         minimize_every: the generations from one chance of a local phase to the next.
-        hopping_runs: of the scouts, in a round of basin hopping.
     """
 
     allowance: int
@@ -107,7 +106,6 @@ class Allocator:
     most_units: np.ndarray
     first_blocks: int
     minimize_every: int
-    hopping_runs: int
 
     def start(self) -> Allocation:
         """That before generation 0. Making it compiles nothing."""
@@ -158,17 +156,22 @@ class Allocator:
     # --- Sharing out the next round.
 
     def next_round(
-        self, generation: Array, has_front: Array, is_hopping: Array, last: Allocation
+        self, generation: Array, has_front: Array, hopping_runs: Array, last: Allocation
     ) -> Allocation:
-        """That of the round after `generation`. Until it `has_front`, a run does not let up."""
+        """That of the round after `generation`. Until it `has_front`, a run does not let up.
+
+        The scouts make the `hopping_runs` whatever they have earned here.
+        """
         # Against a random bank everything gains, so the first round tells nothing.
         rates = jnp.where(generation == ROUND, last.rates, self._earned_rates(last, has_front))
-        unit_costs, of_hops = self._evaluations(1), IS_SCOUTS * is_hopping * self.hopping_runs
-        credits = last.credits + self._with_allowance(rates, (of_hops * unit_costs).sum())
+        unit_costs, of_hops = self._evaluations(1), jnp.where(IS_SCOUTS, hopping_runs, 0)
+        credits = last.credits + self._with_allowance(
+            rates, hopping_runs * unit_costs[Source.SCOUTS]
+        )
         whole = jnp.floor(credits / unit_costs)
 
         units = self._possible(whole.astype(jnp.int32), generation)
-        units = jnp.maximum(units, of_hops.astype(jnp.int32))
+        units = jnp.maximum(units, of_hops)
         return last._replace(
             units=self._within_budget(units, last.left),
             gains=jnp.zeros_like(last.gains),

@@ -63,9 +63,14 @@ class Minima(NamedTuple):
         return cls(bank, zero, zero, zero, filled((), False, bool))
 
     @property
+    def runs_earned(self) -> Array:
+        """By the rule above, and not yet made."""
+        return PATIENCE * self.last_gain - self.runs
+
+    @property
     def hopping_pays(self) -> Array:
-        """By the rule above."""
-        return (self.dead_ends >= RUGGED) & (self.runs <= PATIENCE * self.last_gain)
+        """Also before the first round of it, when nothing is earned or made."""
+        return (self.dead_ends >= RUGGED) & (self.runs_earned >= 0)
 
     def after_run(self, has_ended: Array, lag: Array, hop_has_gained: Array) -> "Minima":
         """With a run of the scouts entered. `has_ended` and `lag` are (S,)."""
