@@ -5,8 +5,7 @@ as long as it improves. In a *local phase*, between two generations, each makes 
 minimizer, or several.
 
 In every generation its best point also joins the trials, and is *perturbed* in one coordinate, in
-search of a lower basin. At first the scouts lie at the bottoms of unrelated basins, each right in
-some of its variables. So most of the early perturbations are uniform crossovers between scouts.
+search of a lower basin.
 """
 
 import dataclasses
@@ -63,11 +62,6 @@ REPEATED_HOPS = 0.4  # Basins are often evenly spaced, so a hop that paid may pa
 REPEAT_JITTER = 0.05
 JITTER_EXPONENT = 5
 
-CROSSING_GENERATIONS = 20  # By then the scouts have mixed, and more would make them all alike.
-CROSSING_SHARE = 0.8  # Of the perturbations. Hops must still find the values that no scout has.
-CROSSED_VARIABLES = 0.3  # Enough to gain in several at once, and few enough to tell which.
-SCOUTS_PER_LONER = 4  # One in so many never crosses, and so keeps its own part of the box alive.
-
 SCOUTS_PER_PUSHER = 6  # Few, since most constraints hide nothing; but one among a frugal eight.
 
 WEIGHT_OF_AN_END = 0.99  # A scalarization with more of its weight on one objective aims at an end.
@@ -87,9 +81,9 @@ class Tactics(NamedTuple):
         most_pairs: of moves, that a step of a climb evaluates.
         interpolates: some offspring are made across the widest gaps, and scouts for gaps start
             there. A whole generation has many such by crossover.
-        always_hurries, enough_to_cross: as in `Survival`. No hole in an even stretch is as wide as
-            its spacing, so at 1 the pieces of a broken front keep spacings that differ by a fifth.
-            Below 1, evaluations are spent on the holes that such moves leave.
+        enough_to_cross: as in `Survival`. No hole in an even stretch is as wide as its spacing, so
+            at 1 the pieces of a broken front keep spacings that differ by a fifth. Below 1,
+            evaluations are spent on the holes that such moves leave.
     """
 
     starts_from_best: bool
@@ -99,7 +93,6 @@ class Tactics(NamedTuple):
     backs_off: bool
     most_pairs: int
     interpolates: bool
-    always_hurries: bool
     enough_to_cross: float
 
     def interpolated_in(self, space: Space) -> int:
@@ -115,7 +108,6 @@ THOROUGH = Tactics(
     backs_off=True,
     most_pairs=3,
     interpolates=False,
-    always_hurries=False,
     enough_to_cross=0.9,
 )
 FRUGAL = Tactics(
@@ -126,7 +118,6 @@ FRUGAL = Tactics(
     backs_off=False,
     most_pairs=1,
     interpolates=True,
-    always_hurries=True,
     enough_to_cross=1,
 )
 
@@ -223,17 +214,6 @@ def new_to_the_bank(scouts: Scouts, bank: Solutions) -> Solutions:
     """The scouts' best points, but for those that the bank holds already."""
     held = (scouts.best.scores[:, None] == bank.scores[None]).all(axis=2).any(axis=1)
     return scouts.best.only(~held)
-
-
-class Perturbations(NamedTuple):
-    """Points x (k, n) to mutate, by `hops` (k,) of a range, or as usual where that is 0.
-
-    Those that are crossed (k,) with another scout are trials as they stand.
-    """
-
-    x: Array
-    hops: Array
-    is_crossed: Array
 
 
 @dataclasses.dataclass(frozen=True)
@@ -359,27 +339,20 @@ class Scouting:
         seen = records.updated(seen, take(found, slice(len(x), None)))
         return adopt(scouts._replace(memory=memory), take(found, (None, slice(len(x))))), seen
 
-    def perturb(self, scouts: Scouts, generation: Array, rng: RandomStreams) -> Perturbations:
-        """Those after `generation`, with the scouts taking turns."""
-        total = self.perturbations * self.count
-        kind, length, scale = rng.uniform("probes", 3, total)
-        hops = self._hops(scouts, kind < REPEATED_HOPS, 2 * length - 1, scale)
-        x = jnp.tile(scouts.best.x, (self.perturbations, 1))
-        if self.minimizer is None or self.model.space.has_combinatorial:
-            return Perturbations(x, hops, is_crossed=jnp.zeros(total, bool))
-        is_loner = np.arange(total) % self.count % SCOUTS_PER_LONER == SCOUTS_PER_LONER - 1
-        crosses = (kind > 1 - CROSSING_SHARE) & (generation <= CROSSING_GENERATIONS) & ~is_loner
-        crossed = _uniform_crossover(x, scouts.best.x, rng)
-        return Perturbations(where(crosses, crossed, x), hops, crosses)
+    def hops(self, scouts: Scouts, rng: RandomStreams) -> Array:
+        """(k,) for the perturbations, with the scouts taking turns, as shares of a range.
 
-    def _hops(self, scouts: Scouts, repeats: Array, length: Array, scale: Array) -> Array:
-        """(k,) from draws of a `length` (k,) between -1 and 1, and a `scale` (k,) up to 1."""
+        Where it is 0, the variable mutates as usual.
+        """
+        whether_repeated, length, scale = rng.uniform("probes", 3, self.perturbations * self.count)
+        length = 2 * length - 1
         new: Array | int = 0
         if self.minimizer is not None:  # Short steps are then left to it.
             new = length * jnp.exp(-HOP_SCALES * scale)
         paid = take(scouts.last_hop, integer_below(scale, self.count))
         jitter = REPEAT_JITTER * (2 * abs(length) - 1) ** JITTER_EXPONENT
-        return jnp.where(repeats & (paid > 0), paid * jnp.sign(length) * (1 + jitter), new)
+        repeats = (whether_repeated < REPEATED_HOPS) & (paid > 0)
+        return jnp.where(repeats, paid * jnp.sign(length) * (1 + jitter), new)
 
     def after_generation(self, scouts: Scouts, trials: Solutions) -> Scouts:
         """Each takes up its best perturbation among the T trials, and notes how far that hopped."""
@@ -408,12 +381,3 @@ def _shapes_of_memory(scouting: Scouting, dtype: np.dtype) -> PyTree:
     problem = LocalProblem(model, None, 0, filled(model.sizes.total, 1))
     start = functools.partial(scouting.minimizer.start, problem)
     return jax.eval_shape(start, np.zeros(model.space.size, dtype), np.zeros((), dtype))
-
-
-def _uniform_crossover(x: Array, mates: Array, rng: RandomStreams) -> Array:
-    """Each row of x (k, n) with some variables, and surely one, from any of `mates` (S, n)."""
-    k, n = x.shape
-    mate, surely = rng.uniform("lenders", 2, k)
-    is_crossed = rng.uniform("borrowed", k, n) < CROSSED_VARIABLES
-    is_crossed |= indices(n)[None] == integer_below(surely, n)[:, None]
-    return jnp.where(is_crossed, take(mates, integer_below(mate, len(mates))), x)

@@ -257,20 +257,15 @@ class Mocsa(Csa, Solver):
     ) -> Array:
         """(T, n) in which the scouts' perturbations take the places of the last crossovers."""
         total, rows = self.config.trials, scouting.perturbed_trials
-        perturbed = scouting.perturb(state.own.scouts, state.generation, rng)
-        start, mate, base = self.matings(state, parents, rng)
-        start = lax.dynamic_update_slice(start, perturbed.x, (rows.start, 0))
-        hops = lax.dynamic_update_slice(
-            jnp.zeros(total, start.dtype), perturbed.hops, (rows.start,)
-        )
+        scouts, (start, mate, base) = state.own.scouts, self.matings(state, parents, rng)
+        of_scouts = jnp.tile(scouts.best.x, (scouting.perturbations, 1))
+        start = lax.dynamic_update_slice(start, of_scouts, (rows.start, 0))
+        hops = jnp.pad(scouting.hops(scouts, rng), (rows.start, total - rows.stop))
 
         def mutation(x: Array, rng: RandomStreams) -> Array:
             return self.model.space.moves.mutation_or_hop(x, hops, rng)
 
-        children = self.children(start, mate, base, np.arange(total) < rows.start, mutation, rng)
-        return where(
-            jnp.pad(perturbed.is_crossed, (rows.start, total - rows.stop)), start, children
-        )
+        return self.children(start, mate, base, np.arange(total) < rows.start, mutation, rng)
 
     def _with_members_to_polish(self, x: Array, state: State, rng: RandomStreams) -> Array:
         """The trials x (T, n), whose first are members as they stand if the minimizer is to run."""
@@ -341,7 +336,6 @@ class Mocsa(Csa, Solver):
             objectives=self.objective_space(state),
             cutoff=self.cutoff(state, age),
             config=self.config,
-            hurries=(age <= OPENING) | self.tactics.always_hurries,
             enough_to_cross=self.tactics.enough_to_cross,
         )
 

@@ -127,15 +127,11 @@ class Survival(Update):
     """The update of one generation, by the SWITCHES of `config`.
 
     Attributes:
-        hurries: each trial that adds to the front meets one of the worst members. By the paper's
-            rule, trials that are near each other all meet one member, and a front fills slowly.
-            But later the dominated members are worth more, as they keep other basins alive.
         enough_to_cross: the share of a crowded member's spacing with which a trial takes its place.
     """
 
     objectives: ScaledSpace
     config: Config
-    hurries: Array
     enough_to_cross: float
 
     def run(self, bank: Solutions, trials: Solutions, reserve: Solutions) -> UpdatedBank:
@@ -295,11 +291,11 @@ class Survival(Update):
         """That of Algorithm 3, for members (N, n) and trials (T, n), with a merit for each win."""
         rival = self.rivals(seen, members, trials, crowding.worst)
         clearance = jnp.zeros_like(crowding.of_trials)
-        if self.config.cross_gaps:
+        if self.config.cross_gaps:  # Or trials that are near each other would all meet one member.
             own_place = OWN_PLACE * even_spacing(len(seen.trials.order), self.config)
             adds_to_front = seen.of_trials.non_dominated & (crowding.of_trials > own_place)
-            rival = jnp.where(self.hurries & adds_to_front, crowding.worst, rival)
-            clearance = jnp.where(self.hurries & adds_to_front, own_place / 2, clearance)
+            rival = jnp.where(adds_to_front, crowding.worst, rival)
+            clearance = jnp.where(adds_to_front, own_place / 2, clearance)
         wins = self.beats(seen, rival)
         if self.config.neighbor_duels:  # A non-dominated member is then replaced only in a duel.
             wins &= take(seen.of_members.dominators, rival) > 0
