@@ -88,6 +88,9 @@ class Descent(Minimizer[Memory]):
     def working_point(self, memory: Memory, best_x: Array) -> Array:
         return memory.x
 
+    def remaining_gain(self, memory: Memory) -> Array:
+        return memory.remaining_gain
+
     def advance(
         self,
         problem: LocalProblem,

@@ -184,3 +184,7 @@ class Minimizer(abc.ABC, Generic[Memory]):
     def working_point(self, memory: Memory, best_x: Array) -> Array:
         """(n,) where the next call goes on from. That is `best_x` (n,) if memory has no point."""
         return best_x
+
+    def remaining_gain(self, memory: Memory) -> Array:
+        """An estimate of how much further the cost can fall; infinite if it has none."""
+        return jnp.asarray(jnp.inf)

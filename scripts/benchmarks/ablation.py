@@ -81,12 +81,13 @@ class Variant:
 UNSWITCHED = {
     "perturbations": {"scouts.PERTURBED_SHARE": 0},
     "repeated_hops": {"scouts.REPEATED_HOPS": 0},
-    "uniform_crossover": {"scouts.CROSSING_SHARE": 0},
     "backoff": {"review.LONGEST_BACKOFF": 0},
     "hurrying": {"survival.OWN_PLACE": np.inf},
     "crowding": {"survival.CROWDED": 0},
-    "dents": {"gaps.WIDTH_PER_DEPTH": 0},
     "interpolation": {"scouts.INTERPOLATED": 0},
+    "early_turns": {"review.GOOD_ENOUGH": 0},
+    "hopping": {"minima.RUGGED": np.inf},
+    "runners_up": {"minima.LEAST_LAG": np.inf},
 }
 VARIANTS = {
     **{name: Variant(settings={name: False}) for name in REFINEMENTS},

@@ -16,7 +16,7 @@ from mocsa_jax.csa.algorithm import first_step
 from mocsa_jax.local.minimizer import STIFFNESS, LocalProblem, Scalarization
 from mocsa_jax.solvers.mocsa.gaps import Gaps, most_promising, normals
 from mocsa_jax.solvers.mocsa.minima import Minima
-from mocsa_jax.solvers.mocsa.scouts import Action, Scouting, Scouts, costs
+from mocsa_jax.solvers.mocsa.scouts import OPENING, Action, Scouting, Scouts, costs
 from mocsa_jax.solvers.scaled_space import even_weights
 from mocsa_jax.state.solutions import Solutions
 from mocsa_jax.state.state import State
@@ -43,9 +43,7 @@ SCOUTS_PER_STAYER = 4  # One in so many stays at the front. The first of those k
 FROM_MINIMA = 0.5  # The share of hops that start from a runner-up, and not from the best member.
 TOURNAMENT = 0.2  # The share of the minima among which such a hop takes the best.
 WEIGHTS_EXPONENT = 3  # Of an explorer's weights, since a flat stretch of a front needs wide ratios.
-MOVED = (
-    5e-4  # In spreads of the front. A member that has moved less since its polish is still fine.
-)
+MOVED = 5e-4  # In spreads of the front. A member that has moved less needs no new polish.
 
 # Of the box's diagonal, since the bank's spread says nothing out there.
 FIRST_STEP_FROM_RANDOM = 0.1
@@ -165,7 +163,11 @@ def _members_to_polish(
 def _scalarizations(
     scouting: Scouting, state: State, roles: Roles, gaps: Gaps, rng: RandomStreams
 ) -> Scalarization:
-    """A scalarization for each scout. A polish lets no objective of its member get worse."""
+    """A scalarization for each scout.
+
+    After the opening a polish lets no objective of its member get worse. Until then it may slide
+    along the front, which gains more in few steps.
+    """
     size, m = scouting.count, scouting.model.sizes.objectives
     is_first_phase = state.generation == 0
     # The first bank is random, so its front tells nothing of the true one's spread.
@@ -173,7 +175,8 @@ def _scalarizations(
     unit = jnp.where(is_first_phase & ~compression.applies, state.scales[:m], spread)
     y = compression.of(state.f)
     extents = abs(take(y, gaps.neighbor) - take(y, gaps.member)) / unit[None]
-    stiffness = jnp.where(roles.has_plain_sum, 0, jnp.where(roles.polishes, jnp.inf, STIFFNESS))
+    holds_fast = roles.polishes & (state.generation >= OPENING)
+    stiffness = jnp.where(roles.has_plain_sum, 0, jnp.where(holds_fast, jnp.inf, STIFFNESS))
     return Scalarization(
         reference=where(roles.has_plain_sum, ideal, gaps.at_place(y)),
         unit=jnp.broadcast_to(unit[None], (size, m)),

@@ -17,6 +17,7 @@ from mocsa_jax.tools.arrays import sum_over_objectives, take, where
 
 PROGRESS = 1e-4  # The least fall in cost that counts: far below the members' spacing.
 PROGRESS_AT_AN_END = 0.1  # Of that. A flat end lies far along the front from a small gain.
+GOOD_ENOUGH = 3e-3  # A scout that turns early does so once it has less left to gain.
 PENALTY_PROGRESS = 0.99  # An infeasible scout must bring its penalty below this share.
 CLEAR_LEAD = 2e-3  # Summed over the objectives. Trials close a smaller lead by themselves.
 NEW_BASIN_LEAD = 1e-3  # In every objective. Members of a converged front do not lag by so much.
@@ -37,7 +38,7 @@ def review(
     leads = state.normalization.leads(members.f, best.f)
     behind = _is_behind(members, best, leads)
     lag_of_minima, lag = lags(state, minima.bank, best)
-    scouts = _pulled(_with_next_action(scouting, scouts, behind, lag, minima.is_hopping))
+    scouts = _pulled(_with_next_action(scouting, state, scouts, behind, lag, minima.is_hopping))
 
     found = best.only((scouts.next_action != Action.CONTINUE.value) & (best.penalty == 0))
     hop_gains = scouts.is_on_hop & ~behind & _is_in_better_basin(members, best, leads)
@@ -60,7 +61,7 @@ def review(
 
 
 def _with_next_action(
-    scouting: Scouting, scouts: Scouts, behind: Array, lag: Array, is_hopping: Array
+    scouting: Scouting, state: State, scouts: Scouts, behind: Array, lag: Array, is_hopping: Array
 ) -> Scouts:
     """For scouts that are `behind` (S,) the front, by this `lag` (S,)."""
     minimizer, judged = scouting.minimizer, (scouts.scalarization, take(scouts.best, None))
@@ -71,8 +72,8 @@ def _with_next_action(
 
     # The more often perturbations have found an explorer a lower basin, the longer they may try.
     idle_generations = idle * jnp.where(is_hopping, 1, scouting.config.minimize_every)
-    is_patient = idle_generations < PATIENCE * scouts.paid_perturbations
-    hopeful = scouts.has_plain_sum & behind & is_patient
+    explores = scouts.has_plain_sum & behind
+    hopeful = explores & (idle_generations < PATIENCE * scouts.paid_perturbations)
     if_finished = jnp.where(hopeful, Action.RESTART.value, Action.NEW_MISSION.value)
     action = jnp.where(finished, if_finished, Action.CONTINUE.value).astype(jnp.int32)
     if scouting.climbs and minimizer is not None:
@@ -82,6 +83,9 @@ def _with_next_action(
         action = jnp.where(moved & improved, Action.RESTART.value, action)
 
     gives_up = is_hopping & ~hopeful & _is_hopeless(scouts, reached, lag)
+    if scouting.tactics.turns_early and minimizer is not None:
+        remaining_gain = jax.vmap(minimizer.remaining_gain)(scouts.memory)
+        gives_up |= _is_good_enough(state, scouts, remaining_gain) & ~explores
     return scouts._replace(
         to_beat=where(improved, reached, scouts.to_beat),
         idle_runs=idle,
@@ -106,7 +110,7 @@ def _improved(scouts: Scouts, reached: Array) -> Array:
     """(S,) whether the penalty and cost that are `reached` (S, 2) clearly beat the old ones."""
     penalty, cost = reached.T
     old_penalty, old_cost = scouts.to_beat.T
-    least_fall = PROGRESS * jnp.where(scouts.aims_at_end, PROGRESS_AT_AN_END, 1)
+    least_fall = PROGRESS * _strictness(scouts)
     cheaper = (old_penalty > 0) | (cost < old_cost - least_fall)
     return jnp.where(penalty > 0, penalty < PENALTY_PROGRESS * old_penalty, cheaper)
 
@@ -116,6 +120,24 @@ def _is_hopeless(scouts: Scouts, reached: Array, lag: Array) -> Array:
     old_penalty, old_cost = scouts.to_beat.T
     was_and_is_feasible = (old_penalty == 0) & (scouts.best.penalty == 0)
     return was_and_is_feasible & (HOPELESS * (old_cost - reached[:, 1]) < lag)
+
+
+def _is_good_enough(state: State, scouts: Scouts, remaining_gain: Array) -> Array:
+    """(S,) whether the minimizer expects too little, `remaining_gain` (S,), to go on."""
+    # The first bank is random, and its front may be a hundred times as wide as the true one.
+    f, present = state.normalization.compression.of(scouts.best.f), scouts.best.present[:, None]
+    highest = jnp.where(present, f, -jnp.inf).max(axis=0)
+    lowest = jnp.where(present, f, jnp.inf).min(axis=0)
+    spread = jnp.where(state.generation == 0, highest - lowest, state.normalization.spread)
+    # A scalarization keeps the units that it was set in.
+    weights, unit = scouts.scalarization.weights, scouts.scalarization.unit
+    in_spreads = (weights * unit / spread[None]).sum(axis=1)
+    return remaining_gain * abs(in_spreads) < GOOD_ENOUGH * _strictness(scouts)
+
+
+def _strictness(scouts: Scouts) -> Array:
+    """(S,) the share of a threshold of progress that holds for each scout."""
+    return jnp.where(scouts.aims_at_end, PROGRESS_AT_AN_END, 1)
 
 
 # --- How the scouts' `best` points stand to the N `members`, which they lead by `leads` (N, S, m).

@@ -77,6 +77,7 @@ class Tactics(NamedTuple):
             and can be off tenfold, so a few scouts need wider ratios to land on both sides.
         explores_from: the generation from which scouts also start far from the front.
         keeps_ends: some scouts stay at the ends of the front, even once they have reached them.
+        turns_early: a scout takes a new mission once the minimizer expects little of the old.
         backs_off: local phases are skipped after one that brought the bank nothing.
         most_pairs: of moves, that a step of a climb evaluates.
         interpolates: some offspring are made across the widest gaps, and scouts for gaps start
@@ -90,6 +91,7 @@ class Tactics(NamedTuple):
     first_weights_exponent: int
     explores_from: int
     keeps_ends: bool
+    turns_early: bool
     backs_off: bool
     most_pairs: int
     interpolates: bool
@@ -105,6 +107,7 @@ THOROUGH = Tactics(
     first_weights_exponent=1,
     explores_from=0,
     keeps_ends=True,
+    turns_early=False,
     backs_off=True,
     most_pairs=3,
     interpolates=False,
@@ -115,6 +118,7 @@ FRUGAL = Tactics(
     first_weights_exponent=2,
     explores_from=OPENING,
     keeps_ends=False,
+    turns_early=True,
     backs_off=False,
     most_pairs=1,
     interpolates=True,
