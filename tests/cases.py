@@ -58,9 +58,9 @@ def papers_update(cutoff):
     return Update(Space(0, np.ones(N)), ObjectiveSpace(), cutoff)
 
 
-def survival(config, cutoff, hurries=False):
+def survival(config, cutoff):
     objectives = ScaledSpace(
         Normalization(np.zeros(M), np.ones(M), Compression.none(M)), config, (False,) * M
     )
     crossing = THOROUGH.enough_to_cross
-    return Survival(Space(0, np.ones(N)), objectives, cutoff, config, hurries, crossing)
+    return Survival(Space(0, np.ones(N)), objectives, cutoff, config, crossing)

@@ -25,12 +25,11 @@ class Slsqp:
         kind = model.variables.checked("x")
         self.lower = np.broadcast_to(kind.lower, kind.shape).ravel()
         self.widths = np.broadcast_to(kind.upper, kind.shape).ravel() - self.lower
-        self.signs = np.where(model.maximize, -1, 1)
 
         def values(u):
             x = (self.lower + u * self.widths).reshape(kind.shape)
             objectives, inequalities = model.function(x)
-            return jnp.concatenate([jnp.stack(objectives) * self.signs, *inequalities])
+            return jnp.concatenate([jnp.stack(objectives) * model.signs, *inequalities])
 
         rows = len(jax.eval_shape(values, self.lower))
         jacobian = jax.jacrev if rows < len(self.lower) else jax.jacfwd
@@ -91,14 +90,14 @@ def _keeping_the_last(function):
     return kept
 
 
-def limits_of(model, solver):
-    return np.linspace(*model.span, LIMITS) * solver.signs[1]
+def limits_of(model):
+    return np.linspace(*model.span, LIMITS) * model.signs[1]
 
 
 def restarted(model, solver, seconds, seed):
     """(k, 2) the ends of all solves from random starts, under one limit after another."""
     rng, found, end = np.random.default_rng(seed), [], time.perf_counter() + seconds
-    for limit in itertools.cycle(rng.permutation(limits_of(model, solver))):
+    for limit in itertools.cycle(rng.permutation(limits_of(model))):
         found.append(solver.solve(rng.uniform(size=len(solver.lower)), limit))
         if time.perf_counter() > end:
             return np.array(found)
@@ -108,10 +107,10 @@ def hopped(model, solver, seconds, seed):
     """(k, 2) all minima of basin hopping. Each limit in turn starts from the last's best."""
     rng, found, began = np.random.default_rng(seed), [], time.perf_counter()
     start = rng.uniform(size=len(solver.lower))
-    first = solver.solve(start, limits_of(model, solver)[-1])[0]
-    height = abs(model.worst * solver.signs[0] - first)
+    first = solver.solve(start, limits_of(model)[-1])[0]
+    height = abs(model.worst * model.signs[0] - first)
     temperature = TEMPERATURE * height if np.isfinite(height) else 1
-    for turn, limit in enumerate(limits_of(model, solver)[::-1], 1):
+    for turn, limit in enumerate(limits_of(model)[::-1], 1):
 
         def is_over(u, value, accepted, end=began + seconds * turn / LIMITS):
             found.append(solver.objectives(u))

@@ -32,6 +32,11 @@ class Rugged(NamedTuple):
     maximize: tuple[bool, bool] = (False, False)
     limits: list | None = None
 
+    @property
+    def signs(self):
+        """(2,) the factors that make both objectives ones to minimize."""
+        return np.where(self.maximize, -1, 1)
+
     def problem(self):
         def outputs(x):
             objectives, inequalities = self.function(x)

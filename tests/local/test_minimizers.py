@@ -11,7 +11,7 @@ import pytest
 
 import mocsa_jax as mocsa
 from mocsa_jax.local import dense, newton, projected
-from mocsa_jax.local.curvature import LimitedMemory, WholeMatrix
+from mocsa_jax.local.curvature import LEAST_SELF_SCALING, POWELL_DAMPING, LimitedMemory, WholeMatrix
 from mocsa_jax.local.descent import Descent
 from mocsa_jax.local.interior import Linearization
 from mocsa_jax.local.minimizer import LocalProblem, Scalarization
@@ -170,6 +170,41 @@ def test_a_step_agrees_with_dense_bfgs_and_the_whole_system(seed):
     whole = np.block([[hessian, limits.T], [limits, -np.diag(compliance[used])]])
     expected = np.linalg.solve(whole, -np.append(gradient, residuals[used]))
     np.testing.assert_allclose(np.append(step, np.array(changes)[used]), expected, atol=1e-8)
+
+
+def plain_damped_bfgs(hessian, step, change):
+    hessian = hessian * np.clip(step @ change / (step @ hessian @ step), LEAST_SELF_SCALING, 1)
+    predicted = hessian @ step
+    if step @ change < POWELL_DAMPING * step @ predicted:
+        trust = (1 - POWELL_DAMPING) * (step @ predicted) / (step @ (predicted - change))
+        change = trust * change + (1 - trust) * predicted
+    added = np.outer(change, change) / (step @ change)
+    return hessian + added - np.outer(predicted, predicted) / (step @ predicted)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_whole_matrix_is_damped_bfgs_and_stays_positive_on_a_saddle(seed):
+    rng, n = np.random.default_rng(seed), 7
+    root, free, diagonal = rng.normal(size=(n, n)), np.arange(n) != 2, rng.uniform(0, 3, n)
+    saddle = root + root.T + 2 * np.eye(n)
+    with jax.enable_x64():
+        curvature, expected = WholeMatrix.unknown(jnp.zeros(n)), None
+        for step in rng.normal(size=(12, n)):
+            curvature = curvature.updated(step, saddle @ step, True)
+            expected = float(curvature.scale) * np.eye(n) if expected is None else expected
+            expected = plain_damped_bfgs(expected, step, saddle @ step)
+        unchanged = curvature.updated(step, np.full(n, np.nan), True)
+        inverse = curvature.inverse(diagonal, free)
+        factor, product = inverse.times_factor(np.eye(n)), inverse.factor_times(step)
+    np.testing.assert_allclose(curvature.matrix, expected, atol=1e-8)
+    np.testing.assert_array_equal(unchanged.matrix, curvature.matrix)
+    assert np.linalg.eigvalsh(expected).min() > 0 > np.linalg.eigvalsh(saddle).min()
+
+    factor, of_free = np.asarray(factor), np.ix_(free, free)
+    expected = np.linalg.inv((expected + np.diag(diagonal))[of_free])
+    np.testing.assert_allclose((factor @ factor.T)[of_free], expected, atol=1e-8)
+    np.testing.assert_allclose(product, factor @ step, atol=1e-8)
+    assert not factor[~free].any()
 
 
 @pytest.mark.parametrize("j", range(1, dense.FEW_ROWS + 2))

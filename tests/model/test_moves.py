@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from mocsa_jax import Binary, Choice, Integer, Permutation, Real
+from mocsa_jax.model.kinds.numeric import CROSSED_HOPS
 from mocsa_jax.model.space import Space
 from mocsa_jax.tools.randomness import RandomStreams
 
@@ -49,6 +50,15 @@ def test_every_move_stays_in_the_space(name, strict):
     for x in moved:
         assert (x != parents).any(axis=1).mean() > 0.1
         assert ((x != parents).any(axis=0) == (space.upper > space.lower)).all()
+
+
+def test_a_basin_hop_changes_one_stretch_of_numbers_and_may_take_it_from_the_mate():
+    x, rng = jnp.full((3000, 12), 0.5), RandomStreams.of(jnp.uint32([1, 2]), jnp.int32(0))
+    hopped = np.asarray(space_of(Real(0, 1, shape=12)).moves.basin_hop(x, x / 2, rng))
+    changed = hopped != 0.5
+    assert ((changed != np.roll(changed, 1, axis=1)).sum(axis=1) <= 2).all()
+    assert set(changed.sum(axis=1)) == set(range(1, 13))
+    assert (hopped == 0.25).any(axis=1).mean() == pytest.approx(CROSSED_HOPS, abs=0.03)
 
 
 def test_all_orders_are_drawn_equally_often():

@@ -1,6 +1,7 @@
 """The work of an evaluation, and evaluating a large function in blocks."""
 
 import dataclasses
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -50,6 +51,26 @@ def test_the_work_follows_the_data():
     few = mocsa.Problem(lambda x, a: jnp.sin(a[:, None] * x).sum(0), 0, [1, 1], args=np.ones(100))
     many = few.with_args(np.ones(100_000))
     assert model_of(many).work == pytest.approx(1000 * model_of(few).work, rel=0.05)
+
+
+@pytest.mark.parametrize("constraints_are_cheap", [True, False])
+def test_cheap_constraints_are_differentiated_apart_with_the_same_jacobian(constraints_are_cheap):
+    def outputs(x):
+        field = jnp.sin(np.arange(2000)[:, None] / 1000 * x[None]).mean(axis=0)
+        bounded = x if constraints_are_cheap else field
+        return {
+            "objectives": [field.sum(), x @ x],
+            "inequalities": bounded[1:] * bounded[:-1],
+            "equalities": x[0] ** 3,
+        }
+
+    model = model_of(mocsa.Problem(outputs, -1, [1] * 20))
+    assert [each.has_cheap_constraints for each in model.functions] == [constraints_are_cheap]
+    x = jnp.linspace(-1, 1, 20)
+    values, jacobian = model.functions[0].linearize(x, None)
+    whole = functools.partial(model.functions[0], args=None)
+    np.testing.assert_allclose(values, whole(x), atol=1e-6)
+    np.testing.assert_allclose(jacobian, jax.jacfwd(whole)(x), atol=1e-5)
 
 
 @pytest.mark.parametrize("at_once", [1, 4, 10, 11, 50])

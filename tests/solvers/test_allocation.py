@@ -24,11 +24,14 @@ def solver(costly):
 next_round = jax.jit(Allocator.next_round, static_argnums=0)
 
 
-def spending(solver, yields, left=NO_BUDGET):
+def spending(solver, yields, left=NO_BUDGET, hopping_runs=0):
     """(rounds, 4) the evaluations of sources that gain `yields` (rounds, 4) for each."""
     now, spent = solver.start().own.allocation._replace(left=jnp.int32(left)), []
     for number, row in enumerate(np.float32(yields)):
-        now = next_round(solver.allocator, jnp.int32(ROUND * number), jnp.array(True), now)
+        generation = jnp.int32(ROUND * number)
+        now = next_round(
+            solver.allocator, generation, jnp.array(True), jnp.int32(hopping_runs), now
+        )
         spent.append(np.asarray(now.units) * solver.allocator.unit_costs)
         now = now.after_generation(np.float32(row * spent[-1]), jnp.int32(spent[-1].sum()))
     return np.array(spent)
@@ -47,10 +50,16 @@ def test_rounds_become_nearly_free_and_grow_again(solver):
     assert spent[0] > 200 and spent[5:15].mean() < 25 and spent[-1] > 6000
 
 
-def test_no_round_passes_what_is_left_of_a_budget(solver):
+def test_hops_are_made_whatever_the_scouts_have_earned(solver):
+    spent = spending(solver, np.zeros((12, 4)), hopping_runs=25)[:, Source.SCOUTS]
+    assert (spent == 25 * solver.scouting.cost.evaluations).all()
+
+
+@pytest.mark.parametrize("hopping_runs", [0, 25])
+def test_no_round_passes_what_is_left_of_a_budget(solver, hopping_runs):
     rng = np.random.default_rng(0)
     for left in rng.integers(0, 3000, 8):
-        spent = spending(solver, 1e-3 * rng.random((12, 4)), left).sum()
+        spent = spending(solver, 1e-3 * rng.random((12, 4)), left, hopping_runs).sum()
         assert left - solver.block_cost < spent <= left
 
 
@@ -58,12 +67,12 @@ def test_a_round_makes_its_units_and_ends_with_a_chunk(solver):
     assert ROUND == LONGEST_CHUNK
     rng, generations = np.random.default_rng(0), np.arange(1, ROUND + 1) + 3 * ROUND
     allocator = solver.allocator
-    for units in rng.integers(0, allocator.most_units + 1, (20, 4)):
+    for units in rng.integers(0, allocator.most_units + [1, 1, 1, 30], (60, 4)):
         each = np.array([allocator.blocks_in(units, number) for number in generations])
         assert (each.sum(axis=0) == units[:3]).all() and (np.ptp(each, axis=0) <= 1).all()
         assert each.sum(axis=1).max() <= 700 // solver.block
-        phases = sum(allocator.sends_scouts_before(units, number) for number in generations)
-        assert phases == units[3]
+        runs = sum(allocator.runs_before(units, number) for number in generations)
+        assert runs == units[3]
 
 
 def test_the_queue_holds_the_start_points_and_then_each_sources_share(solver):

@@ -83,7 +83,7 @@ def few_worst(bank, reserve):
     return worst_first[: max(FEW_WORST, spare)]
 
 
-def challenge(t, index, bank, reserve, cutoff, hurries):
+def challenge(t, index, bank, reserve, cutoff):
     """(rival, merit, clearance) of a winning trial, or None."""
     keys, nearest, rooms, _ = standing(bank, reserve)
     neighbor, runner_up = sorted(keys, key=lambda i: apart(t, bank[i]))[:2]
@@ -105,7 +105,7 @@ def challenge(t, index, bank, reserve, cutoff, hurries):
 
     closest = min([i for i in keys if keys[i][0]] or keys, key=lambda i: euclidean(t.x, bank[i].x))
     own_place = OWN_PLACE * even_spacing(cases.M, CONFIG)
-    adds = hurries and n == 0 and spacing > own_place
+    adds = n == 0 and spacing > own_place
     rival = worst if adds or euclidean(t.x, bank[closest].x) > cutoff else closest
     isolation = nearest[rival][0] + min(nearest[rival][1], apart(t, bank[rival]))
     ours = n, -m, -apart(t, bank[neighbor]) - apart(t, bank[runner_up])
@@ -134,13 +134,13 @@ def challenge(t, index, bank, reserve, cutoff, hurries):
     return verdict
 
 
-def plain_update(bank, trials, reserve, cutoff, hurries):
+def plain_update(bank, trials, reserve, cutoff):
     challengers = {}
     for member in bank:
         better = [kept for kept in reserve if kept and member and dominates(kept, member)]
         trials = [*trials, min(better, key=lambda kept: apart(kept, member), default=None)]
     for index in filled(trials):
-        verdict = challenge(trials[index], index, bank, reserve, cutoff, hurries)
+        verdict = challenge(trials[index], index, bank, reserve, cutoff)
         if verdict and (verdict[0] not in challengers or verdict[1] > challengers[verdict[0]][1]):
             challengers[verdict[0]] = trials[index], *verdict[1:]
     after = list(bank)
@@ -156,14 +156,13 @@ def outcomes():
     found = []
     with jax.enable_x64(), pytest.MonkeyPatch.context() as patch:
         patch.setattr(survival, "MEMBERS_PER_WORST", cases.SLOTS // FEW_WORST)
-        compiled = jax.jit(lambda sets, *rules: cases.survival(CONFIG, *rules).run(*sets))
+        compiled = jax.jit(lambda sets, cutoff: cases.survival(CONFIG, cutoff).run(*sets))
         for seed in range(60):
             bank, trials, reserve, cutoff = cases.case(seed, grid=2**20)
             trials, reserve = trials[:-2], reserve + [None] * 7
             if len(filled(bank)) >= FEW_WORST:
-                rules = cutoff, seed % 2 == 1
-                after = compiled(list(map(cases.arrays, (bank, trials, reserve))), *rules)
-                found.append(((bank, trials, reserve, *rules), after))
+                after = compiled(list(map(cases.arrays, (bank, trials, reserve))), cutoff)
+                found.append(((bank, trials, reserve, cutoff), after))
     return found
 
 

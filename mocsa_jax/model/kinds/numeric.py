@@ -246,7 +246,7 @@ class Numbers(Moves):
         reach = WIDEST_SHAKE * (NARROWEST_SHAKE / WIDEST_SHAKE) ** scale
         shaken = x + reach * (2 * fresh - (lower + upper)[None])
         other = jnp.where(is_crossed, mate, jnp.where(is_redrawn, fresh, shaken))
-        return self.into_space(jnp.where(place + 1 <= length, other, x), rng)
+        return self.into_space(jnp.where(place < length.astype(jnp.int32), other, x), rng)
 
     def mutation(self, x: Array, rng: RandomStreams) -> Array:
         """Move one variable, by up to its range."""
