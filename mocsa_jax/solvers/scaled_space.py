@@ -77,7 +77,7 @@ def next_normalization(
     """That of the members `on_front` (k,) of `bank`, which follows the one in `state`."""
     m = model.sizes.objectives
     front = (on_front | ~on_front.any()) & bank.present
-    found = Compression.none(m)
+    found, has_wall = Compression.none(m), jnp.zeros(m, bool)
     if config.scaled_objectives and not model.noisy:  # Noise would pass for many decades.
         last = state.normalization
         spread = jnp.where(state.generation > 0, last.spread, state.scales[:m])
@@ -87,23 +87,31 @@ def next_normalization(
         f, resolution = state.survey.believed(bank.f, state.scales[:m])
         against = state.survey.weights_against(state.generation)
         found = compression.of_steep_objectives(f, among, scaled, resolution, against)
+        has_wall = state.survey.spans_decades & ~found.applies
     found = compression.with_logarithms(found, bank.f, front, model.logarithmic)
-    return normalization_of(bank, front, materialized(found), model.logarithmic)
+    return normalization_of(bank, front, materialized(found), model.logarithmic, has_wall)
 
 
 def normalization_of(
-    bank: Solutions, front: Array, compression: Compression, logarithmic: tuple[bool, ...]
+    bank: Solutions,
+    front: Array,
+    compression: Compression,
+    logarithmic: tuple[bool, ...],
+    has_wall: Array | bool = False,
 ) -> Normalization:
     """The best value and the spread of the members of the `front` (k,), in each objective.
 
     Where those agree, the spread of all members stands in, and failing that the value's own size.
+    In an objective that `has_wall` (m,) the lesser of the two does, since one dominated member high
+    on the wall would hide every gain, and keep the front a single point.
     """
     y = compression.of(bank.f)
     ideal = jnp.where(front[:, None], y, jnp.inf).min(axis=0)
     ideal = materialized(jnp.where(ideal < jnp.inf, ideal, 0))
     spreads = _spreads(y - ideal[None], jnp.stack([front, bank.present]))
     usable = (spreads > NOISE * jnp.finfo(ideal.dtype).eps * abs(ideal)[None]) & (spreads < jnp.inf)
-    fallback = jnp.where(usable[1], spreads[1], jnp.where(ideal != 0, abs(ideal), 1))
+    own_size = jnp.where(ideal != 0, abs(ideal), 1)
+    fallback = jnp.where(usable[1] & ~(has_wall & (spreads[1] > own_size)), spreads[1], own_size)
     spread = jnp.where(usable[0], spreads[0], fallback)
     return Normalization(ideal, spread / shares_of_length(logarithmic, spread.dtype), compression)
 

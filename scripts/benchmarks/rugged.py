@@ -88,7 +88,7 @@ def compare(name: str, options: argparse.Namespace) -> dict[str, str | float]:
     }
     drawn = {"ours": fronts[0]}
     with jax.enable_x64():
-        solver = restarts.Slsqp(model)
+        solver = restarts.Slsqp(MODELS[name]())  # JAX has noted the other's arrays as float32.
         for rival, search in RIVALS.items() if options.rival_seeds else ():
             found = [search(model, solver, seconds, seed) for seed in range(options.rival_seeds)]
             row[rival] = np.median([hypervolume(model, f) for f in found])
@@ -124,10 +124,10 @@ def least_reflectances(f: np.ndarray) -> np.ndarray:
     return np.where(f[:, 1:] <= THICKNESSES + restarts.FEASIBLE, f[:, :1], np.inf).min(axis=0)
 
 
-def from_random_starts(model: Rugged) -> tuple[float, np.ndarray]:
+def from_random_starts() -> tuple[float, np.ndarray]:
     """The seconds for all thicknesses, and the least reflectances (4,)."""
     with jax.enable_x64():
-        solver, rng = restarts.Slsqp(model), np.random.default_rng(0)
+        solver, rng = restarts.Slsqp(rugged_models.coating()), np.random.default_rng(0)
         starts, limits = rng.uniform(size=(4 * STARTS, 20)), np.repeat(THICKNESSES, STARTS)
         seconds, ends = timed(list, map(solver.solve, starts, limits))
     return seconds, least_reflectances(np.array(ends))
@@ -136,7 +136,7 @@ def from_random_starts(model: Rugged) -> tuple[float, np.ndarray]:
 def coating(options: argparse.Namespace) -> None:
     """A front of 50 has no member at each thickness, so the archive and limits are shown too."""
     model = rugged_models.coating()
-    their_seconds, theirs = from_random_starts(model)
+    their_seconds, theirs = from_random_starts()
 
     def row(label: str, seconds: float, reflectances: list) -> list[str | float]:
         ratios = (np.array(reflectances) / theirs).round(3)

@@ -67,7 +67,7 @@ def test_a_round_makes_its_units_and_ends_with_a_chunk(solver):
     assert ROUND == LONGEST_CHUNK
     rng, generations = np.random.default_rng(0), np.arange(1, ROUND + 1) + 3 * ROUND
     allocator = solver.allocator
-    for units in rng.integers(0, allocator.most_units + [1, 1, 1, 30], (60, 4)):
+    for units in rng.integers(0, allocator.most_units + np.array([1, 1, 1, 30]), (60, 4)):
         each = np.array([allocator.blocks_in(units, number) for number in generations])
         assert (each.sum(axis=0) == units[:3]).all() and (np.ptp(each, axis=0) <= 1).all()
         assert each.sum(axis=1).max() <= 700 // solver.block
