@@ -86,7 +86,7 @@ UNSWITCHED = {
     "crowding": {"survival.CROWDED": 0},
     "interpolation": {"scouts.INTERPOLATED": 0},
     "early_turns": {"review.GOOD_ENOUGH": 0},
-    "hopping": {"minima.RUGGED": np.inf},
+    "hopping": {"minima.DEAD_END": np.inf, "minima.PATIENCE": 0},
     "runners_up": {"minima.LEAST_LAG": np.inf},
 }
 VARIANTS = {

@@ -59,13 +59,15 @@ def hypervolume(model: Rugged, f: np.ndarray) -> float:
     return mocsa.indicators.hypervolume(f, corner) if len(f) else 0.0
 
 
-def share_locally_optimal(solver: restarts.Slsqp, results: tuple[mocsa.Result, ...]) -> float:
+def shares_locally_optimal(solver: restarts.Slsqp, results: tuple[mocsa.Result, ...]) -> str:
+    """Where SLSQP gains next to nothing in the first objective, and (in either)."""
     gains = [
-        solver.gain_from(x, np.ptp(result.f, axis=0)).max()
+        solver.gain_from(x, np.ptp(result.f, axis=0))
         for seed, result in enumerate(results)
         for x in result.x[seed % CHECKED :: CHECKED]
     ]
-    return float(np.mean(np.array(gains) < LOCALLY_OPTIMAL))
+    holds = np.array(gains) < LOCALLY_OPTIMAL
+    return f"{holds[:, 0].mean():.2f} ({holds.all(axis=1).mean():.2f})"
 
 
 def median_and_worst(values: list[float], sign: int = -1) -> str:
@@ -94,7 +96,7 @@ def compare(name: str, options: argparse.Namespace) -> dict[str, str | float]:
             row[rival] = np.median([hypervolume(model, f) for f in found])
             row[f"{rival}' best"] = f"{signs[0] * np.median([f[:, 0].min() for f in found]):.5g}"
             drawn[rival] = found[0]
-        row["locally optimal"] = share_locally_optimal(solver, runs.results)
+        row["locally optimal"] = shares_locally_optimal(solver, runs.results)
     print(row, flush=True)
     if name in CLUSTERS:
         least = LEAST_ENERGIES[model.variables.shape[0]]

@@ -288,7 +288,8 @@ class AdaptiveMocsa(Mocsa):
         """Those of the next round: what the hops have earned, and at least one in a generation."""
         if minima is None:
             return jnp.zeros((), jnp.int32)
-        runs = jnp.minimum(jnp.maximum(minima.runs_earned, ROUND), self._most_hopping_runs)
+        earned = jnp.maximum(minima.runs_earned(self.scouts), ROUND)
+        runs = jnp.minimum(earned, self._most_hopping_runs)
         return jnp.where(minima.is_hopping, runs, 0)
 
     def offspring(self, state: State, parents: Array, rng: RandomStreams) -> Array:

@@ -5,18 +5,20 @@ scout has ended behind the front. They are kept apart by the paper's D_cut, from
 the members. They are ranked by their *lag*: how far all objectives must fall for no member to
 dominate them. A *basin hop* starts a scout from a recombination of minima and members.
 
-A problem is *rugged* once several searches have ended far behind the front. The run then tries a
-round of hopping, with a local phase in every generation. It goes on for PATIENCE times as long as
-it took to make its last gain by a hop.
+A run *hops* for a round at a time, with a local phase in every generation, while it has earned more
+runs of the scouts than it has made so. A *dead end* is a search that ends far behind the front.
+Enough of those earn a round on trial. A gain by a hop earns PATIENCE times the runs until then.
 """
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from mocsa_jax.model.evaluation import Model
 from mocsa_jax.model.space import Space
+from mocsa_jax.solvers.mocsa.allocation import ROUND
 from mocsa_jax.state.solutions import Solutions, empty_slots
 from mocsa_jax.state.state import State
 from mocsa_jax.tools.arrays import (
@@ -36,7 +38,9 @@ SLOTS = 16  # More would spread the hops over minima that have no chance.
 # Lags are in spreads of the front.
 LEAST_LAG = 2e-3  # A search that ends nearer has found the front itself.
 DEAD_END = 0.01  # One that ends further behind is in another basin.
-RUGGED = 3  # Dead ends. One or two may be searches that have stalled.
+# The dead ends for each scout that earn a round on trial. Fewer may be searches that have stalled,
+# and after a trial that gained nothing it takes far more.
+DEAD_ENDS_FOR_A_TRIAL = np.array([1, 5, 25, 125]) / 3
 PATIENCE = 6  # Gains come ever more seldom, so the wait for one grows with the effort so far.
 
 
@@ -44,7 +48,7 @@ class Minima(NamedTuple):
     """The bank, and the account of the hops.
 
     Attributes:
-        dead_ends: the searches so far that have ended far behind the front.
+        dead_ends: those so far, outside the rounds of hopping.
         runs: those of the scouts, in all rounds of hopping so far.
         last_gain: what that count was when a hop last found a better basin.
         is_hopping: in this round of generations.
@@ -62,21 +66,16 @@ class Minima(NamedTuple):
         bank, zero = empty_slots(SLOTS, model)._replace(constraints=None), filled((), 0, jnp.int32)
         return cls(bank, zero, zero, zero, filled((), False, bool))
 
-    @property
-    def runs_earned(self) -> Array:
-        """By the rule above, and not yet made."""
-        return PATIENCE * self.last_gain - self.runs
-
-    @property
-    def hopping_pays(self) -> Array:
-        """Also before the first round of it, when nothing is earned or made."""
-        return (self.dead_ends >= RUGGED) & (self.runs_earned >= 0)
+    def runs_earned(self, scouts: int) -> Array:
+        """By the rule above for so many scouts, and not yet made."""
+        trials = count(self.dead_ends >= np.ceil(scouts * DEAD_ENDS_FOR_A_TRIAL).astype(np.int32))
+        return ROUND * trials + PATIENCE * self.last_gain - self.runs
 
     def after_run(self, has_ended: Array, lag: Array, hop_has_gained: Array) -> "Minima":
         """With a run of the scouts entered. `has_ended` and `lag` are (S,)."""
         runs = self.runs + self.is_hopping.astype(jnp.int32)
         return self._replace(
-            dead_ends=self.dead_ends + count(has_ended & (lag > DEAD_END)),
+            dead_ends=self.dead_ends + count(has_ended & (lag > DEAD_END) & ~self.is_hopping),
             runs=runs,
             last_gain=jnp.where(hop_has_gained, runs, self.last_gain),
         )
