@@ -43,7 +43,7 @@ class Scalarization(NamedTuple):
     is_relaxed: Array | None = None
 
     def cost(self, f: Array) -> Array:
-        """The cost of the objectives f (m,) of one point."""
+        """(...) that of the objectives f (..., m), to whose shape the terms broadcast."""
         y = f if self.compression is None else self.compression.of(f)
         above = (y - self.reference) / self.unit
         charge = jnp.where(above > 0, self.stiffness / 2 * above**2, 0)

@@ -20,7 +20,6 @@ from mocsa_jax.model.evaluation import Model
 from mocsa_jax.model.space import Space
 from mocsa_jax.solvers.mocsa.allocation import ROUND
 from mocsa_jax.state.solutions import Solutions, empty_slots
-from mocsa_jax.state.state import State
 from mocsa_jax.tools.arrays import (
     any_of,
     count,
@@ -110,10 +109,8 @@ class Minima(NamedTuple):
         return self._replace(bank=where(is_replaced, newcomer, bank))
 
 
-def lags(state: State, bank: Solutions, found: Solutions) -> list[Array]:
-    """(SLOTS,) and (S,) those of both: negative ahead of the front, and infinite if infeasible."""
-    members, scores = state.bank.members, jnp.vstack([bank.scores, found.scores])
-    both = Solutions(x=scores[:, :0], scores=scores)
-    behind = least_of_few(jnp.unstack(-state.normalization.leads(members.f, both.f), axis=2))
+def lags(members: Solutions, others: Solutions, leads: Array) -> Array:
+    """(k,) of `others` with these `leads` (N, k, m): negative ahead, and infinite if infeasible."""
+    behind = least_of_few(jnp.unstack(-leads, axis=2))
     lag = greatest(jnp.where((members.penalty == 0)[:, None], behind, -jnp.inf))
-    return jnp.split(jnp.where(both.penalty == 0, lag, jnp.inf), [SLOTS])
+    return jnp.where(others.penalty == 0, lag, jnp.inf)

@@ -152,8 +152,9 @@ def _members_to_polish(
 
     The scouts note those that one of them `polishes` (S,).
     """
-    on_front, scaled = state.bank.non_dominated, state.normalization.scaled
-    is_fine = sum_over_objectives(abs(scaled(state.f) - scaled(scouts.polished))) < MOVED
+    on_front, (_, spread, compression) = state.bank.non_dominated, state.normalization
+    moved = abs(state.f - scouts.polished) * compression.slope(state.f) / spread[None]
+    is_fine = sum_over_objectives(moved) < MOVED
     is_due = on_front & (~is_fine | (count(on_front & ~is_fine) == 0))
     slots = rng.one_of("polished", jnp.broadcast_to(is_due[None], (len(polishes), len(is_due))))
     is_taken = any_of(polishes[:, None] & (slots[:, None] == indices(len(is_due))[None]))
@@ -223,8 +224,9 @@ def _start_points(
 ) -> Array:
     """(S, n) the best member for each mission, or a basin hop from that or from one of `minima`.
 
-    The first bank is random already, and may hold the user's start points: it is shared out.
-    Where offspring are interpolated, a scout for a gap starts as one of those.
+    A hop's mate is the next scout's parent. The first bank is random already, and may hold the
+    user's start points: it is shared out. Where offspring are interpolated, a scout for a gap
+    starts as one of those.
     """
     members, moves, size = state.bank.members, scouting.model.space.moves, scouting.count
     is_first_phase = state.generation == 0
@@ -234,13 +236,11 @@ def _start_points(
     if not scouting.tactics.starts_from_best:
         in_turn = indices(size) % jnp.maximum(count(members.present), 1)
         parent = jnp.where(is_first_phase, in_turn, parent)
-    x = take(pool.x, parent)
+    x, mate = take(pool.x, parent), take(pool.x, take(parent, (indices(size) + 1) % size))
     if scouting.tactics.interpolated_in(scouting.model.space):
         in_gap = ~roles.has_plain_sum & ~roles.polishes & ~roles.hops
         x = where(in_gap, moves.into_space(gaps.at_place(members.x), rng), x)
-
-    mate = rng.one_of("mates of hops", jnp.broadcast_to(pool.present[None], (size, len(pool.x))))
-    return where(roles.hops & ~is_first_phase, moves.basin_hop(x, take(pool.x, mate), rng), x)
+    return where(roles.hops & ~is_first_phase, moves.basin_hop(x, mate, rng), x)
 
 
 def _parents(
@@ -249,9 +249,9 @@ def _parents(
     """(S,) rows of the `pool`, which holds the N members and then the minima."""
     on_front, size = state.bank.non_dominated, len(hops)
     is_minimum = pool.present[len(on_front) :]
-    in_tournament = rng.uniform("tournament", len(is_minimum), size) < TOURNAMENT
-    from_minima = hops & (rng.uniform("from minima", size) < FROM_MINIMA)
-    in_tournament &= is_minimum[:, None] & from_minima[None]
+    draws = rng.uniform("tournament", 1 + len(is_minimum), size)
+    from_minima = hops & (draws[0] < FROM_MINIMA)
+    in_tournament = (draws[1:] < TOURNAMENT) & is_minimum[:, None] & from_minima[None]
     competes = jnp.vstack([on_front[:, None] & ~any_of(in_tournament)[None], in_tournament])
-    pool_for_each = jax.tree.map(lambda array: jnp.repeat(array[:, None], size, 1), pool)
-    return row_of_least(jnp.where(competes, costs(scalarization, pool_for_each), jnp.inf))
+    cost = costs(scalarization, take(pool, (slice(None), None)))
+    return row_of_least(jnp.where(competes, cost, jnp.inf))

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from mocsa_jax.config import Config
-from mocsa_jax.solvers.mocsa.minima import Minima, lags
+from mocsa_jax.solvers.mocsa.minima import SLOTS, Minima, lags
 from mocsa_jax.solvers.mocsa.scouts import Action, Scouting, Scouts, costs, penalties
 from mocsa_jax.solvers.scaled_space import even_spacing
 from mocsa_jax.state.solutions import Solutions
 from mocsa_jax.state.state import State
-from mocsa_jax.tools.arrays import sum_over_objectives, take, where
+from mocsa_jax.tools.arrays import join, sum_over_objectives, take, where
 
 PROGRESS = 1e-4  # The least fall in cost that counts: far below the members' spacing.
 PROGRESS_AT_AN_END = 0.1  # Of that. A flat end lies far along the front from a small gain.
@@ -35,9 +35,11 @@ def review(
     `cutoff` is D_cut, and the run `is_last` of its local phase.
     """
     best, members = scouts.best, state.bank.members
-    leads = state.normalization.leads(members.f, best.f)
+    both = join(minima.bank, best._replace(constraints=None))
+    leads_of_both = state.normalization.leads(members.f, both.f)
+    lag_of_both, leads = lags(members, both, leads_of_both), leads_of_both[:, SLOTS:]
+    lag_of_minima, lag = lag_of_both[:SLOTS], lag_of_both[SLOTS:]
     behind = _is_behind(members, best, leads)
-    lag_of_minima, lag = lags(state, minima.bank, best)
     scouts = _pulled(_with_next_action(scouting, state, scouts, behind, lag, minima.is_hopping))
 
     found = best.only((scouts.next_action != Action.CONTINUE.value) & (best.penalty == 0))

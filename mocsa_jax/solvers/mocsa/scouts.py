@@ -178,8 +178,14 @@ class Scouts(NamedTuple):
 
 
 def costs(scalarization: Scalarization, found: Solutions) -> Array:
-    """(k, S) the costs of k solutions for each scout's scalarization; infinite in an empty slot."""
-    cost = jax.vmap(jax.vmap(Scalarization.cost), in_axes=(None, 0))(scalarization, found.f)
+    """(k, S) each scout's costs of the solutions (k, S) or (k, 1); infinite in an empty slot."""
+    scouts, m = scalarization.weights.shape
+
+    def for_all(array: Array) -> Array:  # A `vmap` would take longer to trace.
+        return jnp.broadcast_to(array, (len(found.scores), scouts, m))
+
+    terms = jax.tree.map(lambda term: for_all(term.reshape(scouts, -1)), scalarization)
+    cost = terms.cost(for_all(found.f))
     return jnp.where(found.present, cost, jnp.inf)
 
 
