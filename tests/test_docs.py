@@ -93,7 +93,8 @@ def test_every_setting_is_documented_with_its_default():
 
 
 @pytest.mark.parametrize(
-    "name", ["pressure_vessel", "portfolio", "controller", "sensor_network", "cantilever"]
+    "name",
+    ["pressure_vessel", "portfolio", "controller", "sensor_network", "cantilever", "cluster"],
 )
 @pytest.mark.slow
 def test_an_example_ends_in_a_plot(name, script):
@@ -169,6 +170,18 @@ def test_the_script_for_networks_and_noise(script):
     assert re.search(r"fair_votes +\| 301 ", output)
     output = script("benchmarks/learning.py noise --seeds 1 --only stocking")
     assert re.search(r"stocking +\| 25000 ", output)
+
+
+@pytest.mark.slow
+@pytest.mark.optimized
+def test_the_scripts_for_rugged_models_and_bands(script):
+    import bands
+
+    output = script("benchmarks/rugged.py models --seeds 1 --rival-seeds 1 --only cluster13")
+    assert "1 seeds reach -44.3268" in output and "basin hopping" in output
+    front = np.array([[0.0, 1], [1, 0]])
+    scores = bands.scores([[front], [front + 0.1], [front[:0]]])
+    np.testing.assert_allclose(scores, [[0], [0.02**0.5], [1]])
 
 
 @pytest.mark.slow
