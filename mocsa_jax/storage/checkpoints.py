@@ -374,7 +374,7 @@ _FILE_NAMES = {
     "scouts.memory.remaining_gain": "scouts.memory.promise",
     "scouts.memory.curvature.scale": "scouts.memory.curvature.level",
     "scouts.to_beat": "scouts.mark",
-    "scouts.last_hop": "scouts.stride",
+    "scouts.last_leap": "scouts.stride",
     "scouts.paid_perturbations": "scouts.age",
     "scouts.idle_runs": "scouts.idle",
     "scouts.next_action": "scouts.orders",

@@ -16,6 +16,7 @@ import numpy as np
 from against_sweeps import SWEEPS
 from costly_models import COSTLY
 from measuring import fronts_of, geometric_mean, machine, reference_front
+from rugged import MODELS as RUGGED
 from sweeps import shortfalls
 
 import mocsa_jax as mocsa
@@ -24,10 +25,12 @@ from mocsa_jax.config import REFINEMENTS
 from mocsa_jax.drivers.compiled import engine, stored_programs
 from mocsa_jax.problems import KnownProblem
 from mocsa_jax.storage import tables
+from mocsa_jax.tools import pareto
 
 EARLY = 20  # Generations.
 WORST_SCORE = 1.0  # Also that of a run with nothing feasible.
 VISIBLE_LOSS = 1.03  # Over the noise, which is itself known only from one other set of seeds.
+REFERENCE_SEEDS = range(10**6, 10**6 + 4)
 MIXED = "zdt3 zdt4 dtlz7 osy wfg1 wfg9 uf1 uf5"
 
 
@@ -35,6 +38,7 @@ class Case(NamedTuple):
     name: str
     problem: mocsa.Problem
     reference: np.ndarray
+    signs: np.ndarray | int = 1  # They make all objectives ones to minimize, as in the reference.
 
 
 def known(suite: Iterable[KnownProblem]) -> list[Case]:
@@ -48,7 +52,17 @@ def costly(name: str) -> Case:
     return Case(name, problem, SWEEPS[name].run(model).f)
 
 
+def rugged(name: str) -> Case:
+    """Its reference is the best of some default runs on other seeds."""
+    model = RUGGED[name]()
+    problem = model.problem()
+    batch = mocsa.minimize_batch(problem, seeds=REFERENCE_SEEDS, progress=False)
+    f = model.signs * np.vstack([result.archive.f for result in batch])
+    return Case(name, problem, f[pareto.non_dominated(f)], model.signs)
+
+
 SUITES = {
+    "rugged": lambda: [rugged(name) for name in ("coating", "cluster38", "protein", "packing")],
     "mixed": lambda: known(map(problems.get, MIXED.split())),
     "structures": lambda: [costly("lattice"), costly("topology")],
     "paper": lambda: known(problems.paper_suite()),
@@ -80,7 +94,7 @@ class Variant:
 
 UNSWITCHED = {
     "perturbations": {"scouts.PERTURBED_SHARE": 0},
-    "repeated_hops": {"scouts.REPEATED_HOPS": 0},
+    "repeated_leaps": {"scouts.REPEATED_LEAPS": 0},
     "backoff": {"review.LONGEST_BACKOFF": 0},
     "hurrying": {"survival.OWN_PLACE": np.inf},
     "crowding": {"survival.CROWDED": 0},
@@ -115,7 +129,8 @@ def measure(case: Case, variant: Variant, options: argparse.Namespace) -> Figure
         batch = mocsa.minimize_batch(case.problem, config, seeds=seeds, stop=stop, progress=False)
 
     def score(fronts: list[np.ndarray]) -> float:
-        return geometric_mean(min(shortfalls(f, case.reference)[0], WORST_SCORE) for f in fronts)
+        igd = (shortfalls(case.signs * f, case.reference)[0] for f in fronts)
+        return geometric_mean(min(each, WORST_SCORE) for each in igd)
 
     early = [result.history["front"][:EARLY][-1] for result in batch]
     gradients = sum(result.gradient_evaluations for result in batch)

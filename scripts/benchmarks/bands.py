@@ -1,7 +1,7 @@
 """Infeasible regions in the way: pymoo's DAS-CMOP and MW suites, against its C-TAEA and NSGA-II.
 
 All are black boxes. Most of their true fronts would have to be downloaded, so the reference is the
-best of all runs of all three methods.
+best of all runs of all three methods. `band` is our own `forbidden_band`, stated in three ways.
 """
 
 import argparse
@@ -16,6 +16,7 @@ from pymoo.algorithms.moo.ctaea import CTAEA
 from pymoo.algorithms.moo.nsga2 import NSGA2
 from pymoo.problems import get_problem
 from pymoo.util.ref_dirs import get_reference_directions
+from rugged_models import BANDS
 
 import mocsa_jax as mocsa
 from mocsa_jax.storage import tables
@@ -28,6 +29,7 @@ SUITES = {
     "DAS-CMOP": [f"dascmop{number}" for number in range(1, 10)],
     "MW": [f"mw{number}" for number in range(1, 15)],
 }
+BAND_RUNS = [("gradients", None), ("gradients", 5000), ("none", None), ("black box", 10_000)]
 PEERS = ("C-TAEA", "NSGA-II")
 WORST_SCORE = 1.0  # Also that of a run with nothing feasible.
 # A run has found the front at an IGD+ of about twice that of fifty even points.
@@ -77,13 +79,27 @@ def scores(runs):
     return np.minimum([[score(f) for f in fronts] for fronts in runs], WORST_SCORE)
 
 
+def band(seeds):
+    """Rows with the least and the greatest radius of all fronts. The true front is at 1."""
+    rows = [["stated", "budget", "least radius", "greatest radius"]]
+    for kind, budget in BAND_RUNS:
+        stop = mocsa.Stop(evaluations=budget)
+        batch = mocsa.minimize_batch(BANDS[kind](), seeds=seeds, stop=stop, progress=False)
+        radii = np.linalg.norm(np.vstack(fronts_of(batch)), axis=1)
+        rows.append([kind, budget or "none", radii.min(), radii.max()])
+    return rows
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("suite", choices=SUITES)
+    parser.add_argument("suite", choices=[*SUITES, "band"])
     parser.add_argument("--seeds", type=int, default=10)
     parser.add_argument("--keep", type=Path, default="results/peers", help="the peers' fronts")
     options = parser.parse_args()
     print(machine())
+    if options.suite == "band":
+        print(tables.markdown(band(range(options.seeds))))
+        return
 
     rows, medians, found = [["problem", "ours", *PEERS]], [], []
     for name in SUITES[options.suite]:

@@ -1,5 +1,6 @@
 """Models with many local minima, and one whose front lies behind an infeasible band."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -221,3 +222,12 @@ def forbidden_band(x, xp=jnp):
         "objectives": radius * xp.stack([xp.cos(angle), xp.sin(angle)]),
         "inequalities": (radius - 1.5) * (4 - radius),
     }
+
+
+BANDS = {
+    "gradients": lambda: mocsa.Problem(forbidden_band, 0, np.ones(30)),
+    "none": lambda: mocsa.Problem(forbidden_band, 0, np.ones(30), gradients="none"),
+    "black box": lambda: mocsa.Problem.from_numpy(
+        functools.partial(forbidden_band, xp=np), 0, np.ones(30)
+    ),
+}

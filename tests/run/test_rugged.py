@@ -1,6 +1,5 @@
 """Models with many local minima, and fronts behind infeasible bands."""
 
-import functools
 import sys
 
 import jax
@@ -15,7 +14,7 @@ from mocsa_jax import Config, Stop
 sys.path.append(str(ROOT / "scripts" / "benchmarks"))
 import restarts
 import rugged_models
-from rugged_models import LEAST_ENERGIES, forbidden_band
+from rugged_models import BANDS, LEAST_ENERGIES
 
 LOCAL_PHASE = 32 * 17  # The evaluations of one in a full search.
 
@@ -87,15 +86,6 @@ def test_the_coating_is_as_good_as_200_restarts_and_locally_optimal():
         solver = restarts.Slsqp(rugged_models.coating())
         gains = [solver.gain_from(x, np.ptp(result.f, axis=0))[0] for x in result.x]
     assert np.mean(np.array(gains) < 0.002) >= 0.9
-
-
-BANDS = {
-    "gradients": lambda: mocsa.Problem(forbidden_band, 0, np.ones(30)),
-    "none": lambda: mocsa.Problem(forbidden_band, 0, np.ones(30), gradients="none"),
-    "black box": lambda: mocsa.Problem.from_numpy(
-        functools.partial(forbidden_band, xp=np), 0, np.ones(30)
-    ),
-}
 
 
 @pytest.mark.optimized

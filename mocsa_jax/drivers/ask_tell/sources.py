@@ -26,7 +26,7 @@ from mocsa_jax.drivers.ask_tell.bank import MOST_POINTS, BankOnHost, Known, Unit
 from mocsa_jax.drivers.ask_tell.log import EARLIER, GIVEN, Log, Novelty, OpenGeneration
 from mocsa_jax.drivers.ask_tell.surrogate import MOST_VARIABLES, Aims, steps_on
 from mocsa_jax.model.evaluation import Model
-from mocsa_jax.solvers.mocsa.scouts import HOP_SCALES, REPEATED_HOPS, SHORTEST_HOP
+from mocsa_jax.solvers.mocsa.scouts import LEAP_SCALES, REPEATED_LEAPS, SHORTEST_LEAP
 from mocsa_jax.state.state import Normalization
 from mocsa_jax.tools.pareto import TRADEOFF_BOUND
 
@@ -34,8 +34,8 @@ LEAST_SHARE = 0.12  # So that a source that has stopped paying can show when it 
 DECAY = 0.9  # Of gains and attempts in each generation, which makes a memory of about ten.
 TINY = 1e-9  # Added to both, so that a source that is never used keeps a rate.
 GREAT_GAIN = 0.2  # In spreads of the front. One lucky point counts for no more.
-HOP_THAT_PAID = GREAT_GAIN / 20  # A smaller gain may have come from the same basin.
-REMEMBERED_HOPS = 8  # Few, so that they are of the basins that the search is among now.
+LEAP_THAT_PAID = GREAT_GAIN / 20  # A smaller gain may have come from the same basin.
+REMEMBERED_LEAPS = 8  # Few, so that they are of the basins that the search is among now.
 
 LARGEST_GENERATION = 400  # Beyond it evaluations are taken to be cheap, and models too slow.
 FEWEST_POINTS = 4  # Beside the members, for a model to say anything.
@@ -55,7 +55,7 @@ FARTHEST_AIM = 0.6  # Of the way to a neighbour: a little past the middle of the
 LEAST_EXTENT = 0.1  # Of that way in any objective, as a share of all. It bounds the weights' ratio.
 TINY_WAY = 1e-12  # Stands in for the way between equal members.
 
-# A repeated hop is from 0.98 to 1.02 of the length. No minimizer follows to correct it.
+# A repeated leap is from 0.98 to 1.02 of the length. No minimizer follows to correct it.
 SHORTEST_REPEAT = 0.98
 REPEAT_JITTER = 0.04
 
@@ -151,7 +151,7 @@ class ModelSteps(PointSource):
         return materials.unit_box.points(np.concatenate(found))
 
 
-class BasinHops(PointSource):
+class Leaps(PointSource):
     """Members with one variable moved far, which no smooth model would advise.
 
     Attributes:
@@ -164,7 +164,7 @@ class BasinHops(PointSource):
 
     def __init__(self) -> None:
         super().__init__()
-        self.that_paid = np.zeros(REMEMBERED_HOPS)
+        self.that_paid = np.zeros(REMEMBERED_LEAPS)
 
     def propose(self, materials: Materials, count: int) -> np.ndarray:
         known, rng, space = materials.known, materials.rng, materials.known.model.space
@@ -172,26 +172,26 @@ class BasinHops(PointSource):
         entries = np.arange(count), rng.choice(space.movable_numbers, count)
         unbounded = space.unbounded[entries[1]]
         scales_from_start = np.maximum(abs(2 * u[entries] - 1), 1)
-        moved = u[entries] + self._hops(np.where(unbounded, scales_from_start, 1), rng)
+        moved = u[entries] + self._leaps(np.where(unbounded, scales_from_start, 1), rng)
         is_outside = ((moved < 0) | (moved > 1)) & ~unbounded
         u[entries] = np.where(is_outside, rng.random(count), moved)
         return materials.unit_box.points(u)
 
-    def _hops(self, reaches: np.ndarray, rng: Generator) -> np.ndarray:
+    def _leaps(self, reaches: np.ndarray, rng: Generator) -> np.ndarray:
         """(k,) each a length that paid, or a new one of up to its variable's reach (k,)."""
         paid = rng.choice(self.that_paid, len(reaches))
         whether_repeated, length, scale = rng.random((3, len(reaches)))
         signed_length = 2 * length - 1
-        new = signed_length * np.exp(-HOP_SCALES * scale) * reaches
+        new = signed_length * np.exp(-LEAP_SCALES * scale) * reaches
         repeated = paid * (SHORTEST_REPEAT * np.sign(signed_length) + REPEAT_JITTER * signed_length)
-        return np.where((whether_repeated < REPEATED_HOPS) & (paid > 0), repeated, new)
+        return np.where((whether_repeated < REPEATED_LEAPS) & (paid > 0), repeated, new)
 
     def learn(self, known: Known, u: np.ndarray, gains: np.ndarray) -> None:
         super().learn(known, u, gains)
-        paid = u[gains > HOP_THAT_PAID]
+        paid = u[gains > LEAP_THAT_PAID]
         lengths = abs(paid[:, None] - known.u[None]).sum(axis=2).min(axis=1)
-        newest_first = np.append(lengths[lengths > SHORTEST_HOP], self.that_paid)
-        self.that_paid = newest_first[:REMEMBERED_HOPS]
+        newest_first = np.append(lengths[lengths > SHORTEST_LEAP], self.that_paid)
+        self.that_paid = newest_first[:REMEMBERED_LEAPS]
 
     def memory(self) -> dict[str, np.ndarray]:
         return {"strides": self.that_paid}
@@ -199,7 +199,7 @@ class BasinHops(PointSource):
 
 # The last fills its share of a generation first. Checkpoints hold arrays in this order, so a new
 # source goes at the end.
-SOURCES: list[type[PointSource]] = [PlainTrials, ScreenedTrials, ModelSteps, BasinHops]
+SOURCES: list[type[PointSource]] = [PlainTrials, ScreenedTrials, ModelSteps, Leaps]
 
 
 class Chooser:

@@ -104,8 +104,8 @@ class Moves:
         """A neighbour of each row."""
         raise NotImplementedError
 
-    def mutation_or_hop(self, x: Array, hops: Array, rng: RandomStreams) -> Array:
-        """`mutation`, but a number moves by `hops` (k,) of its range wherever that is not 0."""
+    def mutation_or_leap(self, x: Array, leaps: Array, rng: RandomStreams) -> Array:
+        """`mutation`, but a number moves by `leaps` (k,) of its range wherever that is not 0."""
         return self.mutation(x, rng)
 
     def into_space(self, x: Array, rng: RandomStreams) -> Array:

@@ -97,8 +97,10 @@ class Mixture(Moves):
     def mutation(self, x: Array, rng: RandomStreams) -> Array:
         return self._in_one_block(x, rng, lambda moves, x, rng: moves.mutation(x, rng))
 
-    def mutation_or_hop(self, x: Array, hops: Array, rng: RandomStreams) -> Array:
-        return self._in_one_block(x, rng, lambda moves, x, rng: moves.mutation_or_hop(x, hops, rng))
+    def mutation_or_leap(self, x: Array, leaps: Array, rng: RandomStreams) -> Array:
+        return self._in_one_block(
+            x, rng, lambda moves, x, rng: moves.mutation_or_leap(x, leaps, rng)
+        )
 
     def into_space(self, x: Array, rng: RandomStreams) -> Array:
         return self._by_block(lambda i, moves, x: moves.into_space(x, rng.fold_in(i)), x)

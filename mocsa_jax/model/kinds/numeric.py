@@ -250,16 +250,16 @@ class Numbers(Moves):
 
     def mutation(self, x: Array, rng: RandomStreams) -> Array:
         """Move one variable, by up to its range."""
-        return self.mutation_or_hop(x, 0, rng)
+        return self.mutation_or_leap(x, 0, rng)
 
-    def mutation_or_hop(self, x: Array, hops: Array | int, rng: RandomStreams) -> Array:
+    def mutation_or_leap(self, x: Array, leaps: Array | int, rng: RandomStreams) -> Array:
         which, scale, length, whether_fine = rng.uniform("mutation", 4, len(x))
         variable = integer_below(which, self.size)
         value, whole = take(x, (indices(len(x)), variable)), take(self.whole, variable)
         width = self.step_range(value, variable)
         finest = _log_of_least_step(value, width, whole)
         exponent = jnp.where(whether_fine < FINE_MUTATIONS, finest * scale, -STEP_SCALES * scale**3)
-        step = jnp.where(hops != 0, hops, (2 * length - 1) * jnp.exp(exponent)) * width
+        step = jnp.where(leaps != 0, leaps, (2 * length - 1) * jnp.exp(exponent)) * width
         if self.whole.any():
             step = jnp.where(whole & (abs(step) < 1), jnp.sign(step), step)
         step, variable = materialized((step, variable))

@@ -5,7 +5,7 @@ as long as it improves. In a *local phase*, between two generations, each makes 
 minimizer, or several.
 
 In every generation its best point also joins the trials, and is *perturbed* in one coordinate, in
-search of a lower basin.
+search of a lower basin. A perturbation that is long enough for that is a *leap*.
 """
 
 import dataclasses
@@ -54,10 +54,10 @@ CLIMBING_STEPS = 2
 MOVES_PER_GROUP = 4
 TRIALS_PER_SCOUT_FOR_MOST_PAIRS = 16  # With fewer, evaluations are taken to be dear: one pair.
 
-SHORTEST_HOP = 0.01  # Of a variable's range. A shorter move is a step within one basin.
-HOP_SCALES = 2  # A new basin hop is up to the range times exp(-HOP_SCALES * u), for a uniform u.
-REPEATED_HOPS = 0.4  # Basins are often evenly spaced, so a hop that paid may pay again.
-# A repeated hop differs by up to REPEAT_JITTER, in case that was not quite the spacing, but
+SHORTEST_LEAP = 0.01  # Of a variable's range. A shorter move is a step within one basin.
+LEAP_SCALES = 2  # A new leap is up to the range times exp(-LEAP_SCALES * u), for a uniform u.
+REPEATED_LEAPS = 0.4  # Basins are often evenly spaced, so a leap that paid may pay again.
+# A repeated leap differs by up to REPEAT_JITTER, in case that was not quite the spacing, but
 # mostly by far less: by the power JITTER_EXPONENT of a uniform number.
 REPEAT_JITTER = 0.05
 JITTER_EXPONENT = 5
@@ -141,7 +141,7 @@ class Scouts(NamedTuple):
         best: its best point; an empty slot at the start point until that is evaluated.
         memory: the minimizer's, or None.
         to_beat: (S, 2) the penalty and the cost at the last review that found it improved.
-        last_hop: (S,) the last long perturbation that paid, as a share of a range; or 0.
+        last_leap: (S,) the last long perturbation that paid, as a share of a range; or 0.
         paid_perturbations: (S,) how many such it has taken up on this mission.
         idle_runs: (S,) its runs since it last improved.
         is_on_hop: (S,) it is on its first descent from a basin hop.
@@ -156,7 +156,7 @@ class Scouts(NamedTuple):
     scalarization: Scalarization
     memory: PyTree
     to_beat: Array
-    last_hop: Array
+    last_leap: Array
     paid_perturbations: Array
     idle_runs: Array
     is_on_hop: Array
@@ -320,7 +320,7 @@ class Scouting:
             ),
             memory=jax.tree.map(lambda leaf: filled((size, *leaf.shape), 0, leaf.dtype), memory),
             to_beat=filled((size, 2), 0),
-            last_hop=filled(size, 0),
+            last_leap=filled(size, 0),
             paid_perturbations=filled(size, 0, jnp.int32),
             idle_runs=filled(size, 0, jnp.int32),
             is_on_hop=filled(size, False, bool),
@@ -349,7 +349,7 @@ class Scouting:
         seen = records.updated(seen, take(found, slice(len(x), None)))
         return adopt(scouts._replace(memory=memory), take(found, (None, slice(len(x))))), seen
 
-    def hops(self, scouts: Scouts, rng: RandomStreams) -> Array:
+    def leaps(self, scouts: Scouts, rng: RandomStreams) -> Array:
         """(k,) for the perturbations, with the scouts taking turns, as shares of a range.
 
         Where it is 0, the variable mutates as usual.
@@ -358,14 +358,14 @@ class Scouting:
         length = 2 * length - 1
         new: Array | int = 0
         if self.minimizer is not None:  # Short steps are then left to it.
-            new = length * jnp.exp(-HOP_SCALES * scale)
-        paid = take(scouts.last_hop, integer_below(scale, self.count))
+            new = length * jnp.exp(-LEAP_SCALES * scale)
+        paid = take(scouts.last_leap, integer_below(scale, self.count))
         jitter = REPEAT_JITTER * (2 * abs(length) - 1) ** JITTER_EXPONENT
-        repeats = (whether_repeated < REPEATED_HOPS) & (paid > 0)
+        repeats = (whether_repeated < REPEATED_LEAPS) & (paid > 0)
         return jnp.where(repeats, paid * jnp.sign(length) * (1 + jitter), new)
 
     def after_generation(self, scouts: Scouts, trials: Solutions) -> Scouts:
-        """Each takes up its best perturbation among the T trials, and notes how far that hopped."""
+        """Each takes up its best perturbation among the T trials, and notes how far that leapt."""
 
         def by_scout(array: Array) -> Array:
             return array[self.perturbed_trials].reshape(self.perturbations, self.count, -1)
@@ -373,11 +373,11 @@ class Scouting:
         if self.perturbations:
             after = adopt(scouts, jax.tree.map(by_scout, trials))
             moved = abs(after.best.x - scouts.best.x) * self.model.space.inverse_widths()[None]
-            hop = greatest(moved.T)
-            has_hopped = hop > SHORTEST_HOP
+            leap = greatest(moved.T)
+            has_leapt = leap > SHORTEST_LEAP
             scouts = after._replace(
-                last_hop=jnp.where(has_hopped, hop, scouts.last_hop),
-                paid_perturbations=scouts.paid_perturbations + has_hopped.astype(jnp.int32),
+                last_leap=jnp.where(has_leapt, leap, scouts.last_leap),
+                paid_perturbations=scouts.paid_perturbations + has_leapt.astype(jnp.int32),
             )
         counted = jnp.zeros_like(scouts.uncounted_cost)
         return scouts._replace(uncounted_cost=counted)

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from mocsa_jax import local
-from mocsa_jax.config import Config, Stop, is_given, may_resize, with_sizes
+from mocsa_jax.config import Config, Stop, may_resize, with_sizes
 from mocsa_jax.csa.algorithm import Csa, Trials
 from mocsa_jax.csa.update import Update
 from mocsa_jax.local import LocalSearch
@@ -150,9 +150,9 @@ class Mocsa(Csa, Solver):
 
     @property
     def hops_in_every_generation(self) -> bool:
-        """While hopping pays. That takes a minimizer, and yields to the user's `minimize_every`."""
-        is_free = not is_given(self.config, "minimize_every")
-        return is_free and self.scouting is not None and self.minimizer is not None
+        """While hopping pays. That takes a minimizer, and yields to another `minimize_every`."""
+        is_default = self.config.minimize_every == Config.minimize_every
+        return is_default and self.scouting is not None and self.minimizer is not None
 
     def schedule(self, state: State) -> PyTree:
         return state.own.minima.is_hopping if self.hops_in_every_generation else None
@@ -260,10 +260,10 @@ class Mocsa(Csa, Solver):
         scouts, (start, mate, base) = state.own.scouts, self.matings(state, parents, rng)
         of_scouts = jnp.tile(scouts.best.x, (scouting.perturbations, 1))
         start = lax.dynamic_update_slice(start, of_scouts, (rows.start, 0))
-        hops = jnp.pad(scouting.hops(scouts, rng), (rows.start, total - rows.stop))
+        leaps = jnp.pad(scouting.leaps(scouts, rng), (rows.start, total - rows.stop))
 
         def mutation(x: Array, rng: RandomStreams) -> Array:
-            return self.model.space.moves.mutation_or_hop(x, hops, rng)
+            return self.model.space.moves.mutation_or_leap(x, leaps, rng)
 
         return self.children(start, mate, base, np.arange(total) < rows.start, mutation, rng)
 
