@@ -94,12 +94,19 @@ def test_every_setting_is_documented_with_its_default():
 
 @pytest.mark.parametrize(
     "name",
-    ["pressure_vessel", "portfolio", "controller", "sensor_network", "cantilever", "cluster"],
+    ["pressure_vessel", "portfolio", "controller", "sensor_network", "cantilever"],
 )
 @pytest.mark.slow
 def test_an_example_ends_in_a_plot(name, script):
     assert script(f"examples/{name}.py --generations 2 --plot out.png")
     assert pyplot.imread("out.png").std() > 0.01
+
+
+@pytest.mark.slow
+@pytest.mark.optimized
+def test_the_cluster_example_draws_its_structures(script):
+    assert "squared radius" in script("examples/cluster.py --generations 30 --plot out.png")
+    assert pyplot.imread("out.png")[:, 400:].std() > 0.01
 
 
 def test_the_example_with_an_external_program(script):

@@ -95,6 +95,7 @@ class Variant:
 UNSWITCHED = {
     "perturbations": {"scouts.PERTURBED_SHARE": 0},
     "repeated_leaps": {"scouts.REPEATED_LEAPS": 0},
+    "uniform_crossover": {"scouts.CROSSING_SHARE": 0},
     "backoff": {"review.LONGEST_BACKOFF": 0},
     "hurrying": {"survival.OWN_PLACE": np.inf},
     "crowding": {"survival.CROWDED": 0},

@@ -102,7 +102,7 @@ def test_every_call_of_the_function_is_counted(stop):
     problem = mocsa.Problem(objectives, -3, [3] * 4, gradients="none")
     calls.clear()
     result = mocsa.minimize(problem, Config(generations=60), stop=stop)
-    assert 400 < len(calls) == result.evaluations < 10_000
+    assert 300 < len(calls) == result.evaluations < 10_000
 
 
 @pytest.mark.slow

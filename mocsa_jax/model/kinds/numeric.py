@@ -239,7 +239,7 @@ class Numbers(Moves):
         is_crossed, is_redrawn = move < CROSSED_HOPS, move > 1 - REDRAWN_HOPS
         any_length = (LONGEST_STRETCH * self.size) ** length
         length = jnp.where(is_crossed, 1 + length * self.size / 2, any_length)
-        place = lax.rem(indices(self.size)[None] + integer_below(first, self.size), self.size)
+        place = (indices(self.size)[None] + integer_below(first, self.size)) % self.size
 
         lower, upper = self.home()
         fresh = self.sample(len(x), rng)

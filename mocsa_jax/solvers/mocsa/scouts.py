@@ -5,7 +5,9 @@ as long as it improves. In a *local phase*, between two generations, each makes 
 minimizer, or several.
 
 In every generation its best point also joins the trials, and is *perturbed* in one coordinate, in
-search of a lower basin. A perturbation that is long enough for that is a *leap*.
+search of a lower basin. A perturbation that is long enough for that is a *leap*. At first the
+scouts lie in unrelated basins, each right in some of its variables. So most of the early
+perturbations are uniform crossovers between scouts.
 """
 
 import dataclasses
@@ -61,6 +63,10 @@ REPEATED_LEAPS = 0.4  # Basins are often evenly spaced, so a leap that paid may 
 # mostly by far less: by the power JITTER_EXPONENT of a uniform number.
 REPEAT_JITTER = 0.05
 JITTER_EXPONENT = 5
+
+CROSSING_GENERATIONS = 20  # By then the scouts have mixed, and more would make them all alike.
+CROSSING_SHARE = 0.8  # Of the perturbations. Leaps must still find the values that no scout has.
+CROSSED_VARIABLES = 0.3  # Enough to gain in several at once, and few enough to tell which.
 
 SCOUTS_PER_PUSHER = 6  # Few, since most constraints hide nothing; but one among a frugal eight.
 
@@ -226,6 +232,17 @@ def new_to_the_bank(scouts: Scouts, bank: Solutions) -> Solutions:
     return scouts.best.only(~held)
 
 
+class Perturbations(NamedTuple):
+    """Points x (k, n) to mutate, by `leaps` (k,) of a range, or as usual where that is 0.
+
+    Those that are crossed (k,) with another scout are trials as they stand.
+    """
+
+    x: Array
+    leaps: Array
+    is_crossed: Array
+
+
 @dataclasses.dataclass(frozen=True)
 class Scouting:
     """What `count` scouts do on a problem, and what that costs. It is known before the run."""
@@ -349,20 +366,26 @@ class Scouting:
         seen = records.updated(seen, take(found, slice(len(x), None)))
         return adopt(scouts._replace(memory=memory), take(found, (None, slice(len(x))))), seen
 
-    def leaps(self, scouts: Scouts, rng: RandomStreams) -> Array:
-        """(k,) for the perturbations, with the scouts taking turns, as shares of a range.
+    def perturb(self, scouts: Scouts, generation: Array, rng: RandomStreams) -> Perturbations:
+        """Those after `generation`, with the scouts taking turns."""
+        total = self.perturbations * self.count
+        kind, length, scale = rng.uniform("probes", 3, total)
+        leaps = self._leaps(scouts, kind < REPEATED_LEAPS, 2 * length - 1, scale)
+        x = jnp.tile(scouts.best.x, (self.perturbations, 1))
+        if self.minimizer is None or self.model.space.has_combinatorial:
+            return Perturbations(x, leaps, is_crossed=jnp.zeros(total, bool))
+        crosses = (kind > 1 - CROSSING_SHARE) & (generation <= CROSSING_GENERATIONS)
+        crossed = _uniform_crossover(x, scouts.best.x, rng)
+        return Perturbations(where(crosses, crossed, x), leaps, crosses)
 
-        Where it is 0, the variable mutates as usual.
-        """
-        whether_repeated, length, scale = rng.uniform("probes", 3, self.perturbations * self.count)
-        length = 2 * length - 1
+    def _leaps(self, scouts: Scouts, repeats: Array, length: Array, scale: Array) -> Array:
+        """(k,) from draws of a `length` (k,) between -1 and 1, and a `scale` (k,) up to 1."""
         new: Array | int = 0
         if self.minimizer is not None:  # Short steps are then left to it.
             new = length * jnp.exp(-LEAP_SCALES * scale)
         paid = take(scouts.last_leap, integer_below(scale, self.count))
         jitter = REPEAT_JITTER * (2 * abs(length) - 1) ** JITTER_EXPONENT
-        repeats = (whether_repeated < REPEATED_LEAPS) & (paid > 0)
-        return jnp.where(repeats, paid * jnp.sign(length) * (1 + jitter), new)
+        return jnp.where(repeats & (paid > 0), paid * jnp.sign(length) * (1 + jitter), new)
 
     def after_generation(self, scouts: Scouts, trials: Solutions) -> Scouts:
         """Each takes up its best perturbation among the T trials, and notes how far that leapt."""
@@ -391,3 +414,12 @@ def _shapes_of_memory(scouting: Scouting, dtype: np.dtype) -> PyTree:
     problem = LocalProblem(model, None, 0, filled(model.sizes.total, 1))
     start = functools.partial(scouting.minimizer.start, problem)
     return jax.eval_shape(start, np.zeros(model.space.size, dtype), np.zeros((), dtype))
+
+
+def _uniform_crossover(x: Array, mates: Array, rng: RandomStreams) -> Array:
+    """Each row of x (k, n) with some variables, and surely one, from any of `mates` (S, n)."""
+    k, n = x.shape
+    mate, surely = rng.uniform("lenders", 2, k)
+    is_crossed = rng.uniform("borrowed", k, n) < CROSSED_VARIABLES
+    is_crossed |= indices(n)[None] == integer_below(surely, n)[:, None]
+    return jnp.where(is_crossed, take(mates, integer_below(mate, len(mates))), x)

@@ -257,15 +257,17 @@ class Mocsa(Csa, Solver):
     ) -> Array:
         """(T, n) in which the scouts' perturbations take the places of the last crossovers."""
         total, rows = self.config.trials, scouting.perturbed_trials
-        scouts, (start, mate, base) = state.own.scouts, self.matings(state, parents, rng)
-        of_scouts = jnp.tile(scouts.best.x, (scouting.perturbations, 1))
-        start = lax.dynamic_update_slice(start, of_scouts, (rows.start, 0))
-        leaps = jnp.pad(scouting.leaps(scouts, rng), (rows.start, total - rows.stop))
+        perturbed = scouting.perturb(state.own.scouts, state.generation, rng)
+        start, mate, base = self.matings(state, parents, rng)
+        start = lax.dynamic_update_slice(start, perturbed.x, (rows.start, 0))
+        around = rows.start, total - rows.stop
+        leaps = jnp.pad(perturbed.leaps, around)
 
         def mutation(x: Array, rng: RandomStreams) -> Array:
             return self.model.space.moves.mutation_or_leap(x, leaps, rng)
 
-        return self.children(start, mate, base, np.arange(total) < rows.start, mutation, rng)
+        children = self.children(start, mate, base, np.arange(total) < rows.start, mutation, rng)
+        return where(jnp.pad(perturbed.is_crossed, around), start, children)
 
     def _with_members_to_polish(self, x: Array, state: State, rng: RandomStreams) -> Array:
         """The trials x (T, n), whose first are members as they stand if the minimizer is to run."""

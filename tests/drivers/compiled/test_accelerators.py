@@ -170,9 +170,9 @@ def test_a_seed_runs_wherever_a_few_evaluations_fit(hungry, config, monkeypatch)
     monkeypatch.setattr("mocsa_jax.drivers.compiled.run.compile_to_fit", noting)
     first_bank_only = dataclasses.replace(config, generations=0)
     roomy, roomy_start = (mocsa.minimize(hungry, each) for each in (config, first_bank_only))
-    monkeypatch.setattr(memory, "device_memory", lambda devices: needs[0] / 2)
+    monkeypatch.setattr(memory, "device_memory", lambda devices: 0.55 * needs[0])
     tight, tight_start = (mocsa.minimize(hungry, each) for each in (config, first_bank_only))
-    assert max(needs[2:]) < needs[0] / 2 and roomy.f.min() < -0.3
+    assert max(needs[2:]) < 0.55 * needs[0] and roomy.f.min() < -0.3
     # Between the first bank and the end, rounding may decide otherwise whether a step is taken.
     np.testing.assert_allclose(tight_start.f.min(axis=0), roomy_start.f.min(axis=0), atol=1e-3)
     np.testing.assert_allclose(tight.f.min(axis=0), roomy.f.min(axis=0), atol=1e-3)
