@@ -241,9 +241,8 @@ class AdaptiveMocsa(Mocsa):
 
     def most_evaluations(self, generation: int) -> int:
         units = self.allocator.most_units.copy()
-        units[Source.SCOUTS] = (
-            self._most_hopping_runs if generation > OPENING else units[Source.SCOUTS]
-        )
+        if generation > OPENING:
+            units[Source.SCOUTS] = self._most_hopping_runs
         return int(np.max(self.forecast(units[None], generation, self.config.trials).evaluations))
 
     @property

@@ -5,9 +5,11 @@ scout has ended behind the front. They are kept apart by the paper's D_cut, from
 the members. They are ranked by their *lag*: how far all objectives must fall for no member to
 dominate them. A *basin hop* starts a scout from a recombination of minima and members.
 
-A run *hops* for a round at a time, with a local phase in every generation, while it has earned more
-runs of the scouts than it has made so. A *dead end* is a search that ends far behind the front.
-Enough of those earn a round on trial. A gain by a hop earns PATIENCE times the runs until then.
+A run *hops* for a round at a time, with a local phase in every generation. The scouts must earn the
+runs that they make in such rounds, in one of two ways:
+
+- Enough *dead ends*, which are searches that end far behind the front, earn one round.
+- A hop that finds a better basin earns PATIENCE times the runs that they had made until then.
 """
 
 from typing import NamedTuple
@@ -37,9 +39,9 @@ SLOTS = 16  # More would spread the hops over minima that have no chance.
 # Lags are in spreads of the front.
 LEAST_LAG = 2e-3  # A search that ends nearer has found the front itself.
 DEAD_END = 0.01  # One that ends further behind is in another basin.
-# The dead ends for each scout that earn a round on trial. Fewer may be searches that have stalled,
-# and after a trial that gained nothing it takes far more.
-DEAD_ENDS_FOR_A_TRIAL = np.array([1, 5, 25, 125]) / 3
+# The dead ends for each scout that earn a first round, a second, and so on. Fewer may be searches
+# that have stalled, and after a round that gained nothing it takes far more.
+DEAD_ENDS_FOR_A_ROUND = np.array([1, 5, 25, 125]) / 3
 PATIENCE = 6  # Gains come ever more seldom, so the wait for one grows with the effort so far.
 
 
@@ -67,8 +69,8 @@ class Minima(NamedTuple):
 
     def runs_earned(self, scouts: int) -> Array:
         """By the rule above for so many scouts, and not yet made."""
-        trials = count(self.dead_ends >= np.ceil(scouts * DEAD_ENDS_FOR_A_TRIAL).astype(np.int32))
-        return ROUND * trials + PATIENCE * self.last_gain - self.runs
+        rounds = count(self.dead_ends >= np.ceil(scouts * DEAD_ENDS_FOR_A_ROUND).astype(np.int32))
+        return ROUND * rounds + PATIENCE * self.last_gain - self.runs
 
     def after_run(self, has_ended: Array, lag: Array, hop_has_gained: Array) -> "Minima":
         """With a run of the scouts entered. `has_ended` and `lag` are (S,)."""
