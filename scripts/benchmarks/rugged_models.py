@@ -208,8 +208,25 @@ def pulse():
     return Rugged(function, steps, span=(0.5, 8), worst=1)
 
 
-FURTHER = {each.__name__: each for each in (protein, packing)}
-HELD_OUT = {each.__name__: each for each in (antenna, pulse)}  # No choice of ours was made on them.
+def spin_glass():
+    """Planar spins on a periodic grid of 8 by 8, with random couplings between neighbours.
+
+    The energy against the magnetization along one axis. The variables are the spins' angles.
+    """
+    couplings = np.random.default_rng(0).normal(size=(2, 8, 8))
+
+    def function(angles):
+        neighbours = jnp.stack([jnp.roll(angles, 1, axis) for axis in (0, 1)])
+        energy = -(couplings * jnp.cos(angles[None] - neighbours)).sum()
+        return [energy, jnp.cos(angles).sum()], []
+
+    angles = mocsa.Real(-np.pi, np.pi, shape=(8, 8))
+    return Rugged(function, angles, span=(60, 4), worst=0, maximize=(False, True))
+
+
+FURTHER = {each.__name__: each for each in (protein, packing, pulse)}
+# No choice of ours was made on these.
+HELD_OUT = {each.__name__: each for each in (antenna, spin_glass)}
 
 
 def forbidden_band(x, xp=jnp):

@@ -9,11 +9,11 @@ from jax import Array
 
 from mocsa_jax.config import Config
 from mocsa_jax.solvers.mocsa.minima import SLOTS, Minima, lags
-from mocsa_jax.solvers.mocsa.scouts import Action, Scouting, Scouts, costs, penalties
+from mocsa_jax.solvers.mocsa.scouts import OPENING, Action, Scouting, Scouts, costs, penalties
 from mocsa_jax.solvers.scaled_space import even_spacing
 from mocsa_jax.state.solutions import Solutions
 from mocsa_jax.state.state import State
-from mocsa_jax.tools.arrays import join, sum_over_objectives, take, where
+from mocsa_jax.tools.arrays import count, join, sum_over_objectives, take, where
 
 PROGRESS = 1e-4  # The least fall in cost that counts: far below the members' spacing.
 PROGRESS_AT_AN_END = 0.1  # Of that. A flat end lies far along the front from a small gain.
@@ -23,7 +23,8 @@ CLEAR_LEAD = 2e-3  # Summed over the objectives. Trials close a smaller lead by 
 NEW_BASIN_LEAD = 1e-3  # In every objective. Members of a converged front do not lag by so much.
 WIDE_GAP = 0.7  # Of the even spacing. The middle of an even gap is at 0.5 from the members.
 PATIENCE = 2  # Generations that an explorer may idle for each perturbation that has paid.
-HOPELESS = 5  # A search that lags by so many times its last fall in cost will not reach the front.
+CATCHING_UP = 0.2  # Of its lag. A minimizer whose cost falls by less will not reach the front.
+FRUITFUL = 1 / 20  # Of the scouts. So few find a member to improve even on a converged front.
 LONGEST_BACKOFF = 3  # In local phases, so that a late chance is still taken up soon.
 
 
@@ -35,10 +36,7 @@ def review(
     `cutoff` is D_cut, and the run `is_last` of its local phase.
     """
     best, members = scouts.best, state.bank.members
-    both = join(minima.bank, best._replace(constraints=None))
-    leads_of_both = state.normalization.leads(members.f, both.f)
-    lag_of_both, leads = lags(members, both, leads_of_both), leads_of_both[:, SLOTS:]
-    lag_of_minima, lag = lag_of_both[:SLOTS], lag_of_both[SLOTS:]
+    leads, lag, lag_of_minima = _standing(state, best, minima)
     behind = _is_behind(members, best, leads)
     scouts = _pulled(_with_next_action(scouting, state, scouts, behind, lag, minima.is_hopping))
 
@@ -51,12 +49,15 @@ def review(
     adds = best.present & ~behind & _adds_to_bank(scouting.config, members, best, leads)
     action = jnp.where(adds & ~is_last, Action.CONTINUE.value, scouts.next_action)
     scouts = scouts._replace(next_action=action)
-    if scouting.backs_off:
-        has_front = (members.penalty == 0).any()
-        longer = jnp.minimum(scouts.last_backoff + 1, LONGEST_BACKOFF)
-        backoff = jnp.where(adds.any() | ~has_front, 0, longer)
-        scouts = scouts._replace(backoff_left=backoff, last_backoff=backoff)
-    return scouts, minima
+    return _backed_off(scouts, members, adds) if scouting.backs_off else scouts, minima
+
+
+def _backed_off(scouts: Scouts, members: Solutions, adds: Array) -> Scouts:
+    """They skip ever more local phases while hardly one of them `adds` (S,) to the bank."""
+    is_fruitful, has_front = count(adds) > int(FRUITFUL * len(adds)), (members.penalty == 0).any()
+    longer = jnp.minimum(scouts.last_backoff + 1, LONGEST_BACKOFF)
+    backoff = jnp.where(is_fruitful | ~has_front, 0, longer)
+    return scouts._replace(backoff_left=backoff, last_backoff=backoff)
 
 
 # --- What each scout does next.
@@ -68,7 +69,12 @@ def _with_next_action(
     """For scouts that are `behind` (S,) the front, by this `lag` (S,)."""
     minimizer, judged = scouting.minimizer, (scouts.scalarization, take(scouts.best, None))
     reached = jnp.column_stack([penalties(*judged)[0], costs(*judged)[0]])
-    improved = _improved(scouts, reached)
+    least_fall = PROGRESS * _strictness(scouts)
+    if minimizer is not None:  # Perturbations alone are slow even on their way to the front.
+        to_catch_up = CATCHING_UP * lag * _cost_of_a_spread(state, scouts)
+        must_catch_up = (state.generation >= OPENING) & (scouts.best.penalty == 0)
+        least_fall = jnp.where(must_catch_up & (to_catch_up > least_fall), to_catch_up, least_fall)
+    improved = _improved(scouts, reached, least_fall)
     idle = jnp.where(improved, 0, scouts.idle_runs + 1)
     finished = idle > 0 if minimizer is None else jax.vmap(minimizer.finished)(scouts.memory, idle)
 
@@ -84,15 +90,12 @@ def _with_next_action(
         moved = ((working != scouts.best.x) & scouting.model.space.integer[None]).any(axis=1)
         action = jnp.where(moved & improved, Action.RESTART.value, action)
 
-    gives_up = is_hopping & ~hopeful & _is_hopeless(scouts, reached, lag)
     if scouting.tactics.turns_early and minimizer is not None:
         remaining_gain = jax.vmap(minimizer.remaining_gain)(scouts.memory)
-        gives_up |= _is_good_enough(state, scouts, remaining_gain) & ~explores
-    return scouts._replace(
-        to_beat=where(improved, reached, scouts.to_beat),
-        idle_runs=idle,
-        next_action=jnp.where(gives_up, Action.NEW_MISSION.value, action),
-    )
+        turns = _is_good_enough(state, scouts, remaining_gain) & ~explores
+        action = jnp.where(turns, Action.NEW_MISSION.value, action)
+    to_beat = where(improved, reached, scouts.to_beat)
+    return scouts._replace(to_beat=to_beat, idle_runs=idle, next_action=action)
 
 
 def _pulled(scouts: Scouts) -> Scouts:
@@ -108,20 +111,22 @@ def _pulled(scouts: Scouts) -> Scouts:
     )
 
 
-def _improved(scouts: Scouts, reached: Array) -> Array:
+def _improved(scouts: Scouts, reached: Array, least_fall: Array) -> Array:
     """(S,) whether the penalty and cost that are `reached` (S, 2) clearly beat the old ones."""
     penalty, cost = reached.T
     old_penalty, old_cost = scouts.to_beat.T
-    least_fall = PROGRESS * _strictness(scouts)
     cheaper = (old_penalty > 0) | (cost < old_cost - least_fall)
     return jnp.where(penalty > 0, penalty < PENALTY_PROGRESS * old_penalty, cheaper)
 
 
-def _is_hopeless(scouts: Scouts, reached: Array, lag: Array) -> Array:
-    """(S,) whether a feasible scout's cost falls too slowly for its `lag` (S,)."""
-    old_penalty, old_cost = scouts.to_beat.T
-    was_and_is_feasible = (old_penalty == 0) & (scouts.best.penalty == 0)
-    return was_and_is_feasible & (HOPELESS * (old_cost - reached[:, 1]) < lag)
+def _cost_of_a_spread(state: State, scouts: Scouts) -> Array:
+    """(S,) how far a scout's weighted sum falls if each objective does so by the front's spread.
+
+    A scalarization keeps the scales that it was set in, which may be those of random points.
+    """
+    (_, spread, compression), f, terms = state.normalization, scouts.best.f, scouts.scalarization
+    in_its_units = spread[None] / compression.slope(f) * terms.compression.slope(f) / terms.unit
+    return sum_over_objectives(terms.weights * in_its_units)
 
 
 def _is_good_enough(state: State, scouts: Scouts, remaining_gain: Array) -> Array:
@@ -143,6 +148,14 @@ def _strictness(scouts: Scouts) -> Array:
 
 
 # --- How the scouts' `best` points stand to the N `members`, which they lead by `leads` (N, S, m).
+
+
+def _standing(state: State, best: Solutions, minima: Minima) -> tuple[Array, Array, Array]:
+    """Those `leads`, their lags (S,), and the lags of the minima: in one go, for fewer kernels."""
+    members, both = state.bank.members, join(minima.bank, best._replace(constraints=None))
+    leads = state.normalization.leads(members.f, both.f)
+    lag = lags(members, both, leads)
+    return leads[:, SLOTS:], lag[SLOTS:], lag[:SLOTS]
 
 
 def _is_behind(members: Solutions, best: Solutions, leads: Array) -> Array:
