@@ -99,6 +99,7 @@ UNSWITCHED = {
     "backoff": {"review.LONGEST_BACKOFF": 0},
     "hurrying": {"survival.OWN_PLACE": np.inf},
     "crowding": {"survival.CROWDED": 0},
+    "dents": {"gaps.WIDTH_PER_DEPTH": 0},
     "interpolation": {"scouts.INTERPOLATED": 0},
     "early_turns": {"review.GOOD_ENOUGH": 0},
     "hopping": {"minima.DEAD_END": np.inf, "minima.PATIENCE": 0},

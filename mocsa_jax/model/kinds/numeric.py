@@ -40,6 +40,7 @@ FINE_MUTATIONS = 0.3  # The share on all finer scales too. The box may be far wi
 CROSSED_HOPS = 0.3
 REDRAWN_HOPS = 0.35
 LONGEST_STRETCH = 2  # Of the variables. Lengths are even on a log scale, and some take them all.
+LONGEST_CROSSED_STRETCH = 0.5  # With more, a hop would start from the mate, and not the parent.
 # The most that a shake moves a variable, as a share of its range. Less seldom leaves the basin.
 NARROWEST_SHAKE, WIDEST_SHAKE = 0.08, 0.5
 
@@ -235,10 +236,10 @@ class Numbers(Moves):
 
         Variables that belong together, such as an atom's coordinates, mostly stand together.
         """
-        move, first, length, scale = materialized(rng.uniform("basin hop", 4, len(x), 1))
+        move, first, extent, scale = materialized(rng.uniform("basin hop", 4, len(x), 1))
         is_crossed, is_redrawn = move < CROSSED_HOPS, move > 1 - REDRAWN_HOPS
-        any_length = (LONGEST_STRETCH * self.size) ** length
-        length = jnp.where(is_crossed, 1 + length * self.size / 2, any_length)
+        from_mate = 1 + extent * self.size * LONGEST_CROSSED_STRETCH
+        length = jnp.where(is_crossed, from_mate, (LONGEST_STRETCH * self.size) ** extent)
         place = (indices(self.size)[None] + integer_below(first, self.size)) % self.size
 
         lower, upper = self.home()

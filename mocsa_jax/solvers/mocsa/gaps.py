@@ -1,7 +1,8 @@
-"""The wide gaps of the bank's front, at which scouts and interpolated offspring aim.
+"""The places where the bank's front is worst: its wide gaps, and its *dents*.
 
 A gap runs from a non-dominated member to the nearest one that is better in an objective. That
-objective is drawn once for all, so that no gap is found from both of its sides.
+objective is drawn once for all, so that no gap is found from both of its sides. A dent is a stretch
+that lags, as between two converged points: other members lie ahead of its tangent.
 """
 
 import dataclasses
@@ -31,6 +32,8 @@ MARGIN = 0.3  # The share at each side of a gap that is too near a member to aim
 # A gap counts for between this share of its size and all of it, so that those which cannot be
 # filled, as in a broken front, do not take every turn.
 LEAST_LUCK = 0.6
+WIDTH_PER_DEPTH = 4  # A gap falls short of the front by about a quarter of its width.
+DEEPEST_DENT = 0.03  # A hollow front is one deep dent, in which the widths must still decide.
 REACH = 0.2  # Of a scout: trials carry its gain about so far along the front.
 LEAST_EXTENT = 0.03  # Of a gap in any objective, as a share of all. It bounds the weights' ratio.
 TINY = 1e-12  # Stands in for the extent of a gap between equal members.
@@ -81,13 +84,22 @@ def interpolated(
 
 
 def most_promising(state: State, ranks: Array, rng: RandomStreams) -> Gaps:
-    """The bank's gaps of these `ranks` (k,) for scouts. One near a wider one counts less."""
+    """The bank's gaps of these `ranks` (k,) for scouts.
+
+    A dent counts too, and a gap near a worse one counts less.
+    """
     outline = _of_bank(state)
     neighbor, width = _beside_each_member(outline, rng)
-    need = width * _luck(len(width), rng)
-    distances = sum_over_objectives(abs(_offsets(outline)))
-    to_wider = least(jnp.where(need[:, None] > need[None], distances, jnp.inf))
-    return _by_rank(outline, neighbor, need * jnp.minimum(to_wider / REACH, 1), ranks, rng)
+    offsets, on_front = _offsets(outline), outline.on_front
+    y = state.normalization.compression.of(state.f)
+    extents = abs(take(y, neighbor) - y) / state.normalization.spread[None]
+    heights = sum_over_objectives(offsets * normals(extents)[None])
+    depth = jnp.clip(-least(jnp.where(on_front[:, None], heights, jnp.inf)), 0, DEEPEST_DENT)
+    need = jnp.where(width > 0, (width + WIDTH_PER_DEPTH * depth) * _luck(len(width), rng), 0)
+
+    distances = sum_over_objectives(abs(offsets))
+    to_worse = least(jnp.where(need[:, None] > need[None], distances, jnp.inf))
+    return _by_rank(outline, neighbor, need * jnp.minimum(to_worse / REACH, 1), ranks, rng)
 
 
 def _outline_to_fill(state: State, scouts: Scouts | None, objectives: ScaledSpace) -> Outline:

@@ -12,7 +12,7 @@ from mocsa_jax.solvers.mocsa.minima import SLOTS, Minima, lags
 from mocsa_jax.solvers.mocsa.scouts import OPENING, Action, Scouting, Scouts, costs, penalties
 from mocsa_jax.solvers.scaled_space import even_spacing
 from mocsa_jax.state.solutions import Solutions
-from mocsa_jax.state.state import State
+from mocsa_jax.state.state import Normalization, State
 from mocsa_jax.tools.arrays import count, join, sum_over_objectives, take, where
 
 PROGRESS = 1e-4  # The least fall in cost that counts: far below the members' spacing.
@@ -71,7 +71,7 @@ def _with_next_action(
     reached = jnp.column_stack([penalties(*judged)[0], costs(*judged)[0]])
     least_fall = PROGRESS * _strictness(scouts)
     if minimizer is not None:  # Perturbations alone are slow even on their way to the front.
-        to_catch_up = CATCHING_UP * lag * _cost_of_a_spread(state, scouts)
+        to_catch_up = CATCHING_UP * lag * _cost_of_a_spread(state.normalization, scouts)
         must_catch_up = (state.generation >= OPENING) & (scouts.best.penalty == 0)
         least_fall = jnp.where(must_catch_up & (to_catch_up > least_fall), to_catch_up, least_fall)
     improved = _improved(scouts, reached, least_fall)
@@ -119,14 +119,14 @@ def _improved(scouts: Scouts, reached: Array, least_fall: Array) -> Array:
     return jnp.where(penalty > 0, penalty < PENALTY_PROGRESS * old_penalty, cheaper)
 
 
-def _cost_of_a_spread(state: State, scouts: Scouts) -> Array:
+def _cost_of_a_spread(front: Normalization, scouts: Scouts) -> Array:
     """(S,) how far a scout's weighted sum falls if each objective does so by the front's spread.
 
     A scalarization keeps the scales that it was set in, which may be those of random points.
     """
-    (_, spread, compression), f, terms = state.normalization, scouts.best.f, scouts.scalarization
-    in_its_units = spread[None] / compression.slope(f) * terms.compression.slope(f) / terms.unit
-    return sum_over_objectives(terms.weights * in_its_units)
+    f, own = scouts.best.f, scouts.scalarization
+    spread = front.spread[None] / front.compression.slope(f) * own.compression.slope(f)
+    return sum_over_objectives(own.weights * spread / own.unit)
 
 
 def _is_good_enough(state: State, scouts: Scouts, remaining_gain: Array) -> Array:
@@ -136,10 +136,8 @@ def _is_good_enough(state: State, scouts: Scouts, remaining_gain: Array) -> Arra
     highest = jnp.where(present, f, -jnp.inf).max(axis=0)
     lowest = jnp.where(present, f, jnp.inf).min(axis=0)
     spread = jnp.where(state.generation == 0, highest - lowest, state.normalization.spread)
-    # A scalarization keeps the units that it was set in.
-    weights, unit = scouts.scalarization.weights, scouts.scalarization.unit
-    in_spreads = (weights * unit / spread[None]).sum(axis=1)
-    return remaining_gain * abs(in_spreads) < GOOD_ENOUGH * _strictness(scouts)
+    one_spread = _cost_of_a_spread(state.normalization._replace(spread=spread), scouts)
+    return remaining_gain < GOOD_ENOUGH * _strictness(scouts) * one_spread
 
 
 def _strictness(scouts: Scouts) -> Array:
