@@ -29,9 +29,10 @@ def chain():
     return rugged_models.protein().problem()
 
 
-def test_an_easy_problem_never_hops(bowls):
-    for result in mocsa.minimize_batch(bowls, Config(generations=100), seeds=range(4)):
+def test_an_easy_problem_never_hops_and_skips_many_local_phases(bowls):
+    for result in mocsa.minimize_batch(bowls, Config(generations=100), seeds=range(8)):
         assert set(np.flatnonzero(local_phases(result)) % 5) == {4}
+        assert local_phases(result).sum() <= 12  # Of 19.
 
 
 @pytest.mark.optimized
@@ -73,6 +74,15 @@ def test_hopping_keeps_to_a_budget(chain, budget):
 def test_38_atoms_reach_their_least_energy():
     batch = mocsa.minimize_batch(rugged_models.cluster(38).problem(), seeds=range(4))
     assert sum(result.f[:, 0].min() < LEAST_ENERGIES[38] + 0.01 for result in batch) >= 3
+
+
+@pytest.mark.slow
+@pytest.mark.optimized
+def test_searches_that_crawl_behind_the_front_end_and_so_earn_hops():
+    """All random pulses miss their aim, so the first missions have a tiny unit for that share."""
+    problem, config = rugged_models.pulse().problem(), Config(generations=100)
+    for result in mocsa.minimize_batch(problem, config, seeds=range(2)):
+        assert local_phases(result)[30:].sum() > 50
 
 
 @pytest.mark.slow

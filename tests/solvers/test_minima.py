@@ -62,7 +62,7 @@ def test_a_lag_is_the_fall_in_all_objectives_after_which_no_feasible_member_domi
 
 
 @pytest.mark.parametrize(("scouts", "enough"), [(8, 3), (32, 11)])
-def test_dead_ends_earn_a_trial_and_only_a_gain_earns_more(bowls, scouts, enough):
+def test_dead_ends_earn_a_round_and_only_a_gain_earns_more(bowls, scouts, enough):
     minima, one = Minima.blank(model_of(bowls)), jnp.arange(scouts) == 0
     far, near = jnp.full(scouts, 2 * DEAD_END), jnp.full(scouts, DEAD_END / 2)
     for _ in range(enough):
