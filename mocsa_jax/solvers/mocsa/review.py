@@ -125,6 +125,7 @@ def _cost_of_a_spread(front: Normalization, scouts: Scouts) -> Array:
     A scalarization keeps the scales that it was set in, which may be those of random points.
     """
     f, own = scouts.best.f, scouts.scalarization
+    assert own.compression is not None
     spread = front.spread[None] / front.compression.slope(f) * own.compression.slope(f)
     return sum_over_objectives(own.weights * spread / own.unit)
 
