@@ -49,12 +49,15 @@ def review(
     adds = best.present & ~behind & _adds_to_bank(scouting.config, members, best, leads)
     action = jnp.where(adds & ~is_last, Action.CONTINUE.value, scouts.next_action)
     scouts = scouts._replace(next_action=action)
-    return _backed_off(scouts, members, adds) if scouting.backs_off else scouts, minima
+    if scouting.backs_off:
+        scouts = _backed_off(scouts, members, adds)
+    return scouts, minima
 
 
 def _backed_off(scouts: Scouts, members: Solutions, adds: Array) -> Scouts:
     """They skip ever more local phases while hardly one of them `adds` (S,) to the bank."""
-    is_fruitful, has_front = count(adds) > int(FRUITFUL * len(adds)), (members.penalty == 0).any()
+    is_fruitful = count(adds) > int(FRUITFUL * len(adds))
+    has_front = (members.penalty == 0).any()
     longer = jnp.minimum(scouts.last_backoff + 1, LONGEST_BACKOFF)
     backoff = jnp.where(is_fruitful | ~has_front, 0, longer)
     return scouts._replace(backoff_left=backoff, last_backoff=backoff)
@@ -69,12 +72,7 @@ def _with_next_action(
     """For scouts that are `behind` (S,) the front, by this `lag` (S,)."""
     minimizer, judged = scouting.minimizer, (scouts.scalarization, take(scouts.best, None))
     reached = jnp.column_stack([penalties(*judged)[0], costs(*judged)[0]])
-    least_fall = PROGRESS * _strictness(scouts)
-    if minimizer is not None:  # Perturbations alone are slow even on their way to the front.
-        to_catch_up = CATCHING_UP * lag * _cost_of_a_spread(state.normalization, scouts)
-        must_catch_up = (state.generation >= OPENING) & (scouts.best.penalty == 0)
-        least_fall = jnp.where(must_catch_up & (to_catch_up > least_fall), to_catch_up, least_fall)
-    improved = _improved(scouts, reached, least_fall)
+    improved = _improved(scouts, reached, _least_fall(scouting, state, scouts, lag))
     idle = jnp.where(improved, 0, scouts.idle_runs + 1)
     finished = idle > 0 if minimizer is None else jax.vmap(minimizer.finished)(scouts.memory, idle)
 
@@ -109,6 +107,16 @@ def _pulled(scouts: Scouts) -> Scouts:
         to_beat=jnp.where(turns[:, None], jnp.inf, scouts.to_beat),
         next_action=jnp.where(turns, Action.RESTART.value, action),
     )
+
+
+def _least_fall(scouting: Scouting, state: State, scouts: Scouts, lag: Array) -> Array:
+    """(S,) the fall in cost that counts as progress. After the opening it grows with the `lag`."""
+    usual = PROGRESS * _strictness(scouts)
+    if scouting.minimizer is None:  # Perturbations alone are slow even on their way to the front.
+        return usual
+    to_catch_up = CATCHING_UP * lag * _cost_of_a_spread(state.normalization, scouts)
+    must_catch_up = (state.generation >= OPENING) & (scouts.best.penalty == 0)
+    return jnp.where(must_catch_up & (to_catch_up > usual), to_catch_up, usual)
 
 
 def _improved(scouts: Scouts, reached: Array, least_fall: Array) -> Array:
