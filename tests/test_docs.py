@@ -181,13 +181,22 @@ def test_the_script_for_networks_and_noise(script):
 
 @pytest.mark.slow
 @pytest.mark.optimized
-def test_the_scripts_for_rugged_models_and_bands(script):
-    import bands
-
+def test_the_script_for_rugged_models(script):
     output = script("benchmarks/rugged.py models --seeds 1 --rival-seeds 1 --only cluster13")
     assert "1 seeds reach -44.3268" in output and "basin hopping" in output
+
+
+@pytest.mark.slow
+def test_fronts_behind_bands_are_scored_against_the_true_ones():
+    import bands
+
+    # pymoo has a formula for this front, a part of which lies on a constraint.
+    ours, theirs = bands.true_front("mw3"), bands.problem_named("mw3").pareto_front()
+    assert bands.scores([[ours]], theirs) < 0.001 and bands.scores([[theirs]], ours) < 0.003
+    # These ends are at the least distance that is feasible, 0.5.
+    np.testing.assert_allclose(bands.true_front("dascmop2").min(axis=0), 0.5, atol=0.03)
     front = np.array([[0.0, 1], [1, 0]])
-    scores = bands.scores([[front], [front + 0.1], [front[:0]]])
+    scores = bands.scores([[front], [front + 0.1], [front[:0]]], front)
     np.testing.assert_allclose(scores, [[0], [0.02**0.5], [1]])
 
 

@@ -1,7 +1,7 @@
 """Infeasible regions in the way: pymoo's DAS-CMOP and MW suites, against its C-TAEA and NSGA-II.
 
-All are black boxes. Most of their true fronts would have to be downloaded, so the reference is the
-best of all runs of all three methods. `band` is our own `forbidden_band`, stated in three ways.
+All are black boxes. pymoo would download most of their true fronts, so those are worked out here.
+`band` is our own `forbidden_band`, stated in three ways.
 """
 
 import argparse
@@ -17,6 +17,7 @@ from pymoo.algorithms.moo.nsga2 import NSGA2
 from pymoo.problems import get_problem
 from pymoo.util.ref_dirs import get_reference_directions
 from rugged_models import BANDS
+from scipy.stats import qmc
 
 import mocsa_jax as mocsa
 from mocsa_jax.storage import tables
@@ -34,10 +35,35 @@ PEERS = ("C-TAEA", "NSGA-II")
 WORST_SCORE = 1.0  # Also that of a run with nothing feasible.
 # A run has found the front at an IGD+ of about twice that of fifty even points.
 FOUND = {2: 0.01, 3: 0.06}
+POSITIONS = 2**13
+DISTANCES = np.arange(501) / 400  # They hold 0 and 0.5, at which most of the fronts lie.
+REFERENCE_POINTS = 1000
 
 
 def problem_named(name):
     return get_problem(name, DIFFICULTY) if name.startswith("dascmop") else get_problem(name)
+
+
+def true_front(name):
+    """Even points of it, (k, m).
+
+    In both suites the first m - 1 variables are a position along the front. The others act through
+    a distance from it, which is set here: each position takes the least one that is feasible.
+    """
+    problem = problem_named(name)
+    x = qmc.scale(qmc.Sobol(problem.n_var, seed=0).random(POSITIONS), problem.xl, problem.xu)
+    x[:2] = problem.xl, problem.xu  # Some fronts are feasible only at their very ends.
+    nearest = np.full((POSITIONS, problem.n_obj), np.inf)
+    for distance in DISTANCES[::-1]:
+        g = np.full(POSITIONS, distance)
+        g = g[:, None] if name.startswith("dascmop") else 1 + g
+        problem.g1 = problem.g2 = problem.g3 = lambda x, g=g: g
+        with np.errstate(invalid="ignore"):  # MW11 has no value at its upper bound.
+            f, constraints = problem.evaluate(x, return_values_of=["F", "G"])
+        nearest = np.where((constraints <= 0).all(axis=1, keepdims=True), f, nearest)
+    front = nearest[pareto.non_dominated(nearest)]
+    even = pareto.farthest_first(front / pareto.ranges(front), min(REFERENCE_POINTS, len(front)))
+    return front[even]
 
 
 def peer_front(peer, problem, seed):
@@ -68,10 +94,8 @@ def our_fronts(name, seeds):
         return fronts_of(mocsa.minimize_batch(problem, seeds=seeds, stop=stop, progress=False))
 
 
-def scores(runs):
-    """(methods, seeds) the scaled IGD+ of each method's fronts, from the best of them all."""
-    pool = np.vstack([f for fronts in runs for f in fronts])
-    reference = pool[pareto.non_dominated(pool)]
+def scores(runs, reference):
+    """(methods, seeds) the scaled IGD+ of each method's fronts."""
 
     def score(f):
         return mocsa.indicators.igd_plus(f, reference, scaled=True) if len(f) else WORST_SCORE
@@ -104,7 +128,7 @@ def main() -> None:
     rows, medians, found = [["problem", "ours", *PEERS]], [], []
     for name in SUITES[options.suite]:
         theirs = [peer_fronts(peer, name, options) for peer in PEERS]
-        igd = scores([our_fronts(name, range(options.seeds)), *theirs])
+        igd = scores([our_fronts(name, range(options.seeds)), *theirs], true_front(name))
         medians.append(np.median(igd, axis=1))
         found.append((igd < FOUND[problem_named(name).n_obj]).sum(axis=1))
         cells = zip(medians[-1], found[-1], strict=True)
