@@ -12,6 +12,7 @@ import mocsa_jax as mocsa
 from mocsa_jax import Config, Stop
 
 sys.path.append(str(ROOT / "scripts" / "benchmarks"))
+import cec2009
 import restarts
 import rugged_models
 from rugged_models import BANDS, LEAST_ENERGIES
@@ -67,6 +68,22 @@ def test_hopping_keeps_to_a_budget(chain, budget):
     for result in mocsa.minimize_batch(chain, seeds=range(2), stop=Stop(evaluations=budget)):
         assert 0.99 * budget < result.evaluations <= budget
         assert result.gradient_evaluations > 0.2 * budget
+
+
+@pytest.mark.slow
+@pytest.mark.optimized
+def test_a_run_does_not_hop_where_leaps_find_the_lower_basins():
+    """UF10 has many local minima, but in each variable apart."""
+    problem, config = mocsa.problems.get("uf10"), Config(generations=80)
+    for result in mocsa.minimize_batch(problem, config, seeds=range(4)):
+        assert set(np.flatnonzero(local_phases(result)) % 5) == {4}
+
+
+@pytest.mark.slow
+@pytest.mark.optimized
+def test_explorers_with_no_minimizer_keep_their_missions():
+    """With a new mission in every local phase, UF8's front collapses to a curve."""
+    assert cec2009.scores(8, range(2), gradients=False).max() < 1.5 * cec2009.RECORDS[7]
 
 
 @pytest.mark.slow

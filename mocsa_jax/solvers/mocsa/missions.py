@@ -83,6 +83,10 @@ def assign(
         where(is_new, _scalarizations(scouting, state, roles, gaps, rng), scouts.scalarization)
     )
     x = _start_points(scouting, state, minima.bank, scalarization, roles, gaps, rng)
+    # Where leaps pay they would undo a hop, one variable at a time.
+    moves = scouting.model.space.moves
+    anywhere = moves.into_space(moves.sample(scouting.count, rng), rng)
+    x = where(roles.hops & scouts.leaps_pay, anywhere, x)
     unknown = jnp.full_like(scouts.best.scores, jnp.inf)
     zeros = jnp.zeros_like(scouts.idle_runs)
     scouts = scouts._replace(

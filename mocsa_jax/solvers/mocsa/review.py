@@ -79,7 +79,10 @@ def _with_next_action(
     # The more often perturbations have found an explorer a lower basin, the longer they may try.
     idle_generations = idle * jnp.where(is_hopping, 1, scouting.config.minimize_every)
     explores = scouts.has_plain_sum & behind
-    hopeful = explores & (idle_generations < PATIENCE * scouts.paid_perturbations)
+    hopeful = idle_generations < PATIENCE * scouts.paid_perturbations
+    if minimizer is None:  # At its first review none has been tried yet.
+        hopeful |= idle == 1
+    hopeful &= explores
     if_finished = jnp.where(hopeful, Action.RESTART.value, Action.NEW_MISSION.value)
     action = jnp.where(finished, if_finished, Action.CONTINUE.value).astype(jnp.int32)
     if scouting.climbs and minimizer is not None:

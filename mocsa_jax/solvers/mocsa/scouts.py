@@ -63,6 +63,8 @@ REPEATED_LEAPS = 0.4  # Basins are often evenly spaced, so a leap that paid may 
 # mostly by far less: by the power JITTER_EXPONENT of a uniform number.
 REPEAT_JITTER = 0.05
 JITTER_EXPONENT = 5
+# That have paid, on the mean mission. Even among coupled variables a few do, early in a descent.
+MANY_LEAPS = 8
 
 CROSSING_GENERATIONS = 20  # By then the scouts have mixed, and more would make them all alike.
 CROSSING_SHARE = 0.8  # Of the perturbations. Leaps must still find the values that no scout has.
@@ -181,6 +183,11 @@ class Scouts(NamedTuple):
     def aims_at_end(self) -> Array:
         """(S,) its scalarization is nearly one objective alone."""
         return self.scalarization.weights.max(axis=1) > WEIGHT_OF_AN_END
+
+    @property
+    def leaps_pay(self) -> Array:
+        """Whether they find lower basins one variable at a time, which costs far less than hops."""
+        return self.paid_perturbations.sum() > MANY_LEAPS * len(self.paid_perturbations)
 
 
 def costs(scalarization: Scalarization, found: Solutions) -> Array:

@@ -211,7 +211,8 @@ class Mocsa(Csa, Solver):
             return state
         minima, generation = state.own.minima, state.generation
         ends_round = (generation % ROUND == 0) & (generation >= OPENING)
-        is_hopping = jnp.where(ends_round, minima.runs_earned(self.scouts) > 0, minima.is_hopping)
+        pays = (minima.runs_earned(self.scouts) > 0) & ~state.own.scouts.leaps_pay
+        is_hopping = jnp.where(ends_round, pays, minima.is_hopping)
         return _with_own(state, minima=minima._replace(is_hopping=is_hopping))
 
     # --- Making the trials.
