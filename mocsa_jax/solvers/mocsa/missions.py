@@ -3,6 +3,7 @@
 A *mission* is a scalarization and a start point. The scout aims at an *end* of the front, at a
 *gap* between two members, at a *member* to polish, or it *explores* by a random weighted sum. An
 explorer starts with a basin hop, and while hopping pays so do most of those for ends and gaps.
+Where the scouts' leaps pay, a random point stands in for the hop.
 """
 
 from typing import NamedTuple

@@ -76,13 +76,8 @@ def _with_next_action(
     idle = jnp.where(improved, 0, scouts.idle_runs + 1)
     finished = idle > 0 if minimizer is None else jax.vmap(minimizer.finished)(scouts.memory, idle)
 
-    # The more often perturbations have found an explorer a lower basin, the longer they may try.
-    idle_generations = idle * jnp.where(is_hopping, 1, scouting.config.minimize_every)
     explores = scouts.has_plain_sum & behind
-    hopeful = idle_generations < PATIENCE * scouts.paid_perturbations
-    if minimizer is None:  # At its first review none has been tried yet.
-        hopeful |= idle == 1
-    hopeful &= explores
+    hopeful = explores & _waits_for_perturbations(scouting, scouts, idle, is_hopping)
     if_finished = jnp.where(hopeful, Action.RESTART.value, Action.NEW_MISSION.value)
     action = jnp.where(finished, if_finished, Action.CONTINUE.value).astype(jnp.int32)
     if scouting.climbs and minimizer is not None:
@@ -97,6 +92,17 @@ def _with_next_action(
         action = jnp.where(turns, Action.NEW_MISSION.value, action)
     to_beat = where(improved, reached, scouts.to_beat)
     return scouts._replace(to_beat=to_beat, idle_runs=idle, next_action=action)
+
+
+def _waits_for_perturbations(
+    scouting: Scouting, scouts: Scouts, idle_runs: Array, is_hopping: Array
+) -> Array:
+    """(S,) the more often they have found a scout a lower basin, the longer they may try."""
+    idle_generations = idle_runs * jnp.where(is_hopping, 1, scouting.config.minimize_every)
+    waits = idle_generations < PATIENCE * scouts.paid_perturbations
+    if scouting.minimizer is None:  # Its first review comes before any has been tried.
+        waits |= idle_runs == 1
+    return waits
 
 
 def _pulled(scouts: Scouts) -> Scouts:

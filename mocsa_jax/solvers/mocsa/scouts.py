@@ -63,7 +63,8 @@ REPEATED_LEAPS = 0.4  # Basins are often evenly spaced, so a leap that paid may 
 # mostly by far less: by the power JITTER_EXPONENT of a uniform number.
 REPEAT_JITTER = 0.05
 JITTER_EXPONENT = 5
-# That have paid, on the mean mission. Even among coupled variables a few do, early in a descent.
+# Leaps that have paid in a scout's mission, on average. Early in a descent a few pay even if the
+# variables are coupled.
 MANY_LEAPS = 8
 
 CROSSING_GENERATIONS = 20  # By then the scouts have mixed, and more would make them all alike.
