@@ -35,7 +35,7 @@ PEERS = ("C-TAEA", "NSGA-II")
 WORST_SCORE = 1.0  # Also that of a run with nothing feasible.
 # A run has found the front at an IGD+ of about twice that of fifty even points.
 FOUND = {2: 0.01, 3: 0.06}
-POSITIONS = 2**13
+POSITIONS = 2**13  # Sobol points are even only in powers of 2.
 DISTANCES = np.arange(501) / 400  # They hold 0 and 0.5, at which most of the fronts lie.
 REFERENCE_POINTS = 1000
 
@@ -62,8 +62,7 @@ def true_front(name):
             f, constraints = problem.evaluate(x, return_values_of=["F", "G"])
         nearest = np.where((constraints <= 0).all(axis=1, keepdims=True), f, nearest)
     front = nearest[pareto.non_dominated(nearest)]
-    even = pareto.farthest_first(front / pareto.ranges(front), min(REFERENCE_POINTS, len(front)))
-    return front[even]
+    return front[pareto.farthest_first(front / pareto.ranges(front), REFERENCE_POINTS)]
 
 
 def peer_front(peer, problem, seed):

@@ -11,7 +11,7 @@ runs that they make in such rounds, in one of two ways:
 - Enough *dead ends*, which are searches that end far behind the front, earn one round.
 - A hop that finds a better basin earns PATIENCE times the runs that they had made until then.
 
-What they have earned waits while their leaps pay.
+No round hops while `Scouts.leaps_pay`. The runs that are earned are then kept for later.
 """
 
 from typing import NamedTuple

@@ -85,9 +85,7 @@ def assign(
     )
     x = _start_points(scouting, state, minima.bank, scalarization, roles, gaps, rng)
     # Where leaps pay they would undo a hop, one variable at a time.
-    moves = scouting.model.space.moves
-    anywhere = moves.into_space(moves.sample(scouting.count, rng), rng)
-    x = where(roles.hops & scouts.leaps_pay, anywhere, x)
+    x = where(roles.hops & scouts.leaps_pay, _random_points(scouting, rng), x)
     unknown = jnp.full_like(scouts.best.scores, jnp.inf)
     zeros = jnp.zeros_like(scouts.idle_runs)
     scouts = scouts._replace(
@@ -246,6 +244,12 @@ def _start_points(
         in_gap = ~roles.has_plain_sum & ~roles.polishes & ~roles.hops
         x = where(in_gap, moves.into_space(gaps.at_place(members.x), rng), x)
     return where(roles.hops & ~is_first_phase, moves.basin_hop(x, mate, rng), x)
+
+
+def _random_points(scouting: Scouting, rng: RandomStreams) -> Array:
+    """(S, n) anywhere in the space."""
+    moves = scouting.model.space.moves
+    return moves.into_space(moves.sample(scouting.count, rng), rng)
 
 
 def _parents(

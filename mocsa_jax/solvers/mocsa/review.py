@@ -97,7 +97,10 @@ def _with_next_action(
 def _waits_for_perturbations(
     scouting: Scouting, scouts: Scouts, idle_runs: Array, is_hopping: Array
 ) -> Array:
-    """(S,) the more often they have found a scout a lower basin, the longer they may try."""
+    """(S,) whether an idle scout keeps its mission, which gives its perturbations more time.
+
+    The more often they have found it a lower basin, the longer they may try.
+    """
     idle_generations = idle_runs * jnp.where(is_hopping, 1, scouting.config.minimize_every)
     waits = idle_generations < PATIENCE * scouts.paid_perturbations
     if scouting.minimizer is None:  # Its first review comes before any has been tried.

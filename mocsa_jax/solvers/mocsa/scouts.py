@@ -63,8 +63,8 @@ REPEATED_LEAPS = 0.4  # Basins are often evenly spaced, so a leap that paid may 
 # mostly by far less: by the power JITTER_EXPONENT of a uniform number.
 REPEAT_JITTER = 0.05
 JITTER_EXPONENT = 5
-# Leaps that have paid in a scout's mission, on average. Early in a descent a few pay even if the
-# variables are coupled.
+# Leaps are said to pay once the scouts have taken up more than this many each, on average, in their
+# present missions. Early in a descent they take up a few even if the variables are coupled.
 MANY_LEAPS = 8
 
 CROSSING_GENERATIONS = 20  # By then the scouts have mixed, and more would make them all alike.
