@@ -72,10 +72,14 @@ class Moves:
         counts = self.counts.astype(working_dtype())
         return jnp.floor(rng.uniform("fresh", count, self.size) * counts[None])
 
+    def random_points(self, count: int, rng: RandomStreams) -> Array:
+        """(count, n) anywhere in the space."""
+        return self.into_space(self.sample(count, rng), rng)
+
     def redrawn(self, x: Array, share: Array, rng: RandomStreams) -> Array:
         """x with about `share` (k,) of each row drawn anew."""
         anew = rng.uniform("redrawn", *x.shape) < share[:, None]
-        return jnp.where(anew, self.into_space(self.sample(len(x), rng), rng), x)
+        return jnp.where(anew, self.random_points(len(x), rng), x)
 
     def basin_hop(self, x: Array, mate: Array, rng: RandomStreams) -> Array:
         """Starts for a local search: points of the space that keep a part of each row of x."""

@@ -160,8 +160,7 @@ def _candidates(
     setup: Setup, args: PyTree, state: State, training: Training, rng: RandomStreams
 ) -> Array:
     """(N, n) random points for the first bank, and later the averaged curve."""
-    moves = setup.model.space.moves
-    fresh = moves.into_space(moves.sample(setup.config.capacity, rng), rng)
+    fresh = setup.model.space.moves.random_points(setup.config.capacity, rng)
     return select(state.starting, fresh, _averaged_curve(setup, args, state, training, rng))
 
 

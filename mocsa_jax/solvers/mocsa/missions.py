@@ -54,7 +54,8 @@ FIRST_STEP_OF_A_HOP = 0.02  # A longer one would often undo the hop.
 class Roles(NamedTuple):
     """(S,) masks of the missions. One that `hops` starts far away, whatever it aims at."""
 
-    keeps_end: Array  # Always the same end: the first scout that of the first objective, and so on.
+    # Always the same end: the first scout that of the first objective, and so on.
+    keeps_end: Array | np.ndarray
     at_end: Array
     explores: Array
     polishes: Array
@@ -85,7 +86,8 @@ def assign(
     )
     x = _start_points(scouting, state, minima.bank, scalarization, roles, gaps, rng)
     # Where leaps pay they would undo a hop, one variable at a time.
-    x = where(roles.hops & scouts.leaps_pay, _random_points(scouting, rng), x)
+    anywhere = scouting.model.space.moves.random_points(scouting.count, rng)
+    x = where(roles.hops & scouts.leaps_pay, anywhere, x)
     unknown = jnp.full_like(scouts.best.scores, jnp.inf)
     zeros = jnp.zeros_like(scouts.idle_runs)
     scouts = scouts._replace(
@@ -96,10 +98,16 @@ def assign(
         idle_runs=where(is_new, zeros, scouts.idle_runs),
         is_on_hop=where(starts_anew, is_new & roles.hops, scouts.is_on_hop),
     )
+    return _with_fresh_minimizers(scouting, problem, state, scouts, starts_anew)
+
+
+def _with_fresh_minimizers(
+    scouting: Scouting, problem: LocalProblem, state: State, scouts: Scouts, starts_anew: Array
+) -> Scouts:
+    """Each scout that `starts_anew` (S,) forgets what its minimizer has learned."""
     minimizer = scouting.minimizer
     if minimizer is None:
         return scouts
-
     share = jnp.where(state.generation == 0, FIRST_STEP_FROM_RANDOM, FIRST_STEP_OF_A_HOP)
     long_step = share * problem.model.space.size**0.5
     steps = jnp.where(scouts.is_on_hop, long_step, first_step(problem, state))
@@ -109,7 +117,7 @@ def assign(
 
 def _gaps(state: State, is_new: Array, rng: RandomStreams) -> Gaps:
     """(S,) the best gaps go to the last scouts that need a mission, as the first keep the ends."""
-    scouts = indices(len(is_new))
+    scouts = np.arange(len(is_new))
     later_ones = count(is_new[:, None] & (scouts[:, None] > scouts[None]))
     return most_promising(state, later_ones, rng.fold_in(0))
 
@@ -132,12 +140,12 @@ def _roles(
 ) -> Roles:
     """In the first local phase there is no front yet, so all explore."""
     size, is_first_phase = scouting.count, state.generation == 0
-    slots, (draw, whether_hops) = indices(size), rng.uniform("missions", 2, size)
+    slots, (draw, whether_hops) = np.arange(size), rng.uniform("missions", 2, size)
     keeps_end = slots < _end_keepers(scouting)
     explores = (draw < EXPLORING) & (slots >= size // SCOUTS_PER_STAYER) & ~keeps_end
     explores = (explores & (state.generation >= scouting.tactics.explores_from)) | is_first_phase
     if not scouting.tactics.keeps_ends:
-        keeps_end &= ~scouts.aims_at_end | is_first_phase
+        keeps_end = keeps_end & (~scouts.aims_at_end | is_first_phase)
 
     lacks_keepers = _end_keepers(scouting) < scouting.model.sizes.objectives
     visits_end = (draw >= EXPLORING) & (draw < EXPLORING + VISITING_ENDS)
@@ -239,17 +247,11 @@ def _start_points(
     if not scouting.tactics.starts_from_best:
         in_turn = indices(size) % jnp.maximum(count(members.present), 1)
         parent = jnp.where(is_first_phase, in_turn, parent)
-    x, mate = take(pool.x, parent), take(pool.x, take(parent, (indices(size) + 1) % size))
+    x, mate = take(pool.x, parent), take(pool.x, take(parent, np.roll(np.arange(size), -1)))
     if scouting.tactics.interpolated_in(scouting.model.space):
         in_gap = ~roles.has_plain_sum & ~roles.polishes & ~roles.hops
         x = where(in_gap, moves.into_space(gaps.at_place(members.x), rng), x)
     return where(roles.hops & ~is_first_phase, moves.basin_hop(x, mate, rng), x)
-
-
-def _random_points(scouting: Scouting, rng: RandomStreams) -> Array:
-    """(S, n) anywhere in the space."""
-    moves = scouting.model.space.moves
-    return moves.into_space(moves.sample(scouting.count, rng), rng)
 
 
 def _parents(

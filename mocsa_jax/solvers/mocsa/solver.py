@@ -51,6 +51,7 @@ from mocsa_jax.tools.arrays import (
     indices,
     join,
     least,
+    materialized,
     take,
     take_entries,
     where,
@@ -178,12 +179,15 @@ class Mocsa(Csa, Solver):
 
     def send_scouts(self, runs: Array, args: PyTree, state: State) -> State:
         """In each of the `runs`, a scout gets a mission if it has none, searches, and is judged."""
-        scouting, problem = self.scouting, self.local_problem(args, state)
+        scouting, before = self.scouting, state._replace(own=None)
         assert scouting is not None
         Carry = tuple[Scouts, Minima, Records]
 
         def run(number: Array, carry: Carry) -> Carry:
             scouts, minima, best_seen = carry
+            # Else XLA lifts what all runs share out of the loop, with a kernel for each term.
+            number, state, minima = materialized((number, before, minima))
+            problem = self.local_problem(args, state)
             rng = RandomStreams.of(state.key, state.generation).fold_in(number)
             scouts = missions.assign(scouting, problem, state, scouts, minima, rng)
             if scouting.search is not None:
