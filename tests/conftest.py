@@ -11,7 +11,7 @@ from unittest import mock
 
 import jax
 import pytest
-from shared import ROOT, costly_bowls, shifted_bowls, two_bowls
+from shared import HAS_CHOICE_OF_EMITTERS, ROOT, costly_bowls, shifted_bowls, two_bowls
 
 import mocsa_jax as mocsa
 from mocsa_jax.drivers.ask_tell import bank, search
@@ -30,14 +30,9 @@ PROGRAM_CACHE = {
 
 
 # The package's own programs do without these emitters, but `init`, `step` and anything under a
-# test's `jit` would take twice as long to compile. Later versions of JAX have no such choice.
-QUICK_EMITTERS = "--xla_cpu_use_fusion_emitters=false" if jax.__version_info__ < (0, 11) else ""
-
-
-def pytest_configure(config):
-    """The slow tests keep XLA's own emitters, as a user's `jit` has them."""
-    if config.getoption("markexpr") == "not slow":
-        os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} {QUICK_EMITTERS}".strip()
+# test's `jit` would take longer to compile. A few tests keep them through `users_jit`.
+QUICK_EMITTERS = "--xla_cpu_use_fusion_emitters=false" if HAS_CHOICE_OF_EMITTERS else ""
+os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} {QUICK_EMITTERS}".strip()
 
 
 @pytest.fixture(scope="session", autouse=True)

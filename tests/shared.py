@@ -17,6 +17,13 @@ from mocsa_jax.solvers import planner
 
 ROOT = Path(__file__).parent.parent
 STORED = ROOT / "tests" / "stored"
+HAS_CHOICE_OF_EMITTERS = jax.__version_info__ < (0, 11)
+
+
+def users_jit(function):
+    """With XLA's own emitters, which the tests otherwise turn off."""
+    emitters = {"xla_cpu_use_fusion_emitters": True} if HAS_CHOICE_OF_EMITTERS else {}
+    return jax.jit(function, compiler_options={"xla_backend_optimization_level": 0} | emitters)
 
 
 def slow(*values):

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from shared import ROOT, costly_bowls, shifted_bowls
+from shared import ROOT, costly_bowls, shifted_bowls, users_jit
 
 import mocsa_jax as mocsa
 from mocsa_jax.results.derivative import Surroundings, follow
@@ -135,7 +135,7 @@ def test_closures_data_and_maximized_objectives(small):
         return (mocsa.solve(problem, small, KEY).f @ (WEIGHTS * jnp.array([1, -1]))).min()
 
     data = {"centre": 0.5, "count": 2}
-    of_scale, of_data = jax.jit(jax.grad(best, (0, 1), allow_int=True))(1.0, data)
+    of_scale, of_data = users_jit(jax.grad(best, (0, 1), allow_int=True))(1.0, data)
     assert of_data["centre"] == pytest.approx(2 * SLOPE, rel=0.02)
     assert of_scale == pytest.approx(0.6 * 16 * 0.4**2, rel=0.03)
 

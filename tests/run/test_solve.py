@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from shared import shortfall, two_bowls
+from shared import shortfall, two_bowls, users_jit
 
 import mocsa_jax as mocsa
 from mocsa_jax.model import start_points
@@ -59,7 +59,7 @@ def test_solve_under_jit_scan_and_vmap_with_a_warm_start(shifted, small):
         return jax.lax.scan(again, jnp.full((12, 4), jnp.nan), shifts)[1]
 
     shifts = jnp.array([[1.0, 1.5], [0.0, 2.0]])
-    fronts = jax.jit(jax.vmap(track))(shifts, jax.random.split(KEY))
+    fronts = users_jit(jax.vmap(track))(shifts, jax.random.split(KEY))
     assert fronts.x.shape == (2, 2, 12, 4) and fronts.mask.all()
     np.testing.assert_allclose(fronts.x[:, :, 0].mean(axis=2), shifts, atol=0.02)
     np.testing.assert_allclose(fronts.f[:, :, -1, 0], 4 * (shifts + 1) ** 2, rtol=0.02)
@@ -147,7 +147,7 @@ def test_a_noisy_front_is_estimated_anew(config):
         return two_bowls(x + 0.3 * jax.random.normal(key, (4,)))
 
     problem = mocsa.Problem(drawn, -3, [3] * 4, noisy=True)
-    front = jax.jit(lambda key: mocsa.solve(problem, config, key))(KEY)
+    front = users_jit(lambda key: mocsa.solve(problem, config, key))(KEY)
     true = jax.vmap(two_bowls)(front.x)
     errors = ((front.f - true - 4 * 0.3**2) / front.standard_error)[front.mask]
     assert len(errors) > 40 and abs(errors.mean()) < 0.4 and 0.7 < errors.std() < 1.4

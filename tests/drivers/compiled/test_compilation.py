@@ -14,7 +14,7 @@ import optax
 import pytest
 from comparing import assert_identical
 from jax.extend.mlir import ir
-from shared import placed, slow
+from shared import placed, slow, users_jit
 
 import mocsa_jax as mocsa
 from mocsa_jax.config import REFINEMENTS
@@ -70,9 +70,7 @@ def test_init_and_step_under_jit_vmap_and_scan(small):
 
     centres, keys = jnp.array([1.0, -2.0]), jax.random.split(jax.random.PRNGKey(0))
     both = jax.vmap(lambda centre, key: solve(problem.with_args(centre), small, key))
-    states, infos = jax.jit(both, compiler_options={"xla_backend_optimization_level": 0})(
-        centres, keys
-    )
+    states, infos = users_jit(both)(centres, keys)
     assert states.generation.tolist() == [30, 30] and infos.accepted.shape == (2, 30)
     np.testing.assert_allclose(infos.best[:, -1], 0, atol=1e-3)
     np.testing.assert_allclose(states.x.mean(axis=(1, 2)), centres / 2, atol=0.2)
