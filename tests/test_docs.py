@@ -1,6 +1,7 @@
 """The manual's examples, the example scripts and the benchmark scripts all run."""
 
 import dataclasses
+import functools
 import operator
 import re
 import runpy
@@ -49,6 +50,13 @@ def script(monkeypatch, capsys):
         return capsys.readouterr().out
 
     return run
+
+
+@pytest.fixture
+def brief_script(script, monkeypatch):
+    """For a script whose figures are not checked. Its own settings get few generations."""
+    monkeypatch.setattr(mocsa, "Config", functools.partial(mocsa.Config, generations=20))
+    return script
 
 
 @pytest.mark.parametrize(
@@ -160,22 +168,22 @@ def test_the_script_for_limits(script):
 
 
 @pytest.mark.slow
-def test_the_scripts_for_sweeps_and_records(script):
-    assert "Ratio on the median model" in script(
+def test_the_scripts_for_sweeps_and_records(brief_script):
+    assert "Ratio on the median model" in brief_script(
         "benchmarks/against_sweeps.py --seeds 1 --only valleys"
     )
-    assert "Without gradients:" in script("benchmarks/cec2009.py --seeds 1 --only 2")
-    assert "geometric mean" in script(
+    assert "Without gradients:" in brief_script("benchmarks/cec2009.py --seeds 1 --only 2")
+    assert "geometric mean" in brief_script(
         "benchmarks/budgets.py pymoo --seeds 1 --only bnh --budgets 700"
     )
 
 
 @pytest.mark.slow
 @pytest.mark.optimized
-def test_the_script_for_networks_and_noise(script):
-    output = script("benchmarks/learning.py networks --seeds 1 --only fair_votes")
+def test_the_script_for_networks_and_noise(brief_script):
+    output = brief_script("benchmarks/learning.py networks --seeds 1 --only fair_votes")
     assert re.search(r"fair_votes +\| 301 ", output)
-    output = script("benchmarks/learning.py noise --seeds 1 --only stocking")
+    output = brief_script("benchmarks/learning.py noise --seeds 1 --only stocking")
     assert re.search(r"stocking +\| 25000 ", output)
 
 
@@ -201,10 +209,10 @@ def test_fronts_behind_bands_are_scored_against_the_true_ones():
 
 
 @pytest.mark.slow
-def test_the_script_for_composing(script):
-    output = script("benchmarks/composing.py solve --seeds 1 --only tnk")
+def test_the_script_for_composing(brief_script):
+    output = brief_script("benchmarks/composing.py solve --seeds 1 --only tnk")
     assert re.search(r"tnk +\| [\d.]+", output)
-    output = script("benchmarks/composing.py derivatives --seeds 1 --only ellipse")
+    output = brief_script("benchmarks/composing.py derivatives --seeds 1 --only ellipse")
     assert re.search(r"ellipse +\| 50 ", output)
 
 

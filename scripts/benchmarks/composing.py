@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import moving_fronts
 import numpy as np
-from measuring import geometric_mean, machine, median_igd_plus, reference_front, timed
+from measuring import fronts_of, geometric_mean, machine, median_igd_plus, reference_front, timed
 
 import mocsa_jax as mocsa
 from mocsa_jax.problems import KnownProblem
@@ -31,7 +31,7 @@ def solve_against_minimize(problem: KnownProblem, seeds: int) -> list:
     """The three take turns, so that a change in the machine's speed meets all alike."""
     in_jit = jax.jit(lambda key: mocsa.solve(problem, CONFIG, key))
     ways = [
-        lambda seed: (result := mocsa.minimize(problem, seed=seed)).f[result.violation == 0],
+        lambda seed: fronts_of([mocsa.minimize(problem, CONFIG, seed=seed)])[0],
         lambda seed: solved(lambda key: mocsa.solve(problem, CONFIG, key), seed),
         lambda seed: solved(in_jit, seed),
     ]
