@@ -140,7 +140,8 @@ def _roles(
 ) -> Roles:
     """In the first local phase there is no front yet, so all explore."""
     size, is_first_phase = scouting.count, state.generation == 0
-    slots, (draw, whether_hops) = np.arange(size), rng.uniform("missions", 2, size)
+    slots = np.arange(size)  # In NumPy, so that its masks are constants and take no kernels.
+    draw, whether_hops = rng.uniform("missions", 2, size)
     keeps_end = slots < _end_keepers(scouting)
     explores = (draw < EXPLORING) & (slots >= size // SCOUTS_PER_STAYER) & ~keeps_end
     explores = (explores & (state.generation >= scouting.tactics.explores_from)) | is_first_phase
@@ -247,7 +248,8 @@ def _start_points(
     if not scouting.tactics.starts_from_best:
         in_turn = indices(size) % jnp.maximum(count(members.present), 1)
         parent = jnp.where(is_first_phase, in_turn, parent)
-    x, mate = take(pool.x, parent), take(pool.x, take(parent, np.roll(np.arange(size), -1)))
+    next_scout = np.roll(np.arange(size), -1)
+    x, mate = take(pool.x, parent), take(pool.x, take(parent, next_scout))
     if scouting.tactics.interpolated_in(scouting.model.space):
         in_gap = ~roles.has_plain_sum & ~roles.polishes & ~roles.hops
         x = where(in_gap, moves.into_space(gaps.at_place(members.x), rng), x)

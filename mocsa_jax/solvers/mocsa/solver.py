@@ -179,14 +179,16 @@ class Mocsa(Csa, Solver):
 
     def send_scouts(self, runs: Array, args: PyTree, state: State) -> State:
         """In each of the `runs`, a scout gets a mission if it has none, searches, and is judged."""
-        scouting, before = self.scouting, state._replace(own=None)
+        scouting = self.scouting
         assert scouting is not None
+        common_state = state._replace(own=None)  # No run changes it.
         Carry = tuple[Scouts, Minima, Records]
 
         def run(number: Array, carry: Carry) -> Carry:
             scouts, minima, best_seen = carry
-            # Else XLA lifts what all runs share out of the loop, with a kernel for each term.
-            number, state, minima = materialized((number, before, minima))
+            # XLA would lift each term that is the same in all runs out of the loop, and compile
+            # a kernel for it. Behind one barrier with `number`, none seems to be the same.
+            number, state, minima = materialized((number, common_state, minima))
             problem = self.local_problem(args, state)
             rng = RandomStreams.of(state.key, state.generation).fold_in(number)
             scouts = missions.assign(scouting, problem, state, scouts, minima, rng)
