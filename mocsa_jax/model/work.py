@@ -16,7 +16,8 @@ PASSES_OF_A_WHILE = 64  # Its length is not known. Adaptive solvers take about s
 PRODUCTS_PER_OPERATION = 8  # Matrix kernels multiply and add so many in the time of one.
 FOREIGN_CALL = 1e6  # Code outside JAX is there because it does something large.
 # Below these a limited memory has a pair for each variable, and above BFGS learns too slowly.
-HESSIAN_SIZES = range(10, 65)
+HESSIAN_SIZES = range(11, 65)
+JACOBIAN_COST = 4  # In evaluations, for two objectives. That of more values only costs more.
 
 _FOREIGN = {"pure_callback", "io_callback", "ffi_call", "pallas_call"}
 _FACTORIZATIONS = {"lu", "cholesky", "qr", "geqrf", "geqp3", "householder_product"}
@@ -46,8 +47,8 @@ def work_of_outputs(function: ClosedJaxpr, wanted: Container[int]) -> float:
 
 
 def affords_hessian(n: int, work: float) -> bool:
-    """Whether a whole matrix for n variables is worth factorizing at each step of a minimizer."""
-    return n in HESSIAN_SIZES and n**3 / 3 <= work
+    """Whether factorizing a matrix (n, n) at each step is no more work than the step's Jacobian."""
+    return n in HESSIAN_SIZES and n**3 / 3 <= JACOBIAN_COST * work
 
 
 def calls_lapack(function: ClosedJaxpr | Jaxpr) -> bool:

@@ -11,6 +11,7 @@ from jax import lax
 
 import mocsa_jax as mocsa
 from mocsa_jax import problems
+from mocsa_jax.local.curvature import LimitedMemory, WholeMatrix
 from mocsa_jax.model.problem import model_of
 from mocsa_jax.model.work import CHEAP_WORK, FOREIGN_CALL, PASSES_OF_A_WHILE, work_of
 
@@ -51,6 +52,33 @@ def test_the_work_follows_the_data():
     few = mocsa.Problem(lambda x, a: jnp.sin(a[:, None] * x).sum(0), 0, [1, 1], args=np.ones(100))
     many = few.with_args(np.ones(100_000))
     assert model_of(many).work == pytest.approx(1000 * model_of(few).work, rel=0.05)
+
+
+def waves(n, frequencies):
+    """Its work is about 3 n for each frequency."""
+
+    def objectives(x, data):
+        return [jnp.sin(data[:, None] * x[None]).sum(), x @ x]
+
+    return mocsa.Problem(objectives, -1, [1] * n, args=np.linspace(0, 1, frequencies))
+
+
+def first_state(problem):
+    return jax.eval_shape(mocsa.init, problem, mocsa.Config(), jax.random.key(0))
+
+
+@pytest.mark.parametrize(
+    ("n", "frequencies", "kind"),
+    [(30, 10, LimitedMemory), (30, 40, WholeMatrix), (10, 40, LimitedMemory)],
+)
+def test_the_hessian_is_whole_where_a_jacobian_costs_more(n, frequencies, kind):
+    assert isinstance(first_state(waves(n, frequencies)).own.scouts.memory.curvature, kind)
+
+
+def test_a_state_keeps_its_kind_of_hessian_under_other_data():
+    state = first_state(waves(30, 10))
+    after, _ = jax.eval_shape(mocsa.step, waves(30, 40), mocsa.Config(), state)
+    assert isinstance(after.own.scouts.memory.curvature, LimitedMemory)
 
 
 @pytest.mark.parametrize("constraints_are_cheap", [True, False])

@@ -25,6 +25,14 @@ def local_phases(result):
     return np.diff(result.history["gradient_evaluations"]) // LOCAL_PHASE
 
 
+def share_locally_optimal(build, result):
+    """(2,) where SLSQP gains under 0.2% of the front's range, for each objective."""
+    with jax.enable_x64():
+        solver = restarts.Slsqp(build())
+        gains = [solver.gain_from(x, np.ptp(result.f, axis=0)) for x in result.x]
+    return np.mean(np.array(gains) < 0.002, axis=0)
+
+
 @pytest.fixture(scope="module")
 def chain():
     return rugged_models.protein().problem()
@@ -52,6 +60,21 @@ def test_a_chain_folds_although_its_first_front_is_one_point_beside_a_wall(chain
     """The straight chain is the longest, and dominates all that overlap with energies of 1e30."""
     for result in mocsa.minimize_batch(chain, Config(generations=60), seeds=range(4)):
         assert (result.history["non_dominated"][40:] > 20).all() and result.f[:, 0].min() < -1.5
+
+
+@pytest.mark.slow
+@pytest.mark.optimized
+def test_a_checkpoint_with_a_limited_memory_goes_on_with_a_whole_hessian(
+    chain, tmp_path, monkeypatch
+):
+    """Stored checkpoints may be from a release that had no other kind."""
+    monkeypatch.setattr("mocsa_jax.model.work.HESSIAN_SIZES", ())
+    earlier = rugged_models.protein().problem()
+    begun = mocsa.minimize(earlier, Config(generations=12), checkpoint=tmp_path / "run")
+    resumed = mocsa.minimize(chain, Config(generations=60), checkpoint=tmp_path / "run")
+    for name, column in begun.history.items():
+        np.testing.assert_array_equal(resumed.history[name][:12], column)
+    assert resumed.f[:, 0].min() < min(begun.f[:, 0].min(), -1.5)
 
 
 @pytest.mark.slow
@@ -95,11 +118,11 @@ def test_38_atoms_reach_their_least_energy():
 
 @pytest.mark.slow
 @pytest.mark.optimized
-def test_searches_that_crawl_behind_the_front_end_and_so_earn_hops():
+def test_searches_that_crawl_behind_the_front_earn_hops_and_a_flat_valley_is_followed():
     """All random pulses miss their aim, so the first missions have a tiny unit for that share."""
-    problem, config = rugged_models.pulse().problem(), Config(generations=100)
-    for result in mocsa.minimize_batch(problem, config, seeds=range(2)):
-        assert local_phases(result)[30:].sum() > 50
+    for result in mocsa.minimize_batch(rugged_models.pulse().problem(), seeds=range(2)):
+        assert local_phases(result)[30:100].sum() > 50
+        assert share_locally_optimal(rugged_models.pulse, result).min() >= 0.9
 
 
 @pytest.mark.slow
@@ -109,10 +132,7 @@ def test_the_coating_is_as_good_as_200_restarts_and_locally_optimal():
     for thickness, of_restarts in {10: 1.628, 20: 0.857, 27: 0.697, 34: 0.663}.items():
         known = result.archive.f
         assert known[known[:, 1] <= thickness, 0].min() < 1.15 * of_restarts
-    with jax.enable_x64():
-        solver = restarts.Slsqp(rugged_models.coating())
-        gains = [solver.gain_from(x, np.ptp(result.f, axis=0))[0] for x in result.x]
-    assert np.mean(np.array(gains) < 0.002) >= 0.9
+    assert share_locally_optimal(rugged_models.coating, result)[0] >= 0.9
 
 
 @pytest.mark.optimized
