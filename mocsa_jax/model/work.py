@@ -17,7 +17,8 @@ PRODUCTS_PER_OPERATION = 8  # Matrix kernels multiply and add so many in the tim
 FOREIGN_CALL = 1e6  # Code outside JAX is there because it does something large.
 # Below these a limited memory has a pair for each variable, and above BFGS learns too slowly.
 HESSIAN_SIZES = range(11, 65)
-JACOBIAN_COST = 4  # In evaluations, for two objectives. That of more values only costs more.
+# The Jacobian of two objectives takes about as long as so many evaluations. A larger takes longer.
+EVALUATIONS_PER_JACOBIAN = 4
 
 _FOREIGN = {"pure_callback", "io_callback", "ffi_call", "pallas_call"}
 _FACTORIZATIONS = {"lu", "cholesky", "qr", "geqrf", "geqp3", "householder_product"}
@@ -48,7 +49,8 @@ def work_of_outputs(function: ClosedJaxpr, wanted: Container[int]) -> float:
 
 def affords_hessian(n: int, work: float) -> bool:
     """Whether factorizing a matrix (n, n) at each step is no more work than the step's Jacobian."""
-    return n in HESSIAN_SIZES and n**3 / 3 <= JACOBIAN_COST * work
+    work_of_cholesky = n**3 / 3
+    return n in HESSIAN_SIZES and work_of_cholesky <= EVALUATIONS_PER_JACOBIAN * work
 
 
 def calls_lapack(function: ClosedJaxpr | Jaxpr) -> bool:

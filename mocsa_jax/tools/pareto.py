@@ -30,6 +30,7 @@ def non_dominated(f: np.ndarray) -> np.ndarray:
     order = np.lexsort(f.T[::-1])
     if f.shape[1] <= 2:  # In that order, a row must beat all earlier ones in the last objective.
         last = f[order, -1]
+        # NumPy 2.6 warns if a bare Python float is joined to float32, so it is in a list.
         best_before = np.minimum.accumulate(np.append([np.inf], last))[:-1]
         return order[last < best_before]
     if len(order) < 2:
