@@ -102,7 +102,7 @@ def test_every_setting_is_documented_with_its_default():
 
 @pytest.mark.parametrize(
     "name",
-    ["pressure_vessel", "portfolio", "controller", "sensor_network", "cantilever"],
+    ["pressure_vessel", "portfolio", "controller", "sensor_network", "cantilever", "policy"],
 )
 @pytest.mark.slow
 def test_an_example_ends_in_a_plot(name, script):

@@ -60,6 +60,7 @@ class Model:
         work: of one evaluation of the JAX functions, as `work_of` counts it.
         points_that_fit: in memory at once, if a run has found that not all do.
         trainable: it is searched by gradient steps alone; see `model/smoothness.py`.
+        has_chosen_gradients: the user has named their mode, so they may be stand-ins on purpose.
         affords_hessian: a whole matrix (n, n) costs little beside it, as `work.py` judges.
         draws: of a noisy problem in one evaluation; above 1 only in a `SampleAverage`.
     """
@@ -77,6 +78,7 @@ class Model:
     work: float = 0
     points_that_fit: int | None = None
     trainable: bool = False
+    has_chosen_gradients: bool = False
     affords_hessian: bool = False
     draws: int = 1
 
@@ -174,6 +176,14 @@ class Model:
         """Values (k, r) of x (k, n)."""
         args, limits = goals.split(args)
         return self.as_values(self.call_traceably(x, args), limits)
+
+    def draw_at(self, x: jax.Array, args: PyTree, keys: jax.Array) -> jax.Array:
+        """Values (k, r) of a noisy problem at x (k, n), each with its own of the `keys` (k, 2)."""
+
+        def draw(row: jax.Array, key: jax.Array) -> jax.Array:
+            return self.evaluate(row[None], Keyed(args, key))[0]
+
+        return self.map_points(draw, x, keys)
 
     def call_traceably(self, x: jax.Array, args: PyTree) -> jax.Array:
         """`call_functions`, or for a black box a callback to the host."""

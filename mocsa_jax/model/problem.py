@@ -95,6 +95,7 @@ class Problem:
         model = _model(space, layout, maximize, objective_names, log_objectives)
         work = sum(function.work for function in functions)
         model = dataclasses.replace(model, functions=functions, work=work)
+        model = dataclasses.replace(model, has_chosen_gradients=gradients != "auto")
         model = dataclasses.replace(model, affords_hessian=affords_hessian(model.space.size, work))
         model = dataclasses.replace(model, trainable=suits_training(model, self._args))
         self._model, self._limits = _with_limits(model, limits)

@@ -15,8 +15,10 @@ LIKENESS = 1e-4  # Numbers that differ by no more than this share are the same.
 def suits_training(model: Model, args: PyTree) -> bool:
     """Whether it is a network or noisy, and gradients tell all that a search must know."""
     space, sizes = model.space, model.sizes
-    if not (space.is_network or model.noisy) or not model.differentiable or space.has_discrete:
+    if not (space.is_network or model.noisy) or space.has_discrete:
         return False
+    if not model.differentiable:
+        return space.is_network and not sizes.equalities
     has_no_values = is_traced(args) or any(each.closes_over_tracers for each in model.functions)
     if has_no_values or (space.is_network and not sizes.equalities):
         return not sizes.equalities

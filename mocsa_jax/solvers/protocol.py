@@ -99,8 +99,16 @@ class Solver(abc.ABC):
     # --- For a solver whose effort depends on what it finds.
 
     def schedule(self, state: State) -> PyTree:
-        """The few arrays that `forecast` reads. They change only at multiples of LONGEST_CHUNK."""
+        """The few arrays that `forecast` reads. They change only as `steady_generations` says."""
         return None
+
+    def steady_generations(self, generation: int) -> int:
+        """How many can follow this one before the `schedule` must be read again."""
+        return LONGEST_CHUNK - generation % LONGEST_CHUNK
+
+    def sufficient(self, schedules: PyTree) -> "Solver":
+        """One that acts alike while these `schedules` hold, and may take less time to compile."""
+        return self
 
     def forecast(self, schedules: PyTree, generation: int, start_points: int) -> Forecast:
         """From the `schedules` of all seeds in NumPy, for a run with so many `start_points`."""
@@ -134,6 +142,10 @@ class Solver(abc.ABC):
     def standard_errors(self, state: State) -> np.ndarray:
         """(m,) of a noisy bank's objectives, as far as the search knows them."""
         return np.full(self.model.sizes.objectives, np.nan)
+
+    def warning(self, args: PyTree, states: State) -> str | None:
+        """What the user should be told of the last states of S seeds in NumPy, if anything."""
+        return None
 
 
 def relative_gain(

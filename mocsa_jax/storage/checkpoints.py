@@ -37,6 +37,7 @@ WORK_PER_SAVE = 20  # The interval is at least so many times as long as a save t
 # The first format version whose readers know each solver. One that is not listed gets the newest.
 FIRST_FORMAT_OF_SOLVER = {"mocsa": 1, "adaptive": 2, "training": 3}
 FIRST_FORMAT_OF_NOISE_AND_UNBOUNDED = 3
+FIRST_FORMAT_OF_TRAINING_WITHOUT_GRADIENTS = 4
 
 
 class StoredPlan(NamedTuple):
@@ -131,6 +132,8 @@ class Checkpoint:
         """The oldest format that will do, so that earlier releases can still resume the file."""
         model, newest = self._call.model, files.FORMAT_VERSIONS["checkpoint"]
         of_solver = FIRST_FORMAT_OF_SOLVER.get(self.plan.solver, newest)
+        if self.plan.solver == "training" and not model.differentiable:
+            return FIRST_FORMAT_OF_TRAINING_WITHOUT_GRADIENTS
         if model.noisy or model.space.unbounded.any():
             return max(of_solver, FIRST_FORMAT_OF_NOISE_AND_UNBOUNDED)
         return of_solver
@@ -386,8 +389,8 @@ _FILE_NAMES = {
 
 # Arrays that a file may lack. They then begin blank, and the run soon fills them.
 _ADDED_LATER = (
-    r"\.(records|survey|compression|minima|relaxed)\."
-    r"|\.(constraints|is_relaxed|is_on_hop|polished)$"
+    r"\.(records|survey|compression|minima|relaxed|evidence)\."
+    r"|\.(constraints|is_relaxed|is_on_hop|polished|is_estimated|faults)$"
 )
 
 

@@ -68,6 +68,10 @@ class RandomStreams(NamedTuple):
         """Numbers strictly between 0 and 1."""
         return _fraction(self.bits(stream, *shape))
 
+    def standardized(self, stream: str, *shape: int) -> Array:
+        """Uniform numbers with a mean of 0 and a variance of 1."""
+        return math.sqrt(12) * (self.uniform(stream, *shape) - 0.5)
+
     def uniform_by_group(self, stream: str, groups: Array, k: int) -> Array:
         """(k, n) uniform numbers, which agree within a row wherever `groups` (k, n) do."""
         return _fraction(_mix(groups.astype(jnp.uint32) + self.bits(stream, k, 1)))

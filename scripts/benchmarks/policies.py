@@ -3,6 +3,7 @@
 import argparse
 import functools
 import itertools
+import warnings
 from collections.abc import Callable
 
 import jax
@@ -116,7 +117,9 @@ def ours(task: Task, seed: int) -> list[tuple[int, float]]:
             note(result)
 
     problem = mocsa.Problem(task.losses, variables=variables, noisy=task.noisy)
-    note(mocsa.minimize(problem, seed=seed, callback=now_and_then, progress=False))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "the gradient of")
+        note(mocsa.minimize(problem, seed=seed, callback=now_and_then, progress=False))
     return trace
 
 

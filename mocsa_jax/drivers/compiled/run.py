@@ -38,6 +38,7 @@ from mocsa_jax.solvers.protocol import LONGEST_CHUNK, Forecast, Solver
 from mocsa_jax.state.state import RunRecord, State
 from mocsa_jax.storage import checkpoints
 from mocsa_jax.storage.checkpoints import Checkpoint
+from mocsa_jax.tools import checks
 from mocsa_jax.tools.arrays import PyTree, with_rows
 from mocsa_jax.tools.jax_modes import UsersModes, explaining_errors
 
@@ -145,7 +146,8 @@ class DeviceRun:
         return Extent(max(int(done), 0), total, "gen")
 
     def prepare(self, on_compile: Callable[[], None]) -> None:
-        processes = self.processes
+        processes, solver = self.processes, self._solver.sufficient(self._now.schedules)
+        self._placement = dataclasses.replace(self._placement, solver=solver)
         available = processes.gather(memory.device_memory(self._placement.devices)).min()
         placement, compiled = compile_to_fit(self._placement, available, processes, on_compile)
         with processes.together():
@@ -154,6 +156,7 @@ class DeviceRun:
             self._engine = Engine(placement, compiled, data_sets, available, processes)
 
     def advance(self, seconds_left: float) -> None:
+        self._follow_a_change_of_search()
         self._take_up_the_seeds_furthest_behind()
         count = min(self._affordable_generations(seconds_left), self._allowed_generations())
         start = time.monotonic()
@@ -199,6 +202,8 @@ class DeviceRun:
         return results
 
     def reported(self, results: list[Result]) -> list[Result]:
+        if message := self._solver.warning(self.call.args_of_run(0), self.record.states):
+            checks.warn(message)
         if not self.call.model.noisy:
             return results
         report = functools.partial(with_fresh_values, self.call, self._solver)
@@ -231,6 +236,14 @@ class DeviceRun:
                 next_cost = np.where(coming == generation, cost, next_cost)
         return stop_reasons(self.record, self._stop, self._last_generation, next_cost)
 
+    def _follow_a_change_of_search(self) -> None:
+        """Other programs may fit other groups in memory, so the seeds are grouped anew."""
+        if self._solver.sufficient(self._now.schedules) != self._placement.solver:
+            self.fetch()
+            self._now = dataclasses.replace(self._now, running=np.zeros(0, int), groups=())
+            self._seconds_per_generation = None
+            self.prepare(on_compile=lambda: None)
+
     def _take_up_the_seeds_furthest_behind(self) -> None:
         generation, unfinished = self.record.generation, self._stop_reasons() == ""
         behind = np.flatnonzero(unfinished & (generation == generation[unfinished].min()))
@@ -253,7 +266,7 @@ class DeviceRun:
         generation = int(self.record.generation[running[0]])
         if (generation + 1) * self._solver.start_points_at_once < len(self._initial):
             return 1
-        count, dearest = LONGEST_CHUNK - generation % LONGEST_CHUNK, 1
+        count, dearest = self._solver.steady_generations(generation), 1
         if self._stop.evaluations is not None:
             coming = range(generation + 1, generation + 1 + count)
             dearest = max(int(np.max(self._forecast(each).evaluations)) for each in coming)

@@ -198,7 +198,7 @@ def _settings(placement: Placement) -> Iterator[object]:
     """Every field counts unless it is named here, so that a new one cannot be forgotten."""
     model = placement.model
     yield _fields(placement, but={"solver", "devices", "jax_settings", "args_tree"})
-    yield placement.solver.name, type(model), _fields(placement.solver, but={"model"})
+    yield type(placement.solver), type(model), _fields(placement.solver, but={"model"})
     yield _fields(model, but={"space", "functions"})
     yield from (_fields(function, but={"space", "function"}) for function in model.functions)
     yield from layout_of(model.space)

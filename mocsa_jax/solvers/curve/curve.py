@@ -14,7 +14,7 @@ from jax import Array
 
 from mocsa_jax.config import Config, uses_optax
 from mocsa_jax.local.repair import REPAIR_STEPS
-from mocsa_jax.model.evaluation import Model
+from mocsa_jax.model.evaluation import Cost, Model
 from mocsa_jax.tools import pareto
 from mocsa_jax.tools.arrays import filled, take, working_dtype
 from mocsa_jax.tools.compression import Compression
@@ -157,6 +157,8 @@ def adam_with_gains(start: np.ndarray) -> optax.GradientTransformation:
 
 # --- What a trained run carries beside its bank, and its sizes.
 
+ROUNDINGS = 16  # What a value may err by, in roundings of its size.
+
 
 class Duals(NamedTuple):
     """(K, c) for each knot and constraint; see `steps.py`. All are in the user's units."""
@@ -164,6 +166,18 @@ class Duals(NamedTuple):
     levels: Array
     margins: Array
     multipliers: Array
+
+
+class Evidence(NamedTuple):
+    """What so many `audits` have shown of the gradients; see `audit.py`.
+
+    Attributes:
+        sums: (5, r) in which older audits count less: of the steps, those whose slope was not
+            finite, those that had a slope, the size of the change, and its unexplained part.
+    """
+
+    audits: Array
+    sums: Array
 
 
 class Training(NamedTuple):
@@ -181,6 +195,8 @@ class Training(NamedTuple):
         noise: (r,) the standard deviation of one draw.
         errors: (r,) the standard errors of the running means.
         compression: the scales on which the members are spread; the bank's.
+        is_estimated: (r,) the values whose gradients evolution strategies stand in for.
+        faults: (r,) the last `audit.Fault` that each value's gradient was found to have.
     """
 
     knots: Array
@@ -195,6 +211,9 @@ class Training(NamedTuple):
     noise: Array
     errors: Array
     compression: Compression
+    evidence: Evidence
+    is_estimated: Array
+    faults: Array
 
 
 @dataclasses.dataclass(frozen=True)
@@ -228,18 +247,12 @@ class Setup:
         return 2 * self.model.space.inverse_widths()
 
     @property
-    def checked_points(self) -> int:
-        """Evaluated in each generation: the members, and the knots once, or under noise twice."""
-        return self.config.capacity + len(self.curve.nearest) * (2 if self.model.noisy else 1)
-
-    def cost(self, is_first: bool) -> np.ndarray:
-        """(2,) the evaluations of a generation, and those of them with gradients."""
-        gradients = 0 if is_first else self.steps * self.curve.groups.shape[1]
-        others = self.checked_points
-        if self.model.sizes.equalities:
-            gradients += len(self.curve.nearest)
-            others += len(self.curve.nearest) * (1 + REPAIR_STEPS)
-        return np.array([gradients + others, gradients], np.int32)
+    def cost_of_check(self) -> Cost:
+        """Each generation evaluates the members, and the knots once, or under noise twice."""
+        knots = len(self.curve.nearest)
+        checked = self.config.capacity + knots * (2 if self.model.noisy else 1)
+        repaired = knots if self.model.sizes.equalities else 0
+        return Cost(checked + repaired * (2 + REPAIR_STEPS), repaired)
 
 
 @functools.lru_cache(maxsize=32)  # It traces the optimizer, and every run asks.
@@ -262,6 +275,9 @@ def blank_training(setup: Setup, dtype: np.dtype) -> Training:
         noise=filled(sizes.total, 0),
         errors=filled(sizes.total, 0),
         compression=Compression.none(sizes.objectives),
+        evidence=Evidence(filled((), 0, np.int32), filled((5, sizes.total), 0)),
+        is_estimated=filled(sizes.total, not setup.model.differentiable, bool),
+        faults=filled(sizes.total, 0, np.int32),
     )
 
 

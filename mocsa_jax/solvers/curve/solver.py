@@ -17,13 +17,20 @@ from mocsa_jax.config import Config, Stop, may_resize, uses_optax
 from mocsa_jax.csa.fitness import non_dominated
 from mocsa_jax.local.minimizer import LocalProblem
 from mocsa_jax.local.repair import repaired_alone
-from mocsa_jax.model.evaluation import Model
+from mocsa_jax.model.evaluation import Cost, Model
 from mocsa_jax.model.noise import Keyed
 from mocsa_jax.model.start_points import holds_start_point
-from mocsa_jax.solvers.curve import steps
-from mocsa_jax.solvers.curve.curve import Setup, Training, blank_training, standard_errors
+from mocsa_jax.solvers.curve import audit, evolution, steps
+from mocsa_jax.solvers.curve.audit import AUDIT_COST
+from mocsa_jax.solvers.curve.curve import (
+    ROUNDINGS,
+    Setup,
+    Training,
+    blank_training,
+    standard_errors,
+)
 from mocsa_jax.solvers.curve.steps import LEAST_WEIGHT, on_curve, train
-from mocsa_jax.solvers.protocol import Solver, relative_gain
+from mocsa_jax.solvers.protocol import Forecast, Solver, relative_gain
 from mocsa_jax.solvers.scaled_space import ScaledSpace, next_normalization, normalization_of
 from mocsa_jax.state import records
 from mocsa_jax.state.solutions import Solutions, scored, typical_sizes
@@ -66,6 +73,7 @@ class TrainedCurve(Solver):
     name: ClassVar[str] = "training"
     averages_noise: ClassVar[bool] = False
     usual_tolerance: ClassVar[float | None] = TOLERANCE
+    may_evolve: ClassVar[bool] = True
 
     @classmethod
     def planned(cls, model: Model, config: Config, stop: Stop) -> Self | None:
@@ -83,7 +91,8 @@ class TrainedCurve(Solver):
             config, parents=config.capacity, crossovers=0, mutations=1, reserve_size=1
         )
         solver = cls(model, config, step_count)
-        least = solver.most_evaluations(0) + solver.most_evaluations(1)
+        at_first = solver.start().own.is_estimated
+        least = sum(solver._cost(np.array(generation), at_first)[0] for generation in (0, 1))
         return solver if budget is None or least <= budget else None
 
     @property
@@ -94,16 +103,77 @@ class TrainedCurve(Solver):
         return blank_state(self.model, self.config, blank_training(self.setup, working_dtype()))
 
     def most_evaluations(self, generation: int) -> int:
-        return int(self.setup.cost(is_first=generation == 0)[0])
+        r = self.model.sizes.total
+        choices = np.arange(r) < np.array([[0], [1], [r]])  # None, one or all are estimated.
+        return int(self._cost(np.array(generation), choices)[:, 0].max())
+
+    def _cost(self, generation: AnyArray, is_estimated: AnyArray) -> AnyArray:
+        """(..., 2) the `Cost` of a generation that begins with these values (..., r) estimated."""
+        setup, xp = self.setup, array_module(is_estimated)
+
+        def times(condition: AnyArray, cost: Cost) -> AnyArray:
+            return xp.where(condition[..., None], cost.as_array(), 0)
+
+        has_steps, evolves = generation > 0, is_estimated.any(axis=-1)
+        is_mixed = evolves & ~is_estimated.all(axis=-1)
+        return (
+            times(xp.ones_like(evolves), setup.cost_of_check)
+            + times(has_steps & ~evolves, steps.cost(setup))
+            + times(has_steps & evolves, evolution.cost(setup))
+            + times(has_steps & is_mixed, evolution.cost_of_good_gradients(setup))
+            + times(xp.asarray(audit.is_due(generation) & self.model.differentiable), AUDIT_COST)
+        )
+
+    def schedule(self, state: State) -> PyTree:
+        return state.own.is_estimated
+
+    def steady_generations(self, generation: int) -> int:
+        return 1 if generation < audit.FIRST_AUDITS else super().steady_generations(generation)
+
+    def sufficient(self, schedules: PyTree) -> Solver:
+        return self if schedules.any() else _WithGoodGradients(self.model, self.config, self.steps)
+
+    def forecast(self, schedules: PyTree, generation: int, start_points: int) -> Forecast:
+        number = np.array(generation)
+        has_local_phase = schedules.any(axis=1) | audit.is_due(number)
+        return Forecast(self._cost(number, schedules)[:, 0], has_local_phase)
+
+    @property
+    def has_local_phase(self) -> bool:
+        return True
+
+    @property
+    def seldom_runs_local_phase(self) -> bool:
+        return not self.may_evolve
+
+    def local_phase(self, args: PyTree, state: State) -> State:
+        """An audit, if one is due, and the steps of evolution strategies, if those are needed."""
+        setup, rng = self.setup, RandomStreams.of(state.key, state.generation + 1)
+
+        def with_audit(training: Training) -> Training:
+            return training._replace(evidence=audit.audited(setup, args, rng, training))
+
+        if self.model.differentiable:
+            is_due = ~state.starting & audit.is_due(state.generation + 1)
+            state = state._replace(own=control_flow.run_if(is_due, with_audit, state.own))
+        if self.may_evolve:
+            evolves = ~state.starting & state.own.is_estimated.any()
+            evolve = functools.partial(evolution.evolve, setup, args, rng)
+            state = control_flow.run_if(evolves, evolve, state)
+        return state
 
     def generation(self, args: PyTree, state: State, given: Array | None) -> tuple[State, Info]:
         """Start points take the places of members."""
         model, config, setup, starting = self.model, self.config, self.setup, state.starting
         state = state._replace(generation=state.generation + 1)
         rng = RandomStreams.of(state.key, state.generation)
-        training, best_seen = control_flow.run_if(
-            ~starting, functools.partial(train, setup, args, rng), (state.own, state.records)
-        )
+        training, best_seen, is_estimated = state.own, state.records, state.own.is_estimated
+        evolves = ~starting & is_estimated.any()
+        if model.differentiable:
+            descend = functools.partial(train, setup, args, rng)
+            training, best_seen = control_flow.run_if(
+                ~starting & ~evolves, descend, (training, best_seen)
+            )
 
         x = _candidates(setup, args, state, training, rng)
         is_given = holds_start_point(given, config.trials)
@@ -117,20 +187,24 @@ class TrainedCurve(Solver):
         offered = scored(model, config, x, values, scales)
         training = select(
             starting,
-            first_training(setup, training, offered, is_given, checked),
+            first_training(setup, training, offered, is_given, checked, rng),
             reviewed(setup, training, checked, state.bank.members),
         )
         training = training._replace(errors=standard_errors(setup, training))
+        training = _with_choice_of_steps(setup, training)
 
         survey = select(starting, Survey.of(offered.f), state.survey)
         state, accepted = _with_members(
-            setup, state._replace(scales=scales, survey=survey), offered
+            setup,
+            state._replace(scales=scales, survey=survey),
+            offered,
+            evolves if self.may_evolve else None,
         )
         state = state._replace(
             own=training._replace(compression=state.normalization.compression),
             records=records.updated(best_seen, offered, state.normalization),
         )
-        cost = jnp.where(starting, setup.cost(is_first=True), setup.cost(is_first=False))
+        cost = self._cost(jnp.where(starting, 0, state.generation), is_estimated)
         return state, report(model, config, state, jnp.zeros((), x.dtype), accepted, cost)
 
     def gain(
@@ -142,6 +216,18 @@ class TrainedCurve(Solver):
 
     def standard_errors(self, state: State) -> np.ndarray:
         return np.asarray(state.own.errors[: self.model.sizes.objectives])
+
+    def warning(self, args: PyTree, states: State) -> str | None:
+        """One for all seeds, which names the gradients that any could not use."""
+        faults, knots = np.asarray(states.own.faults), np.asarray(states.own.knots)
+        seed = (faults == audit.Fault.NOT_FINITE).any(axis=1).argmax()
+        return audit.warning(self.model, args, faults.max(axis=0), knots[seed].mean(axis=0))
+
+
+class _WithGoodGradients(TrainedCurve):
+    """Most runs never need evolution strategies, and so need not wait for those to compile."""
+
+    may_evolve = False
 
 
 def _takes_plain_steps(config: Config) -> bool:
@@ -191,22 +277,46 @@ def _best_known(setup: Setup, training: Training, drawn: Array) -> Array:
     return jnp.where(is_noisy, training.values - doubt[None], drawn)
 
 
-def _with_members(setup: Setup, state: State, offered: Solutions) -> tuple[State, Array]:
+def _with_members(
+    setup: Setup, state: State, offered: Solutions, evolves: Array | None
+) -> tuple[State, Array]:
     """The state whose bank has taken the offered points, and how many of them it took.
 
     A point yields to the nearest member that dominates it, unless that may only have been lucky.
+    While the run `evolves`, which is None if it cannot, the best of both survive instead.
     """
     model, config, old = setup.model, setup.config, state.bank.members
-    members, enters = where(offered.present, offered, old), offered.present
+    members, entered = where(offered.present, offered, old), count(offered.present)
     if not model.noisy:
         objectives = ScaledSpace(state.normalization, config, model.logarithmic)
         slots, yields = objectives.nearest_dominating(*map(objectives.locate, (old, members)))
-        members = where(yields, take(old, slots), members)
-        enters &= ~yields
+        members, entered = (
+            where(yields, take(old, slots), members),
+            count(offered.present & ~yields),
+        )
+    if not model.noisy and evolves is not None:
+        survive = functools.partial(
+            evolution.survivors, state.normalization.compression, old, offered
+        )
+        members, entered = control_flow.run_if(evolves, lambda _: survive(), (members, entered))
     normalization = next_normalization(model, config, state, members, members.present)
     on_front = non_dominated(ScaledSpace(normalization, config, model.logarithmic).locate(members))
     bank = state.bank._replace(members=members, non_dominated=on_front)
-    return state._replace(bank=bank, normalization=normalization), count(enters)
+    return state._replace(bank=bank, normalization=normalization), entered
+
+
+def _with_choice_of_steps(setup: Setup, before: Training) -> Training:
+    """After the audits so far. Adam forgets the gradients of another choice, which may be huge."""
+    after = audit.with_verdicts(setup, before)
+    has_changed = (after.is_estimated != before.is_estimated).any()
+    return after._replace(
+        optimizer=select(has_changed, _new_optimizer(setup, after.knots), after.optimizer),
+        heat=jnp.where(after.is_estimated.any(), 1, after.heat),
+    )
+
+
+def _new_optimizer(setup: Setup, knots: Array) -> optax.OptState:
+    return jax.vmap(setup.optimizer.init)(knots * setup.inverse_scales[None])
 
 
 # --- Evaluating the averaged curve once a generation, and what the training learns from that.
@@ -215,7 +325,6 @@ TOO_HOT = 0.03  # In ranges. A knot that is so much worse than its average takes
 COOLING = 0.7  # Of its steps in one generation: a tenth is left after seven.
 WARMING = 1.1  # Slower, so that a knot is seldom too hot.
 LEAST_HEAT = 1e-6  # Shorter steps would be lost in float32.
-ROUNDINGS = 16  # What a value may err by, in roundings of its size.
 NOISE_RATE = 0.2  # The share of each generation's few draws in the variance of one.
 
 
@@ -247,12 +356,9 @@ def check(setup: Setup, args: PyTree, x: Array, live: Array, rng: RandomStreams)
         values = model.evaluate(jnp.vstack([x, live]), args)
         return Checked(values[:members], values[members:], values[members:])
 
-    def draw(row: Array, key: Array) -> Array:
-        return model.evaluate(row[None], Keyed(args, key))[0]
-
     common = jnp.broadcast_to(rng.bits("check", 1, 2), (members + knots, 2))
     keys = jnp.vstack([common, rng.bits("check again", knots, 2)])
-    values = model.map_points(draw, jnp.vstack([x, live, live]), keys)
+    values = model.draw_at(jnp.vstack([x, live, live]), args, keys)
     return Checked(*jnp.split(values, [members, members + knots]))
 
 
@@ -282,18 +388,28 @@ def reviewed(setup: Setup, training: Training, checked: Checked, bank: Solutions
 
 # --- Where a curve begins: at the best points of the first bank.
 
+# In scales. A start is often a special point: zeros are a saddle of a product, and a norm has no
+# gradient there. Adam leaves such a point from any distance.
+JITTER = 1e-4
+
 
 def first_training(
-    setup: Setup, blank: Training, first: Solutions, is_given: Array, checked: Checked
+    setup: Setup,
+    blank: Training,
+    first: Solutions,
+    is_given: Array,
+    checked: Checked,
+    rng: RandomStreams,
 ) -> Training:
     """From the `first` bank, of which the rows `is_given` (N,) are start points."""
     rows = _best_for_each_knot(setup, first, is_given)
     knots, values = take((first.x, checked.members), rows)
+    knots = steps.shifted(setup, knots, JITTER * rng.standardized("jitter", *knots.shape))
     units = _deviations(checked.members)
     return blank._replace(
         knots=knots,
         average=knots,
-        optimizer=jax.vmap(setup.optimizer.init)(knots * setup.inverse_scales[None]),
+        optimizer=_new_optimizer(setup, knots),
         values=setup.curve.basis @ values,
         duals=blank.duals._replace(levels=values[:, setup.model.sizes.objectives :]),
         units=units,

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mocsa_jax.model.evaluation import Model
+from mocsa_jax.model.evaluation import Cost, Model
 from mocsa_jax.model.noise import Keyed
 from mocsa_jax.solvers.curve.curve import Duals, Setup, Training, newest_share, with_draws
 from mocsa_jax.state import records
@@ -162,6 +162,12 @@ def _weights_of_objectives(setup: Setup, training: Training, member: Array, draw
     return shares / shares.sum() / ranges * compression.slope(f)
 
 
+def chebyshev(positions: np.ndarray, scaled: Array) -> Array:
+    """(...,) that scalarization for `positions`, of objectives from 0 to 1. Both are (..., m)."""
+    exponents = (scaled - (1 - positions)) / SOFTNESS + np.log(positions + LEAST_WEIGHT)
+    return SOFTNESS * jax.nn.logsumexp(exponents, axis=-1)
+
+
 def _mean_slope(compression: Compression, ends: Array) -> Array:
     """(m,) of the compression between two values (2, m) of each objective."""
     (low, high), (y_low, y_high) = ends, compression.of(ends)
@@ -195,6 +201,12 @@ PROXIMAL_PENALTY = 0.015
 MOST_PUSH = 5.0  # Of the constraints, beside the objectives. Adam would remember more for long.
 
 
+def cost(setup: Setup) -> Cost:
+    """Of one generation's steps."""
+    visits = setup.steps * setup.curve.groups.shape[1]
+    return Cost(visits, visits)
+
+
 def train(
     setup: Setup, args: PyTree, rng: RandomStreams, start: tuple[Training, Records]
 ) -> tuple[Training, Records]:
@@ -214,6 +226,12 @@ def on_curve(setup: Setup, basis: Array | np.ndarray, knots: Array) -> Array:
     return jnp.clip(basis @ knots, lower[None], upper[None])
 
 
+def shifted(setup: Setup, x: Array, offsets: Array) -> Array:
+    """(..., n) the points x moved by `offsets` in scales, as far as the bounds allow."""
+    lower, upper = (_like(offsets, bound) for bound in setup.model.space.box())
+    return jnp.clip(x + offsets * _like(offsets, setup.scales), lower, upper)
+
+
 def weights(setup: Setup, training: Training, member: Array, drawn: Array) -> Array:
     """(r,) of one member's values, which have just been `drawn` (r,)."""
     drawn = jnp.where(jnp.isfinite(drawn), drawn, take(training.values, member))
@@ -222,38 +240,52 @@ def weights(setup: Setup, training: Training, member: Array, drawn: Array) -> Ar
 
 
 def _step(setup: Setup, args: PyTree, training: Training) -> tuple[Training, Solutions]:
+    def descend(member: Array, x: Array) -> tuple[Array, Array]:
+        weigh = functools.partial(weights, setup, training, member)
+        drawn, gradient = weighted_gradient(setup.model, args, x, weigh)
+        if setup.model.space.is_network:
+            gradient += _gradient_of_proximal_penalty(setup, x)
+        return drawn, balanced(setup, training, member, drawn, gradient)
+
+    members, x = next_visit(setup, training)
+    drawn, gradients = setup.model.map_points(descend, members, x)
+    passed = scored(setup.model, setup.config, x, drawn, training.first_units)
+    return after_visit(setup, training, members, drawn, gradients), passed
+
+
+def next_visit(setup: Setup, training: Training) -> tuple[Array, Array]:
+    """The members (L,) whose turn it is, and their points (L, n)."""
     curve = setup.curve
     members = take(jnp.asarray(curve.groups), training.steps % len(curve.groups))
-    x = on_curve(setup, take(curve.basis, members), training.knots)
-    descent = functools.partial(_gradient_of_cost, setup, args, training)
-    drawn, gradients = setup.model.map_points(descent, members, x)
-    passed = scored(setup.model, setup.config, x, drawn, training.first_units)
+    return members, on_curve(setup, take(curve.basis, members), training.knots)
 
+
+def after_visit(
+    setup: Setup, training: Training, members: Array, drawn: Array, gradients: Array
+) -> Training:
+    """The step for `members` (L,) with the values `drawn` (L, r) and these `gradients` (L, n)."""
     drawn = jnp.where(jnp.isfinite(drawn), drawn, take(training.values, members))
     training = training._replace(
         values=with_draws(setup, training, members, drawn),
         duals=_duals_after_step(setup, training, members, drawn),
     )
     gradients = jnp.where(jnp.isfinite(gradients), gradients, 0)
-    return _moved(setup, training, take(curve.pulls, members).T @ gradients), passed
+    return _moved(setup, training, take(setup.curve.pulls, members).T @ gradients)
 
 
-def _gradient_of_cost(
-    setup: Setup, args: PyTree, training: Training, member: Array, x: Array
-) -> tuple[Array, Array]:
-    """The values (r,) of a member at x (n,), and the gradient (n,) of its cost."""
-    weigh = functools.partial(weights, setup, training, member)
-    drawn, gradient = _weighted_gradient(setup.model, args, x, weigh)
-    if setup.model.space.is_network:
-        gradient += _gradient_of_proximal_penalty(setup, x)
-    m, pushes = setup.model.sizes.objectives, abs(weigh(drawn)) * training.first_units
+def balanced(
+    setup: Setup, training: Training, member: Array, drawn: Array, gradient: Array
+) -> Array:
+    """(n,) what the optimizer gets of the `gradient` (n,) of a member with the values `drawn`."""
+    m = setup.model.sizes.objectives
+    pushes = abs(weights(setup, training, member, drawn)) * training.first_units
     overload = jnp.maximum(pushes.sum() / (MOST_PUSH * pushes[:m].sum()), 1)
     # The ranges grow fast at first, and Adam would be slow to forget the larger gradients.
     growth = (training.units / training.first_units)[:m].max()
-    return drawn, gradient * growth / overload
+    return gradient * growth / overload
 
 
-def _weighted_gradient(
+def weighted_gradient(
     model: Model, args: PyTree, x: Array, weigh: Callable[[Array], Array]
 ) -> tuple[Array, Array]:
     """The values (r,) at x (n,), and the gradient (n,) of their sum under `weigh(values)`."""

@@ -50,6 +50,12 @@ def key_under(mode):
         return key(bowls_of())
 
 
+def test_a_solver_without_its_evolution_strategies_has_another_key():
+    network = mocsa.Problem(lambda x: [x @ x, x.sum()], variables=mocsa.Unbounded(np.zeros(100)))
+    lean = placed(network, mocsa.Config()).solver.sufficient(np.zeros((1, 2), bool))
+    assert key(network) != key(network, solver=lean)
+
+
 @pytest.fixture
 def folder(tmp_path, monkeypatch):
     monkeypatch.setattr(stored_programs, "folder", lambda: tmp_path)

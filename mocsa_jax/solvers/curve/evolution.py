@@ -1,0 +1,215 @@
+"""The steps of a trained run while some gradient cannot be used: evolution strategies.
+
+Each visited member is perturbed in pairs of opposite directions. The differences within the pairs
+estimate the gradient of its smoothed cost (Salimans et al., 2017), and the same optimizer moves
+the same knots by that. Values whose gradients are good keep them.
+
+Such a landscape is rugged, so a lucky point can be far better than any that the curve reaches.
+Without noise the bank therefore keeps the best of all points, its members have offspring, and a
+knot that has fallen behind returns to it.
+"""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from mocsa_jax.model.evaluation import Cost
+from mocsa_jax.model.noise import Keyed
+from mocsa_jax.solvers.curve import steps
+from mocsa_jax.solvers.curve.curve import Setup, Training
+from mocsa_jax.solvers.scaled_space import FARTHEST
+from mocsa_jax.state import records
+from mocsa_jax.state.solutions import Solutions, scored
+from mocsa_jax.state.state import State
+from mocsa_jax.tools import control_flow, pareto
+from mocsa_jax.tools.arrays import PyTree, count, indices, join, take, where
+from mocsa_jax.tools.compression import Compression
+from mocsa_jax.tools.randomness import RandomStreams, integer_below
+
+PAIRS = 8  # For each member. On a budget, fewer or more make no faster progress.
+DEVIATION = 0.2  # Of a perturbation, in scales: wide enough to see across a jump.
+STEPS_REPLACED = 4  # The gradient steps that one of these stands in for.
+
+# Mutations have deviations between these, in scales, evenly on a log scale. The long ones leave a
+# plateau, and the short ones refine.
+MUTATIONS = (0.02, 2.0)
+CROSSOVER_SHARE = 0.5  # Of the offspring.
+BEHIND = 0.03  # In ranges. A knot whose cost is worse than the bank's by more returns to that.
+
+
+def step_count(setup: Setup) -> int:
+    """In one generation."""
+    return max(setup.steps // STEPS_REPLACED, 1)
+
+
+def cost(setup: Setup) -> Cost:
+    """Of one generation's steps, if all values are estimated."""
+    offspring = 0 if setup.model.noisy else setup.config.capacity
+    return Cost(step_count(setup) * (setup.curve.groups.shape[1] * (1 + 2 * PAIRS) + offspring), 0)
+
+
+def cost_of_good_gradients(setup: Setup) -> Cost:
+    """What is added to that if some are not."""
+    visits = step_count(setup) * setup.curve.groups.shape[1]
+    return Cost(visits, visits)
+
+
+def evolve(setup: Setup, args: PyTree, rng: RandomStreams, state: State) -> State:
+    """After one generation's steps."""
+
+    def step(number: Array, state: State) -> State:
+        return _step(setup, args, rng.fold_in(number), state)
+
+    state = control_flow.fori_loop(step_count(setup), step, state)
+    if setup.model.noisy:
+        return state
+    return state._replace(own=_with_laggards_returned(setup, state.own, state.bank.members))
+
+
+def _step(setup: Setup, args: PyTree, rng: RandomStreams, state: State) -> State:
+    training = state.own
+    members, x = steps.next_visit(setup, training)
+    directions = rng.standardized("directions", len(x), PAIRS, x.shape[1])
+    points = _perturbed(setup, x, directions)
+    if setup.model.noisy:
+        values = _drawn_in_pairs(setup, args, rng, points)
+    else:
+        values, state = _evaluated_with_offspring(setup, args, rng, points, state)
+
+    estimate = functools.partial(_estimated_gradient, setup, training)
+    gradients, drawn = jax.vmap(estimate)(members, directions, values), values[:, 0]
+    if setup.model.differentiable:
+        gradients = _with_good_gradients(setup, args, rng, training, gradients)
+    balance = functools.partial(steps.balanced, setup, training)
+    gradients = jax.vmap(balance)(members, drawn, gradients)
+    return state._replace(own=steps.after_visit(setup, training, members, drawn, gradients))
+
+
+def _perturbed(setup: Setup, x: Array, directions: Array) -> Array:
+    """(L, 1 + 2P, n) each of x (L, n), then ahead of it and behind it in `directions` (L, P, n)."""
+    offsets = jnp.concatenate([jnp.zeros_like(x)[:, None], directions, -directions], axis=1)
+    return steps.shifted(setup, x[:, None], DEVIATION * offsets)
+
+
+def _drawn_in_pairs(setup: Setup, args: PyTree, rng: RandomStreams, points: Array) -> Array:
+    """(L, 1 + 2P, r) at those points. A pair shares its key, and so do the members themselves."""
+    of_pairs = rng.bits("pairs", len(points), PAIRS, 2)
+    common = jnp.broadcast_to(rng.bits("training", 2), (len(points), 1, 2))
+    keys = jnp.concatenate([common, of_pairs, of_pairs], axis=1).reshape(-1, 2)
+    values = setup.model.draw_at(points.reshape(len(keys), -1), args, keys)
+    return values.reshape(*points.shape[:2], -1)
+
+
+def _estimated_gradient(
+    setup: Setup, training: Training, member: Array, directions: Array, values: Array
+) -> Array:
+    """(n,) of a member's estimated values under its weights, from those (1 + 2P, r) around it."""
+    weights = jnp.where(training.is_estimated, steps.weights(setup, training, member, values[0]), 0)
+    ahead, behind = jnp.split(values[1:], 2)
+    differences = jnp.where(jnp.isfinite(ahead - behind), ahead - behind, 0) @ weights
+    return differences @ directions / (2 * DEVIATION * PAIRS) * setup.inverse_scales
+
+
+def _with_good_gradients(
+    setup: Setup, args: PyTree, rng: RandomStreams, training: Training, estimates: Array
+) -> Array:
+    """(L, n) the `estimates` for the visited members, plus the gradients of the other values."""
+    keyed = Keyed(args, rng.bits("training", 2)) if setup.model.noisy else args
+
+    def gradient_of_others(member: Array, x: Array) -> Array:
+        def weigh(drawn: Array) -> Array:
+            weights = steps.weights(setup, training, member, drawn)
+            return jnp.where(training.is_estimated, 0, weights)
+
+        gradient = steps.weighted_gradient(setup.model, keyed, x, weigh)[1]
+        return jnp.where(jnp.isfinite(gradient), gradient, 0)
+
+    def added(estimates: Array) -> Array:
+        visit = steps.next_visit(setup, training)
+        return estimates + setup.model.map_points(gradient_of_others, *visit)
+
+    return control_flow.run_if(~training.is_estimated.all(), added, estimates)
+
+
+# --- The bank of such a run, if it has no noise.
+
+
+def _evaluated_with_offspring(
+    setup: Setup, args: PyTree, rng: RandomStreams, points: Array, state: State
+) -> tuple[Array, State]:
+    """The values (..., r) of `points` (..., n), and the state whose bank has been offered them."""
+    rows = points.reshape(-1, points.shape[-1])
+    trials = jnp.vstack([rows, _offspring(setup, rng, state.bank.members)])
+    values = setup.model.evaluate(trials, args)
+    seen = scored(setup.model, setup.config, trials, values, state.scales)
+    members, _ = survivors(state.normalization.compression, state.bank.members, seen)
+    state = state._replace(
+        bank=state.bank._replace(members=members), records=records.updated(state.records, seen)
+    )
+    return values[: len(rows)].reshape(*points.shape[:-1], -1), state
+
+
+def _offspring(setup: Setup, rng: RandomStreams, bank: Solutions) -> Array:
+    """(N, n) a mutant of each member, some after a uniform crossover with another."""
+    slots, n = bank.x.shape
+    mates = take(bank.x, integer_below(rng.uniform("mates", slots), slots))
+    is_crossed = rng.uniform("crossed", slots, 1) < CROSSOVER_SHARE
+    children = jnp.where(is_crossed & (rng.uniform("from mate", slots, n) < 0.5), mates, bank.x)
+    shortest, longest = MUTATIONS
+    deviations = shortest * (longest / shortest) ** rng.uniform("deviations", slots, 1)
+    return steps.shifted(setup, children, deviations * rng.standardized("mutations", slots, n))
+
+
+def survivors(compression: Compression, bank: Solutions, new: Solutions) -> tuple[Solutions, Array]:
+    """The N of both that cover their front best, and how many of the `new` ones are on that.
+
+    The best in each objective come first. Then each is the point that those before it miss by most,
+    as IGD+ measures that. Slots that are left go to the other points, which keep the bank diverse.
+    """
+    pool, (slots, m) = join(bank, new), bank.f.shape
+    on_front = pareto.undominated(pool.f, pareto.least_violating(pool.f, pool.penalty))
+    scaled = _in_ranges(compression, pool.f, pool.f, on_front)
+    ends = jnp.where(on_front[:, None], scaled, jnp.inf).argmin(axis=0)
+
+    def choose(slot: Array, now: tuple[Array, Array]) -> tuple[Array, Array]:
+        rows, claims = now
+        end = ends[jnp.minimum(slot, m - 1)]
+        row = jnp.where((slot < m) & (claims[end] > -np.inf), end, claims.argmax())
+        differences = scaled[row][None] - scaled
+        missed_by = jnp.linalg.norm(jnp.maximum(differences, 0), axis=1)
+        # Off the front a claim is negative, and the nearer to 0 the farther the point is.
+        claim = jnp.where(on_front, missed_by, -1 / (1 + abs(differences).sum(axis=1)))
+        claims = jnp.minimum(claims, claim).at[row].set(-np.inf)
+        return rows.at[slot].set(row.astype(rows.dtype)), claims
+
+    claims = jnp.where(on_front, np.inf, jnp.where(pool.present, 0, -2)).astype(scaled.dtype)
+    rows = control_flow.fori_loop(slots, choose, (indices(slots), claims))[0]
+    return take(pool, rows), count((rows >= slots) & on_front[rows])
+
+
+def _in_ranges(compression: Compression, f: Array, front: Array, on_front: Array) -> Array:
+    """(k, m) f (k, m) on scales that go from 0 to 1 along the rows `on_front` (j,) of `front`."""
+    y = compression.of(front)
+    ideal = y.min(axis=0, where=on_front[:, None], initial=np.inf)
+    scaled = (compression.of(f) - ideal[None]) / pareto.ranges(y, on_front)[None]
+    return jnp.clip(jnp.nan_to_num(scaled, nan=FARTHEST), -FARTHEST, FARTHEST)
+
+
+def _with_laggards_returned(setup: Setup, training: Training, bank: Solutions) -> Training:
+    """Each knot that is BEHIND goes to the feasible member that is best for its position."""
+    nearest, on_front = setup.curve.nearest, pareto.undominated(bank.f, bank.penalty == 0)
+
+    def costs(f: Array) -> Array:
+        """(K, k) for the position of each knot, from f (k, m)."""
+        scaled = _in_ranges(training.compression, f, bank.f, on_front)
+        return steps.chebyshev(setup.curve.positions[nearest, None], scaled[None])
+
+    of_knots = jnp.diag(costs(training.values[nearest, : setup.model.sizes.objectives]))
+    of_bank = jnp.where(on_front[None], costs(bank.f), jnp.inf)
+    lags, best = of_knots > of_bank.min(axis=1) + BEHIND, take(bank.x, of_bank.argmin(axis=1))
+    return training._replace(
+        knots=where(lags, best, training.knots), average=where(lags, best, training.average)
+    )
