@@ -27,11 +27,15 @@ class Task(NamedTuple):
     noisy: bool = False
 
     def start(self, seed: int) -> Layers:
-        rng = np.random.default_rng(seed)
-        return [
-            (jnp.float32(rng.normal(size=(a, b)) / a**0.5), jnp.zeros(b))
-            for a, b in itertools.pairwise(self.widths)
-        ]
+        return initial_layers(self.widths, seed)
+
+
+def initial_layers(widths: tuple[int, ...], seed: int) -> Layers:
+    rng = np.random.default_rng(seed)
+    return [
+        (jnp.float32(rng.normal(size=(a, b)) / a**0.5), jnp.zeros(b))
+        for a, b in itertools.pairwise(widths)
+    ]
 
 
 def respond(layers: Layers, observation: Array) -> Array:
