@@ -116,6 +116,22 @@ def test_a_misleading_gradient_is_dropped_unless_its_mode_was_chosen():
 
 
 @pytest.mark.slow
+@pytest.mark.optimized
+def test_a_network_of_fast_sines_keeps_its_gradients():
+    t, rng = np.linspace(-1, 1, 64, dtype=np.float32), np.random.default_rng(0)
+
+    def losses(layers):
+        curve = jnp.sin(jnp.sin(30 * t[:, None] * layers[0]) @ layers[1]) @ layers[2]
+        return [((curve - np.sin(20 * t) - sign * t) ** 2).mean() for sign in (1, -1)]
+
+    start = [rng.normal(size=16), rng.normal(size=(16, 16)) / 4, rng.normal(size=16) / 4]
+    for result in mocsa.minimize_batch(
+        mocsa.Problem(losses, variables=mocsa.Unbounded(start)), seeds=range(4)
+    ):
+        assert result.gradient_evaluations > result.evaluations / 2
+
+
+@pytest.mark.slow
 def test_a_run_that_finds_nothing_better_than_its_start_has_not_converged():
     plateau = from_zeros(lambda x: jnp.stack([x[0] < 1e5, x[1] < 1e5]).astype(x.dtype))
     with pytest.warns(UserWarning, match="was zero"):

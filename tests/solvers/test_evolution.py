@@ -36,7 +36,7 @@ def faults_at(problem, knots):
 def test_an_audit_passes_optima_and_kinks_but_not_jumps():
     def outputs(x):
         healthy = [(x**2).sum(), abs(x).sum(), x.max(), 1e6 + x.mean()]
-        jumpy = [(x > 0).mean(), 0.01 * x.mean() + (x[:3] > 0).sum(), jnp.sin(1e4 * x).sum()]
+        jumpy = [(x > 0).mean(), 0.01 * x.mean() + (x[:30] > 0).sum(), jnp.sin(1e4 * x).sum()]
         slack, counting = jax.nn.relu(x.mean() - 9), (x > 0).mean()
         return {"objectives": [*healthy, *jumpy, 1.0], "inequalities": [slack, counting]}
 

@@ -27,12 +27,16 @@ AUDIT_COST = Cost(2 * AUDITED_STEPS, 2 * AUDITED_STEPS)
 # So many first generations each have one, so that little is spent on a wrong gradient. Later there
 # is one in each longest chunk, which adds a hundredth to its gradients.
 FIRST_AUDITS = 3
-AUDIT_LENGTH = 0.1  # In scales: a step of Adam's. What a gradient misses within one is lost.
+
+# In scales. Over a short step even a network of fast sines bends one way. But that may not leave a
+# stair of a count, so some steps are long. What those find counts only if neither end has a slope.
+SHORT, LONG = 0.005, 0.2
+LONG_EVERY = 3  # Of a value's steps.
 
 FORGETTING = 0.5  # Of the evidence at each audit of its value, since the curve moves on.
-# Shares of a value's change that are unexplained. They differ, so that a verdict does not flicker.
-DISTRUSTED_FROM = 0.1
-TRUSTED_BELOW = 0.01
+# The share of a value's change that may be unexplained, or of its slopes that may be NaN. Networks
+# with good gradients stay under a fifth of it.
+BEARABLE = 0.1
 
 
 class Fault(enum.IntEnum):
@@ -56,7 +60,9 @@ def audited(setup: Setup, args: PyTree, rng: RandomStreams, training: Training) 
     is_tested = (turns % r)[:, None] == indices(r)[None]
     members = np.linspace(0, setup.config.capacity - 1, AUDITED_STEPS).round().astype(int)
     starts = on_curve(setup, setup.curve.basis[members], training.knots)
-    ends = shifted(setup, starts, AUDIT_LENGTH * rng.standardized("audit", *starts.shape))
+    is_long = turns // r % LONG_EVERY == LONG_EVERY - 1
+    lengths = jnp.where(is_long, LONG, SHORT)[:, None]
+    ends = shifted(setup, starts, lengths * rng.standardized("audit", *starts.shape))
 
     def value_and_slope(x: Array, along: Array, tested: Array, key: Array) -> tuple[Array, Array]:
         keyed = Keyed(args, key) if model.noisy else args
@@ -69,12 +75,12 @@ def audited(setup: Setup, args: PyTree, rng: RandomStreams, training: Training) 
     values, slopes = (each.reshape(2, AUDITED_STEPS) for each in found)
 
     counts = is_tested & jnp.isfinite(values).all(axis=0)[:, None]
-    sums = jnp.where(counts[None], _findings(values, slopes)[:, :, None], 0).sum(axis=1)
+    sums = jnp.where(counts[None], _findings(values, slopes, is_long)[:, :, None], 0).sum(axis=1)
     kept = jnp.where(counts.any(axis=0)[None], FORGETTING * old.sums, old.sums)
     return Evidence(old.audits + 1, kept + sums)
 
 
-def _findings(values: Array, slopes: Array) -> Array:
+def _findings(values: Array, slopes: Array, is_long: Array) -> Array:
     """(5, k) the terms of `Evidence.sums`, from the values and slopes (2, k) at k steps' ends."""
     is_finite = jnp.isfinite(slopes).all(axis=0)
     slopes = jnp.where(is_finite[None], slopes, 0)
@@ -82,8 +88,10 @@ def _findings(values: Array, slopes: Array) -> Array:
     rounding = ROUNDINGS * jnp.finfo(values.dtype).eps * abs(values).max(axis=0)
     outside = abs(change - jnp.clip(change, slopes.min(axis=0), slopes.max(axis=0)))
     unexplained = jnp.maximum(outside - rounding, 0)
-    flags = jnp.stack([jnp.ones_like(is_finite), ~is_finite, (slopes != 0).any(axis=0)])
+    is_sloping = (slopes != 0).any(axis=0)
+    flags = jnp.stack([jnp.ones_like(is_finite), ~is_finite, is_sloping])
     sizes = jnp.stack([jnp.maximum(abs(change), unexplained), unexplained])
+    sizes = jnp.where((is_long & is_sloping)[None], 0, sizes)
     return jnp.vstack([flags.astype(values.dtype), sizes])
 
 
@@ -92,12 +100,12 @@ def with_verdicts(setup: Setup, training: Training) -> Training:
     if not setup.model.differentiable:
         return training._replace(is_estimated=jnp.ones_like(training.is_estimated))
     steps, not_finite, sloping, change, unexplained = training.evidence.sums
-    most = jnp.where(training.is_estimated, TRUSTED_BELOW, DISTRUSTED_FROM).astype(change.dtype)
-    misleads = unexplained > most * change
+    # Short steps seldom meet a jump, so a gradient that has once misled is not trusted again.
+    misleads = (unexplained > BEARABLE * change) | (training.faults == Fault.MISLEADING)
     # A constraint may well be flat where it holds, but an objective must show the way.
     is_flat = (sloping == 0) & (misleads | (setup.model.is_objective & (steps > 0)))
     found = {
-        Fault.NOT_FINITE: not_finite > most * steps,
+        Fault.NOT_FINITE: not_finite > BEARABLE * steps,
         Fault.ZERO: is_flat,
         Fault.MISLEADING: misleads & (not setup.model.has_chosen_gradients),
     }

@@ -247,6 +247,11 @@ class Setup:
         return 2 * self.model.space.inverse_widths()
 
     @property
+    def has_audits(self) -> bool:
+        """Among few variables, evolution strategies blur more than a poor gradient loses."""
+        return self.model.differentiable and self.model.space.is_network
+
+    @property
     def cost_of_check(self) -> Cost:
         """Each generation evaluates the members, and the knots once, or under noise twice."""
         knots = len(self.curve.nearest)

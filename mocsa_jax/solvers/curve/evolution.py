@@ -35,7 +35,7 @@ STEPS_REPLACED = 4  # The gradient steps that one of these stands in for.
 
 # Mutations have deviations between these, in scales, evenly on a log scale. The long ones leave a
 # plateau, and the short ones refine.
-MUTATIONS = (0.02, 2.0)
+MUTATIONS = (0.1, 2.0)
 CROSSOVER_SHARE = 0.5  # Of the offspring.
 BEHIND = 0.03  # In ranges. A knot whose cost is worse than the bank's by more returns to that.
 

@@ -121,26 +121,27 @@ class TrainedCurve(Solver):
             + times(has_steps & ~evolves, steps.cost(setup))
             + times(has_steps & evolves, evolution.cost(setup))
             + times(has_steps & is_mixed, evolution.cost_of_good_gradients(setup))
-            + times(xp.asarray(audit.is_due(generation) & self.model.differentiable), AUDIT_COST)
+            + times(xp.asarray(audit.is_due(generation) & setup.has_audits), AUDIT_COST)
         )
 
     def schedule(self, state: State) -> PyTree:
         return state.own.is_estimated
 
     def steady_generations(self, generation: int) -> int:
-        return 1 if generation < audit.FIRST_AUDITS else super().steady_generations(generation)
+        is_early = self.setup.has_audits and generation < audit.FIRST_AUDITS
+        return 1 if is_early else super().steady_generations(generation)
 
     def sufficient(self, schedules: PyTree) -> Solver:
         return self if schedules.any() else _WithGoodGradients(self.model, self.config, self.steps)
 
     def forecast(self, schedules: PyTree, generation: int, start_points: int) -> Forecast:
         number = np.array(generation)
-        has_local_phase = schedules.any(axis=1) | audit.is_due(number)
+        has_local_phase = schedules.any(axis=1) | (audit.is_due(number) & self.setup.has_audits)
         return Forecast(self._cost(number, schedules)[:, 0], has_local_phase)
 
     @property
     def has_local_phase(self) -> bool:
-        return True
+        return self.model.space.is_network
 
     @property
     def seldom_runs_local_phase(self) -> bool:
@@ -153,7 +154,7 @@ class TrainedCurve(Solver):
         def with_audit(training: Training) -> Training:
             return training._replace(evidence=audit.audited(setup, args, rng, training))
 
-        if self.model.differentiable:
+        if setup.has_audits:
             is_due = ~state.starting & audit.is_due(state.generation + 1)
             state = state._replace(own=control_flow.run_if(is_due, with_audit, state.own))
         if self.may_evolve:
@@ -191,14 +192,15 @@ class TrainedCurve(Solver):
             reviewed(setup, training, checked, state.bank.members),
         )
         training = training._replace(errors=standard_errors(setup, training))
-        training = _with_choice_of_steps(setup, training)
+        if model.space.is_network:
+            training = _with_choice_of_steps(setup, training)
 
         survey = select(starting, Survey.of(offered.f), state.survey)
         state, accepted = _with_members(
             setup,
             state._replace(scales=scales, survey=survey),
             offered,
-            evolves if self.may_evolve else None,
+            evolves if self.may_evolve and model.space.is_network else None,
         )
         state = state._replace(
             own=training._replace(compression=state.normalization.compression),
@@ -306,11 +308,16 @@ def _with_members(
 
 
 def _with_choice_of_steps(setup: Setup, before: Training) -> Training:
-    """After the audits so far. Adam forgets the gradients of another choice, which may be huge."""
+    """After the audits so far. With another choice the steps begin anew, at their full length.
+
+    Adam must forget the earlier gradients, which may have been huge. And knots do not cool under
+    evolution strategies: on a rugged landscape they always seem too hot.
+    """
     after = audit.with_verdicts(setup, before)
     has_changed = (after.is_estimated != before.is_estimated).any()
     return after._replace(
         optimizer=select(has_changed, _new_optimizer(setup, after.knots), after.optimizer),
+        steps=jnp.where(has_changed, 0, after.steps),
         heat=jnp.where(after.is_estimated.any(), 1, after.heat),
     )
 
