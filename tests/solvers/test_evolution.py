@@ -26,7 +26,7 @@ def faults_at(problem, knots):
 
     def once(training, generation):
         rng = RandomStreams.of(jnp.zeros(2, jnp.uint32), generation)
-        evidence = audit.audited(solver.setup, None, rng, training)
+        evidence = audit.audited(solver.setup, None, rng, training.knots, training.evidence)
         return audit.with_verdicts(solver.setup, training._replace(evidence=evidence)), None
 
     training = solver.start().own._replace(knots=np.float32(knots))

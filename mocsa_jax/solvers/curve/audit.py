@@ -50,16 +50,18 @@ class Fault(enum.IntEnum):
 
 def is_due(generation: AnyArray) -> AnyArray:
     """Whether this generation has an audit, whose verdict holds from the next one on."""
-    return (generation > 0) & ((generation <= FIRST_AUDITS) | (generation % LONGEST_CHUNK == 0))
+    return (generation < FIRST_AUDITS) | (generation % LONGEST_CHUNK == 0)
 
 
-def audited(setup: Setup, args: PyTree, rng: RandomStreams, training: Training) -> Evidence:
-    """The evidence with that of one more audit."""
-    model, r, old = setup.model, setup.model.sizes.total, training.evidence
+def audited(
+    setup: Setup, args: PyTree, rng: RandomStreams, knots: Array, old: Evidence
+) -> Evidence:
+    """The evidence with that of one more audit, of the curve with these `knots` (K, n)."""
+    model, r = setup.model, setup.model.sizes.total
     turns = old.audits * AUDITED_STEPS + indices(AUDITED_STEPS)
     is_tested = (turns % r)[:, None] == indices(r)[None]
     members = np.linspace(0, setup.config.capacity - 1, AUDITED_STEPS).round().astype(int)
-    starts = on_curve(setup, setup.curve.basis[members], training.knots)
+    starts = on_curve(setup, setup.curve.basis[members], knots)
     is_long = turns // r % LONG_EVERY == LONG_EVERY - 1
     lengths = jnp.where(is_long, LONG, SHORT)[:, None]
     ends = shifted(setup, starts, lengths * rng.standardized("audit", *starts.shape))

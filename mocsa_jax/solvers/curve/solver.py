@@ -107,14 +107,19 @@ class TrainedCurve(Solver):
         choices = np.arange(r) < np.array([[0], [1], [r]])  # None, one or all are estimated.
         return int(self._cost(np.array(generation), choices)[:, 0].max())
 
-    def _cost(self, generation: AnyArray, is_estimated: AnyArray) -> AnyArray:
+    def _cost(
+        self, generation: AnyArray, is_estimated: AnyArray, has_steps: AnyArray | None = None
+    ) -> AnyArray:
         """(..., 2) the `Cost` of a generation that begins with these values (..., r) estimated."""
         setup, xp = self.setup, array_module(is_estimated)
 
         def times(condition: AnyArray, cost: Cost) -> AnyArray:
             return xp.where(condition[..., None], cost.as_array(), 0)
 
-        has_steps, evolves = generation > 0, is_estimated.any(axis=-1)
+        has_steps, evolves = (
+            generation > 0 if has_steps is None else has_steps,
+            is_estimated.any(axis=-1),
+        )
         is_mixed = evolves & ~is_estimated.all(axis=-1)
         return (
             times(xp.ones_like(evolves), setup.cost_of_check)
@@ -128,7 +133,7 @@ class TrainedCurve(Solver):
         return state.own.is_estimated
 
     def steady_generations(self, generation: int) -> int:
-        is_early = self.setup.has_audits and generation < audit.FIRST_AUDITS
+        is_early = self.setup.has_audits and generation + 1 < audit.FIRST_AUDITS
         return 1 if is_early else super().steady_generations(generation)
 
     def sufficient(self, schedules: PyTree) -> Solver:
@@ -151,12 +156,15 @@ class TrainedCurve(Solver):
         """An audit, if one is due, and the steps of evolution strategies, if those are needed."""
         setup, rng = self.setup, RandomStreams.of(state.key, state.generation + 1)
 
-        def with_audit(training: Training) -> Training:
-            return training._replace(evidence=audit.audited(setup, args, rng, training))
-
         if setup.has_audits:
-            is_due = ~state.starting & audit.is_due(state.generation + 1)
-            state = state._replace(own=control_flow.run_if(is_due, with_audit, state.own))
+            at_start = _jittered(setup, _knots_at_start(setup), rng)
+            knots = select(state.starting, at_start, state.own.knots)
+            evidence = control_flow.run_if(
+                audit.is_due(state.generation + 1),
+                functools.partial(audit.audited, setup, args, rng, knots),
+                state.own.evidence,
+            )
+            state = state._replace(own=state.own._replace(evidence=evidence))
         if self.may_evolve:
             evolves = ~state.starting & state.own.is_estimated.any()
             evolve = functools.partial(evolution.evolve, setup, args, rng)
@@ -206,7 +214,7 @@ class TrainedCurve(Solver):
             own=training._replace(compression=state.normalization.compression),
             records=records.updated(best_seen, offered, state.normalization),
         )
-        cost = self._cost(jnp.where(starting, 0, state.generation), is_estimated)
+        cost = self._cost(state.generation, is_estimated, ~starting)
         return state, report(model, config, state, jnp.zeros((), x.dtype), accepted, cost)
 
     def gain(
@@ -411,7 +419,10 @@ def first_training(
     """From the `first` bank, of which the rows `is_given` (N,) are start points."""
     rows = _best_for_each_knot(setup, first, is_given)
     knots, values = take((first.x, checked.members), rows)
-    knots = steps.shifted(setup, knots, JITTER * rng.standardized("jitter", *knots.shape))
+    # The first audit was at the variables' own start, and says nothing of other start points.
+    is_at_start = (knots == _knots_at_start(setup)).all()
+    evidence = jax.tree.map(lambda array: jnp.where(is_at_start, array, 0), blank.evidence)
+    knots = _jittered(setup, knots, rng)
     units = _deviations(checked.members)
     return blank._replace(
         knots=knots,
@@ -422,7 +433,18 @@ def first_training(
         units=units,
         first_units=units,
         noise=jnp.sqrt(checked.variance(units)),
+        evidence=evidence,
     )
+
+
+def _knots_at_start(setup: Setup) -> Array:
+    """(K, n) all at the variables' own start."""
+    centre = setup.model.space.centre.astype(working_dtype())
+    return jnp.broadcast_to(centre, (len(setup.curve.nearest), len(centre)))
+
+
+def _jittered(setup: Setup, x: Array, rng: RandomStreams) -> Array:
+    return steps.shifted(setup, x, JITTER * rng.standardized("jitter", *x.shape))
 
 
 def _best_for_each_knot(setup: Setup, first: Solutions, is_given: Array) -> Array:
