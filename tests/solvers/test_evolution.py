@@ -20,8 +20,8 @@ from mocsa_jax.tools.randomness import RandomStreams
 START = mocsa.Unbounded(np.zeros(100))
 
 
-def faults_at(problem, knots):
-    """After three audits of a curve with these knots."""
+def faults_near_zero(problem):
+    """After six audits of a curve whose knots are near 0."""
     solver = planner.plan(model_of(problem), mocsa.Config(), mocsa.Stop())
 
     def once(training, generation):
@@ -29,20 +29,22 @@ def faults_at(problem, knots):
         evidence = audit.audited(solver.setup, None, rng, training.knots, training.evidence)
         return audit.with_verdicts(solver.setup, training._replace(evidence=evidence)), None
 
-    training = solver.start().own._replace(knots=np.float32(knots))
-    return jax.lax.scan(once, training, np.arange(3))[0].faults.tolist()
+    blank = solver.start().own
+    knots = np.random.default_rng(0).normal(0, 0.01, blank.knots.shape)
+    training = blank._replace(knots=np.float32(knots))
+    return jax.lax.scan(once, training, np.arange(6))[0].faults.tolist()
 
 
-def test_an_audit_passes_optima_and_kinks_but_not_jumps():
+def test_an_audit_passes_optima_kinks_waves_and_rounding_but_not_jumps():
     def outputs(x):
         healthy = [(x**2).sum(), abs(x).sum(), x.max(), 1e6 + x.mean()]
+        healthy += [jnp.sin(20 * x).sum(), ((1 + x).astype(jnp.bfloat16) ** 2).sum(dtype=x.dtype)]
         jumpy = [(x > 0).mean(), 0.01 * x.mean() + (x[:30] > 0).sum(), jnp.sin(1e4 * x).sum()]
         slack, counting = jax.nn.relu(x.mean() - 9), (x > 0).mean()
         return {"objectives": [*healthy, *jumpy, 1.0], "inequalities": [slack, counting]}
 
-    knots = np.random.default_rng(0).normal(0, 0.01, (8, 100))
-    of_objectives = [*[Fault.NONE] * 4, Fault.ZERO, Fault.MISLEADING, Fault.MISLEADING, Fault.ZERO]
-    found = faults_at(mocsa.Problem(outputs, variables=START), knots)
+    of_objectives = [*[Fault.NONE] * 6, Fault.ZERO, Fault.MISLEADING, Fault.MISLEADING, Fault.ZERO]
+    found = faults_near_zero(mocsa.Problem(outputs, variables=START))
     assert found == [*of_objectives, Fault.NONE, Fault.ZERO]
 
 

@@ -1,9 +1,9 @@
 """Finding the values whose gradients a trained run cannot use.
 
-An *audit* takes a short step from some members in a random direction. By the mean value theorem, a
-value's true change lies between those that its slopes at the two ends predict, unless it bends both
-ways on the way. That holds at an optimum and across a kink. A jump breaks it, and so do the huge
-slopes of a chaotic rollout. What lies outside is *unexplained*.
+An *audit* takes steps from some members in random directions. By the mean value theorem, a value's
+true change lies between those that its slopes at the two ends predict, unless it bends both ways
+in between. That holds at an optimum and across a kink. A jump breaks it, and so do the huge slopes
+of a chaotic rollout. What lies outside is *unexplained*.
 """
 
 import enum
@@ -22,21 +22,19 @@ from mocsa_jax.solvers.protocol import LONGEST_CHUNK
 from mocsa_jax.tools.arrays import AnyArray, PyTree, indices, take
 from mocsa_jax.tools.randomness import RandomStreams
 
-AUDITED_STEPS = 12  # In one audit. They take turns among the values, so this suits 2, 3, 4 or 6.
-AUDIT_COST = Cost(2 * AUDITED_STEPS, 2 * AUDITED_STEPS)
+# Of a short and a long step, in scales. A gradient is good if it explains either: a network of fast
+# sines bends many times within the long one, and one in bfloat16 rounds the short one away.
+LENGTHS = (0.005, 0.1)
+TURNS = 6  # Steps of each length in one audit. The values take turns, so this suits 2, 3 or 6.
+AUDIT_COST = Cost(2 * len(LENGTHS) * TURNS, 2 * len(LENGTHS) * TURNS)
 # So many first generations each have one, so that little is spent on a wrong gradient. Later there
 # is one in each longest chunk, which adds a hundredth to its gradients.
 FIRST_AUDITS = 3
 
-# In scales. Over a short step even a network of fast sines bends one way. But that may not leave a
-# stair of a count, so some steps are long. What those find counts only if neither end has a slope.
-SHORT, LONG = 0.005, 0.2
-LONG_EVERY = 3  # Of a value's steps.
-
 FORGETTING = 0.5  # Of the evidence at each audit of its value, since the curve moves on.
-# The share of a value's change that may be unexplained, or of its slopes that may be NaN. Networks
-# with good gradients stay under a fifth of it.
-BEARABLE = 0.1
+# The share of a value's change that may be unexplained, or of its slopes that may be NaN. Most good
+# gradients leave under 0.02, and a rollout with contacts over 0.8.
+BEARABLE = 0.2
 
 
 class Fault(enum.IntEnum):
@@ -57,13 +55,12 @@ def audited(
     setup: Setup, args: PyTree, rng: RandomStreams, knots: Array, old: Evidence
 ) -> Evidence:
     """The evidence with that of one more audit, of the curve with these `knots` (K, n)."""
-    model, r = setup.model, setup.model.sizes.total
-    turns = old.audits * AUDITED_STEPS + indices(AUDITED_STEPS)
+    model, r, turns = setup.model, setup.model.sizes.total, old.audits * TURNS + indices(TURNS)
     is_tested = (turns % r)[:, None] == indices(r)[None]
-    members = np.linspace(0, setup.config.capacity - 1, AUDITED_STEPS).round().astype(int)
-    starts = on_curve(setup, setup.curve.basis[members], knots)
-    is_long = turns // r % LONG_EVERY == LONG_EVERY - 1
-    lengths = jnp.where(is_long, LONG, SHORT)[:, None]
+    # The turns go to and fro along the curve, so that each value is tested at both ends.
+    members = np.linspace(0, setup.config.capacity - 1, TURNS).round().astype(int)
+    starts = on_curve(setup, setup.curve.basis[np.stack([members, members[::-1]]).ravel()], knots)
+    lengths = np.repeat(LENGTHS, TURNS).astype(starts.dtype)[:, None]
     ends = shifted(setup, starts, lengths * rng.standardized("audit", *starts.shape))
 
     def value_and_slope(x: Array, along: Array, tested: Array, key: Array) -> tuple[Array, Array]:
@@ -71,45 +68,45 @@ def audited(
         values, gradient = weighted_gradient(model, keyed, x, lambda _: tested.astype(x.dtype))
         return jnp.where(tested, values, 0).sum(), (gradient * along).sum()
 
-    shared = (ends - starts, is_tested, rng.bits("audited draws", AUDITED_STEPS, 2))
-    twice = take(shared, np.tile(np.arange(AUDITED_STEPS), 2))
-    found = model.map_points(value_and_slope, jnp.vstack([starts, ends]), *twice)
-    values, slopes = (each.reshape(2, AUDITED_STEPS) for each in found)
+    x, along = jnp.vstack([starts, ends]), jnp.vstack([ends - starts] * 2)
+    of_turns = take((is_tested, rng.bits("audited draws", TURNS, 2)), np.arange(len(x)) % TURNS)
+    found = model.map_points(value_and_slope, x, along, *of_turns)
+    values, slopes = (each.reshape(2, len(LENGTHS), TURNS) for each in found)
 
-    counts = is_tested & jnp.isfinite(values).all(axis=0)[:, None]
-    sums = jnp.where(counts[None], _findings(values, slopes, is_long)[:, :, None], 0).sum(axis=1)
-    kept = jnp.where(counts.any(axis=0)[None], FORGETTING * old.sums, old.sums)
+    is_defined = jnp.isfinite(values).all(axis=0)
+    findings = jnp.where(is_defined[None], _findings(values, slopes), 0)
+    sums = jnp.where(is_tested[None, None], findings[..., None], 0).sum(axis=2)
+    kept = jnp.where(is_tested.any(axis=0)[None, None], FORGETTING * old.sums, old.sums)
     return Evidence(old.audits + 1, kept + sums)
 
 
-def _findings(values: Array, slopes: Array, is_long: Array) -> Array:
-    """(5, k) the terms of `Evidence.sums`, from the values and slopes (2, k) at k steps' ends."""
+def _findings(values: Array, slopes: Array) -> Array:
+    """(5, ...) the terms of `Evidence.sums`, from values and slopes (2, ...) at the steps' ends."""
     is_finite = jnp.isfinite(slopes).all(axis=0)
     slopes = jnp.where(is_finite[None], slopes, 0)
     change = values[1] - values[0]
     rounding = ROUNDINGS * jnp.finfo(values.dtype).eps * abs(values).max(axis=0)
     outside = abs(change - jnp.clip(change, slopes.min(axis=0), slopes.max(axis=0)))
     unexplained = jnp.maximum(outside - rounding, 0)
-    is_sloping = (slopes != 0).any(axis=0)
-    flags = jnp.stack([jnp.ones_like(is_finite), ~is_finite, is_sloping])
+    flags = jnp.stack([jnp.ones_like(is_finite), ~is_finite, (slopes != 0).any(axis=0)])
     sizes = jnp.stack([jnp.maximum(abs(change), unexplained), unexplained])
-    sizes = jnp.where((is_long & is_sloping)[None], 0, sizes)
     return jnp.vstack([flags.astype(values.dtype), sizes])
 
 
 def with_verdicts(setup: Setup, training: Training) -> Training:
     """With the values to estimate, by the evidence so far."""
-    if not setup.model.differentiable:
+    model, (audits, sums) = setup.model, training.evidence
+    if not model.differentiable:
         return training._replace(is_estimated=jnp.ones_like(training.is_estimated))
-    steps, not_finite, sloping, change, unexplained = training.evidence.sums
-    # Short steps seldom meet a jump, so a gradient that has once misled is not trusted again.
-    misleads = (unexplained > BEARABLE * change) | (training.faults == Fault.MISLEADING)
-    # A constraint may well be flat where it holds, but an objective must show the way.
-    is_flat = (sloping == 0) & (misleads | (setup.model.is_objective & (steps > 0)))
+    (steps, not_finite, sloping), (change, unexplained) = sums[:3].sum(axis=1), sums[3:]
+    misleads = change.any(axis=0) & ~(unexplained < BEARABLE * change).any(axis=0)
+    misleads |= training.faults == Fault.MISLEADING  # The next few steps may just miss the jumps.
+    # A constraint may well be flat where it holds, and so may an objective at the start.
+    is_on_plateau = model.is_objective & (steps > 0) & (audits >= FIRST_AUDITS)
     found = {
         Fault.NOT_FINITE: not_finite > BEARABLE * steps,
-        Fault.ZERO: is_flat,
-        Fault.MISLEADING: misleads & (not setup.model.has_chosen_gradients),
+        Fault.ZERO: (sloping == 0) & (misleads | is_on_plateau),
+        Fault.MISLEADING: misleads & (not model.has_chosen_gradients),
     }
     faults = jnp.select(list(found.values()), [np.int32(each) for each in found], np.int32(0))
     return training._replace(

@@ -172,8 +172,9 @@ class Evidence(NamedTuple):
     """What so many `audits` have shown of the gradients; see `audit.py`.
 
     Attributes:
-        sums: (5, r) in which older audits count less: of the steps, those whose slope was not
-            finite, those that had a slope, the size of the change, and its unexplained part.
+        sums: (5, 2, r) over the short and the long steps, where older audits count less. The five
+            are the steps, those whose slope was not finite, those that had a slope, the size of
+            the change, and its unexplained part.
     """
 
     audits: Array
@@ -280,7 +281,7 @@ def blank_training(setup: Setup, dtype: np.dtype) -> Training:
         noise=filled(sizes.total, 0),
         errors=filled(sizes.total, 0),
         compression=Compression.none(sizes.objectives),
-        evidence=Evidence(filled((), 0, np.int32), filled((5, sizes.total), 0)),
+        evidence=Evidence(filled((), 0, np.int32), filled((5, 2, sizes.total), 0)),
         is_estimated=filled(sizes.total, not setup.model.differentiable, bool),
         faults=filled(sizes.total, 0, np.int32),
     )

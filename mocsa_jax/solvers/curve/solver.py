@@ -66,7 +66,11 @@ TOLERANCE = 0.01  # So a thousandth of the front's range, in the 30 generations 
 
 @dataclasses.dataclass(frozen=True)
 class TrainedCurve(Solver):
-    """The search by gradient steps alone, which takes so many `steps` in each generation."""
+    """The search that trains one curve, by so many gradient `steps` in each generation.
+
+    Attributes:
+        may_evolve: its programs hold the evolution strategies, for gradients that fail.
+    """
 
     steps: int = 1
 
@@ -92,7 +96,7 @@ class TrainedCurve(Solver):
         )
         solver = cls(model, config, step_count)
         at_first = solver.start().own.is_estimated
-        least = sum(solver._cost(np.array(generation), at_first)[0] for generation in (0, 1))
+        least = sum(solver._planned_cost(generation, at_first) for generation in (0, 1))
         return solver if budget is None or least <= budget else None
 
     @property
@@ -105,21 +109,20 @@ class TrainedCurve(Solver):
     def most_evaluations(self, generation: int) -> int:
         r = self.model.sizes.total
         choices = np.arange(r) < np.array([[0], [1], [r]])  # None, one or all are estimated.
-        return int(self._cost(np.array(generation), choices)[:, 0].max())
+        return int(self._planned_cost(generation, choices).max())
 
-    def _cost(
-        self, generation: AnyArray, is_estimated: AnyArray, has_steps: AnyArray | None = None
-    ) -> AnyArray:
+    def _planned_cost(self, generation: int, is_estimated: np.ndarray) -> np.ndarray:
+        """(...,) the evaluations of a generation, once generation 0 has made a bank."""
+        return self._cost(np.array(generation), np.array(generation > 0), is_estimated)[..., 0]
+
+    def _cost(self, generation: AnyArray, has_steps: AnyArray, is_estimated: AnyArray) -> AnyArray:
         """(..., 2) the `Cost` of a generation that begins with these values (..., r) estimated."""
         setup, xp = self.setup, array_module(is_estimated)
 
         def times(condition: AnyArray, cost: Cost) -> AnyArray:
             return xp.where(condition[..., None], cost.as_array(), 0)
 
-        has_steps, evolves = (
-            generation > 0 if has_steps is None else has_steps,
-            is_estimated.any(axis=-1),
-        )
+        evolves = is_estimated.any(axis=-1)
         is_mixed = evolves & ~is_estimated.all(axis=-1)
         return (
             times(xp.ones_like(evolves), setup.cost_of_check)
@@ -140,9 +143,9 @@ class TrainedCurve(Solver):
         return self if schedules.any() else _WithGoodGradients(self.model, self.config, self.steps)
 
     def forecast(self, schedules: PyTree, generation: int, start_points: int) -> Forecast:
-        number = np.array(generation)
-        has_local_phase = schedules.any(axis=1) | (audit.is_due(number) & self.setup.has_audits)
-        return Forecast(self._cost(number, schedules)[:, 0], has_local_phase)
+        is_audited = self.setup.has_audits and audit.is_due(np.array(generation))
+        evaluations = self._planned_cost(generation, schedules)
+        return Forecast(evaluations, schedules.any(axis=1) | is_audited)
 
     @property
     def has_local_phase(self) -> bool:
@@ -155,7 +158,6 @@ class TrainedCurve(Solver):
     def local_phase(self, args: PyTree, state: State) -> State:
         """An audit, if one is due, and the steps of evolution strategies, if those are needed."""
         setup, rng = self.setup, RandomStreams.of(state.key, state.generation + 1)
-
         if setup.has_audits:
             at_start = _jittered(setup, _knots_at_start(setup), rng)
             knots = select(state.starting, at_start, state.own.knots)
@@ -208,13 +210,13 @@ class TrainedCurve(Solver):
             setup,
             state._replace(scales=scales, survey=survey),
             offered,
-            evolves if self.may_evolve and model.space.is_network else None,
+            evolves if self.may_evolve and self.has_local_phase else None,
         )
         state = state._replace(
             own=training._replace(compression=state.normalization.compression),
             records=records.updated(best_seen, offered, state.normalization),
         )
-        cost = self._cost(state.generation, is_estimated, ~starting)
+        cost = self._cost(state.generation, ~starting, is_estimated)
         return state, report(model, config, state, jnp.zeros((), x.dtype), accepted, cost)
 
     def gain(
@@ -300,10 +302,8 @@ def _with_members(
     if not model.noisy:
         objectives = ScaledSpace(state.normalization, config, model.logarithmic)
         slots, yields = objectives.nearest_dominating(*map(objectives.locate, (old, members)))
-        members, entered = (
-            where(yields, take(old, slots), members),
-            count(offered.present & ~yields),
-        )
+        members = where(yields, take(old, slots), members)
+        entered = count(offered.present & ~yields)
     if not model.noisy and evolves is not None:
         survive = functools.partial(
             evolution.survivors, state.normalization.compression, old, offered
