@@ -158,6 +158,15 @@ def warn_of_nan(space: Space, x: np.ndarray) -> None:
     )
 
 
+def warn_of_failed_draws(share: float) -> None:
+    """Warn if any `share` of the draws on a noisy front gave NaN."""
+    if share > 0:
+        checks.warn(
+            f"{100 * share:.2g}% of the draws on the front gave NaN, as a minibatch that divides 0 "
+            "by 0 does. They are left out of the means, which is right only if they fail by chance"
+        )
+
+
 def warn_if_past(record: RunRecord, last_generation: int) -> None:
     """Warn if a checkpoint has gone further than this call asks for."""
     reached = record.generation.max()

@@ -151,10 +151,15 @@ def _as_front(
     return Front(lookups.schema, own.x, f, own.violation, **known)
 
 
-def with_fresh_values(call: Call, solver: Solver, index: int, result: Result) -> Result:
-    """A noisy result with values estimated anew. No point is dropped for its objectives."""
+def with_fresh_values(
+    call: Call, solver: Solver, index: int, result: Result
+) -> tuple[Result, float]:
+    """A noisy result with values estimated anew, and the share of those draws that gave NaN.
+
+    No point is dropped for its objectives.
+    """
     if not len(result):
-        return result
+        return result, 0
     config, size = solver.config, len(result)
     rows = min(REPORT_ROWS_STEP * math.ceil(size / REPORT_ROWS_STEP), config.capacity)
     draws = _report_draws(result.evaluations, call.stop.evaluations, rows)
@@ -172,12 +177,13 @@ def with_fresh_values(call: Call, solver: Solver, index: int, result: Result) ->
         flat_constraints=None if result.flat_constraints is None else found.constraints,
     )
     front = sorted_part_of(fresh, pareto.least_violating(found.f, found.violation))
-    return dataclasses.replace(
+    reported = dataclasses.replace(
         result,
         **vars(front),
         evaluations=result.evaluations + draws * rows,
         reserve=part_of(front, np.arange(0)),
     )
+    return reported, float(found.left_out.mean() / draws)
 
 
 def _report_draws(spent: int, budget: int | None, points: int) -> int:

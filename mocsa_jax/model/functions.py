@@ -144,10 +144,11 @@ class TracedFunction:
             return self.parts(x, Keyed(sample.args, key))[0]
 
         objectives, inequalities, equalities = jax.vmap(one_draw)(sample.keys)
+        counts = noise.usable(jnp.hstack([objectives, inequalities, equalities]))
         return [
-            noise.sample_mean(objectives),
-            noise.cautious_mean(inequalities),
-            noise.sample_mean(equalities),
+            noise.sample_mean(objectives, counts),
+            noise.cautious_mean(inequalities, counts),
+            noise.sample_mean(equalities, counts),
         ]
 
     def for_tracing(self, args: PyTree) -> PyTree:

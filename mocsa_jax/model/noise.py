@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from mocsa_jax.tools import control_flow
-from mocsa_jax.tools.arrays import AnyArray, PyTree, filled
+from mocsa_jax.tools.arrays import AnyArray, PyTree, filled, where
 from mocsa_jax.tools.randomness import RandomStreams
 
 if TYPE_CHECKING:
@@ -18,6 +18,9 @@ if TYPE_CHECKING:
 
 # A search aims this many standard errors inside a limit, so that it truly holds 98 times in 100.
 SAFETY = 2.0
+# The share of a point's draws that may give NaN and be left out, as a minibatch with 0/0 does.
+# Where more fail, the fault is the point's own, and the others would be a biased sample.
+MOST_FAILED = 1 / 8
 ANY_KEY = filled(2, 0, np.uint32)  # For tracing.
 
 
@@ -37,22 +40,30 @@ def as_jax_key(words: Array) -> Array:
     return jax.random.wrap_key_data(words, impl="threefry2x32")
 
 
-def sample_mean(draws: Array) -> Array:
-    """(j,) of draws (S, j). Where they agree, it is their very value."""
-    return draws[0] + _from_first(draws).mean(axis=0)
+def usable(draws: Array) -> Array:
+    """(S,) the draws (S, j) to average: those with no NaN, but all if too many have one."""
+    has_failed = jnp.isnan(draws).any(axis=1)
+    return ~has_failed | (has_failed.sum() > int(MOST_FAILED * len(draws)))
 
 
-def cautious_mean(draws: Array) -> Array:
-    """(j,) an upper bound on the expected values, from draws (S, j)."""
-    variance = _from_first(draws).var(axis=0) / max(len(draws) - 1, 1)
+def sample_mean(draws: Array, counts: Array) -> Array:
+    """(j,) of the draws (S, j) that `counts` (S,). Where they agree, it is their very value."""
+    return draws[counts.argmax()] + _from_first(draws, counts).mean(axis=0, where=counts[:, None])
+
+
+def cautious_mean(draws: Array, counts: Array) -> Array:
+    """(j,) an upper bound on the expected values, from the same."""
+    variance = _from_first(draws, counts).var(axis=0, where=counts[:, None])
+    variance /= jnp.maximum(counts.sum(dtype=draws.dtype) - 1, 1)
     varies = variance > 0  # The root has no derivative at 0.
     standard_error = jnp.where(varies, jnp.sqrt(jnp.where(varies, variance, 1)), 0)
-    return sample_mean(draws) + SAFETY * standard_error
+    return sample_mean(draws, counts) + SAFETY * standard_error
 
 
-def _from_first(draws: Array) -> Array:
+def _from_first(draws: Array, counts: Array) -> Array:
     """An infinite value that repeats differs by nothing."""
-    return jnp.where(jnp.isinf(draws) & (draws == draws[:1]), 0, draws - draws[:1])
+    first = draws[counts.argmax()][None]
+    return jnp.where((jnp.isinf(draws) & (draws == first)) | ~counts[:, None], 0, draws - first)
 
 
 # --- The expected values of a noisy problem, estimated from many draws.
@@ -64,11 +75,16 @@ ENOUGH_DRAWS = 16  # For each point of a front, at least. With fewer, an error i
 
 
 class Estimate(NamedTuple, Generic[AnyArray]):
-    """Of k points: (k, r) arrays in the user's own signs, and the mean extras by name."""
+    """Of k points: (k, r) arrays in the user's own signs, and the mean extras by name.
+
+    Attributes:
+        left_out: (k,) how many draws gave NaN.
+    """
 
     mean: AnyArray
     standard_error: AnyArray
     extras: dict[str, AnyArray]
+    left_out: AnyArray
 
 
 class Draw(NamedTuple):
@@ -76,6 +92,14 @@ class Draw(NamedTuple):
 
     values: Array
     extras: dict[str, Array]
+
+
+class _Totals(NamedTuple):
+    """The `mean` of each point's `count` (k,) draws so far, and their summed squared deviations."""
+
+    mean: Draw
+    squares: Array
+    count: Array
 
 
 def estimate(
@@ -87,14 +111,21 @@ def estimate(
     """
     draw = functools.partial(_draw, model, x, args, rng, common)
 
-    def add_draw(number: Array, so_far: tuple[Draw, Array]) -> tuple[Draw, Array]:
-        return _with_draw(*so_far, draw(number), number)
+    def add_draw(number: Array, so_far: _Totals) -> _Totals:
+        new = draw(number)
+        return where(jnp.isnan(new.values).any(axis=1), so_far, jax.vmap(_with_draw)(so_far, new))
 
     zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(draw, jnp.int32(0)))
-    zeros = control_flow.varying_like(zeros, (x, args, rng))
-    (mean, extras), squares = control_flow.fori_loop(draws, add_draw, (zeros, zeros.values))
-    count = jnp.asarray(draws).astype(x.dtype)
-    return Estimate(mean, jnp.sqrt(squares / (count * (count - 1))), extras)
+    start = _Totals(zeros, zeros.values, jnp.zeros(len(x), x.dtype))
+    start = control_flow.varying_like(start, (x, args, rng))
+    mean, squares, count = control_flow.fori_loop(draws, add_draw, start)
+
+    left_out = jnp.asarray(draws).astype(x.dtype) - count
+    has_failed = left_out > MOST_FAILED * (count + left_out)
+    errors = jnp.sqrt(squares / (count * (count - 1))[:, None])
+    found = mean.values, errors, mean.extras
+    nothing = jax.tree.map(lambda array: jnp.full_like(array, np.nan), found)
+    return Estimate(*where(has_failed, nothing, found), left_out)
 
 
 def _draw(
@@ -114,13 +145,13 @@ def _draw(
     return model.map_points(at_point, x, keys)
 
 
-def _with_draw(mean: Draw, squares: Array, new: Draw, number: Array) -> tuple[Draw, Array]:
-    """Welford's update of the `mean` of `number` draws, and of their summed squared deviations."""
-    share = 1 / (number + 1).astype(squares.dtype)
-    after = jax.tree.map(functools.partial(_towards, share), mean, new)
+def _with_draw(so_far: _Totals, new: Draw) -> _Totals:
+    """Welford's update, for one point."""
+    mean, squares, count = so_far
+    after = jax.tree.map(functools.partial(_towards, 1 / (count + 1)), mean, new)
     repeats = new.values == mean.values
     squares += jnp.where(repeats, 0, (new.values - mean.values) * (new.values - after.values))
-    return after, jnp.where(number == 0, 0, squares)
+    return _Totals(after, jnp.where(count == 0, 0, squares), count + 1)
 
 
 def _towards(share: Array, mean: Array, new: Array) -> Array:
@@ -133,9 +164,11 @@ class Report(NamedTuple, Generic[AnyArray]):
 
     Attributes:
         f: (k, m), all to be minimized.
-        violation: (k,) summed over the constraints that are clearly broken; NaN if a draw failed.
+        violation: (k,) summed over the constraints that are clearly broken; NaN if too many
+            draws failed.
         standard_error: (k, r) of all values.
         constraints: (k, c) the means of the user's.
+        left_out: (k,) how many draws gave NaN.
     """
 
     f: AnyArray
@@ -143,6 +176,7 @@ class Report(NamedTuple, Generic[AnyArray]):
     standard_error: AnyArray
     constraints: AnyArray
     extras: dict[str, AnyArray]
+    left_out: AnyArray
 
 
 def estimate_anew(
@@ -164,4 +198,4 @@ def estimate_anew(
     excess = model.excess(values, tolerance)
     violation = jnp.where(excess > CLEARLY * errors, excess, 0).sum(axis=1)
     violation = jnp.where(jnp.isfinite(values).all(axis=1), violation, jnp.nan)
-    return Report(values[:, :m], violation, errors, found.mean[:, m:], found.extras)
+    return Report(values[:, :m], violation, errors, found.mean[:, m:], found.extras, found.left_out)

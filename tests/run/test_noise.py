@@ -222,9 +222,39 @@ def test_an_estimate_agrees_with_plain_draws():
 
 
 def test_a_samples_mean_is_exact_where_its_draws_agree():
-    draws = jnp.array([[0.1, -np.inf, 1], [0.1, -np.inf, 2], [0.1, -np.inf, 6]])
-    assert sample_mean(draws).tolist() == [draws[0, 0], -np.inf, 3]
-    np.testing.assert_allclose(cautious_mean(draws), [0.1, -np.inf, 3 + 2 * (7 / 3) ** 0.5], 1e-6)
+    draws = jnp.array([[9, np.nan, 9], [0.1, -np.inf, 1], [0.1, -np.inf, 2], [0.1, -np.inf, 6]])
+    counts, cautious = jnp.arange(4) > 0, [0.1, -np.inf, 3 + 2 * (7 / 3) ** 0.5]
+    assert sample_mean(draws, counts).tolist() == [draws[1, 0], -np.inf, 3]
+    np.testing.assert_allclose(cautious_mean(draws, counts), cautious, 1e-6)
+
+
+def sometimes_undefined(share):
+    def objectives(x, key):
+        of_failure, of_noise = jax.random.split(key)
+        rows = (jax.random.uniform(of_failure) > share(x)).astype(x.dtype)
+        return shaken(x, of_noise)["objectives"] * rows / rows
+
+    return objectives
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("gradients", ["auto", "none"])
+def test_rare_draws_that_give_nan_are_left_out_with_one_warning(gradients):
+    objectives = sometimes_undefined(lambda x: 1 / 64)
+    problem = mocsa.Problem(objectives, -2, [3] * 2, noisy=True, gradients=gradients)
+    with pytest.warns(UserWarning, match=r"^1\.\d% of the draws on the front gave NaN") as warned:
+        batch = mocsa.minimize_batch(problem, seeds=range(3), stop=mocsa.Stop(evaluations=150_000))
+    assert len(warned) == 1
+    for result in batch:
+        assert len(result) > 40 and shortfall(result.x) < 0.03
+        assert 0.7 < ((bowls(result.x) - result.f) / result.standard_error).std() < 1.3
+
+
+def test_a_point_has_no_mean_if_many_of_its_draws_give_nan():
+    problem = mocsa.Problem(sometimes_undefined(lambda x: x[0]), 0, [1] * 2, noisy=True)
+    x = np.array([[0.03, 0.5], [0.3, 0.5]])
+    found = problem.evaluate(x)[0]
+    assert abs(found[0] - bowls(x[0])).max() < 0.08 and np.isnan(found[1]).all()
 
 
 @pytest.mark.parametrize("gradients", ["auto", "none"])
