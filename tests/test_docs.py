@@ -188,6 +188,16 @@ def test_the_script_for_networks_and_noise(brief_script):
 
 
 @pytest.mark.slow
+def test_the_scripts_for_policies_and_physics(script, monkeypatch):
+    briefly = functools.partial(mocsa.minimize, config=mocsa.Config(generations=1))
+    monkeypatch.setattr(mocsa, "minimize", briefly)
+    output = script("benchmarks/policies.py --seeds 1 --only cart_pole")
+    assert re.search(r"cart_pole +\| \d+ +\| 0\.\d", output)
+    output = script("benchmarks/physics.py --seeds 1 --only convection")
+    assert re.search(r"convection +\| 0\.0", output)
+
+
+@pytest.mark.slow
 @pytest.mark.optimized
 def test_the_script_for_rugged_models(script):
     output = script("benchmarks/rugged.py models --seeds 1 --rival-seeds 1 --only cluster13")

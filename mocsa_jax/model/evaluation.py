@@ -59,7 +59,7 @@ class Model:
         logarithmic: for each objective, whether it is among the `log_objectives`.
         work: of one evaluation of the JAX functions, as `work_of` counts it.
         points_that_fit: in memory at once, if a run has found that not all do.
-        trainable: it is searched by gradient steps alone; see `model/smoothness.py`.
+        trainable: it is searched as one curve, by gradient steps; see `model/smoothness.py`.
         has_chosen_gradients: the user has named their mode, so they may be stand-ins on purpose.
         affords_hessian: a whole matrix (n, n) costs little beside it, as `work.py` judges.
         draws: of a noisy problem in one evaluation; above 1 only in a `SampleAverage`.

@@ -95,11 +95,11 @@ class Draw(NamedTuple):
 
 
 class _Totals(NamedTuple):
-    """The `mean` of each point's `count` (k,) draws so far, and their summed squared deviations."""
+    """The `mean` of each point's `draws` (k,) so far, and their summed squared deviations."""
 
     mean: Draw
     squares: Array
-    count: Array
+    draws: Array
 
 
 def estimate(
@@ -125,7 +125,8 @@ def estimate(
     errors = jnp.sqrt(squares / (count * (count - 1))[:, None])
     found = mean.values, errors, mean.extras
     nothing = jax.tree.map(lambda array: jnp.full_like(array, np.nan), found)
-    return Estimate(*where(has_failed, nothing, found), left_out)
+    values, errors, extras = where(has_failed, nothing, found)
+    return Estimate(values, errors, extras, left_out)
 
 
 def _draw(

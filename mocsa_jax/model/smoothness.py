@@ -13,7 +13,7 @@ LIKENESS = 1e-4  # Numbers that differ by no more than this share are the same.
 
 
 def suits_training(model: Model, args: PyTree) -> bool:
-    """Whether it is a network or noisy, and gradients tell all that a search must know."""
+    """Whether it is a network, or noisy with gradients that tell all that a search must know."""
     space, sizes = model.space, model.sizes
     if not (space.is_network or model.noisy) or space.has_discrete:
         return False
