@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from mocsa_jax.tools import control_flow
-from mocsa_jax.tools.arrays import AnyArray, PyTree, filled, where
+from mocsa_jax.tools.arrays import AnyArray, PyTree, filled
 from mocsa_jax.tools.randomness import RandomStreams
 
 if TYPE_CHECKING:
@@ -95,11 +95,23 @@ class Draw(NamedTuple):
 
 
 class _Totals(NamedTuple):
-    """The `mean` of each point's `draws` (k,) so far, and their summed squared deviations."""
+    """Of each entry of an array: the draws that were not NaN, their mean and their deviations."""
 
-    mean: Draw
-    squares: Array
     draws: Array
+    mean: Array
+    squares: Array
+
+    def with_draw(self, new: Array) -> "_Totals":
+        """Welford's update. A value that repeats stays as it is, even if it is infinite."""
+        repeats = new == self.mean
+        mean = jnp.where(repeats, new, self.mean + (new - self.mean) / (self.draws + 1))
+        squares = jnp.where(repeats | (self.draws == 0), 0, (new - self.mean) * (new - mean))
+        after = _Totals(self.draws + 1, mean, self.squares + squares)
+        return jax.tree.map(functools.partial(jnp.where, jnp.isnan(new)), self, after)
+
+    def mean_of(self, draws: Array) -> Array:
+        """NaN where too many of so many `draws` were."""
+        return jnp.where(draws - self.draws > MOST_FAILED * draws, np.nan, self.mean)
 
 
 def estimate(
@@ -111,22 +123,21 @@ def estimate(
     """
     draw = functools.partial(_draw, model, x, args, rng, common)
 
-    def add_draw(number: Array, so_far: _Totals) -> _Totals:
-        new = draw(number)
-        return where(jnp.isnan(new.values).any(axis=1), so_far, jax.vmap(_with_draw)(so_far, new))
+    def add_draw(number: Array, so_far: PyTree) -> PyTree:
+        return jax.tree.map(lambda new, totals: totals.with_draw(new), draw(number), so_far)
 
-    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(draw, jnp.int32(0)))
-    start = _Totals(zeros, zeros.values, jnp.zeros(len(x), x.dtype))
+    shapes = jax.eval_shape(draw, jnp.int32(0))
+    start = jax.tree.map(lambda like: _Totals(*[jnp.zeros_like(like)] * 3), shapes)
     start = control_flow.varying_like(start, (x, args, rng))
-    mean, squares, count = control_flow.fori_loop(draws, add_draw, start)
+    values, extras = control_flow.fori_loop(draws, add_draw, start)
 
-    left_out = jnp.asarray(draws).astype(x.dtype) - count
-    has_failed = left_out > MOST_FAILED * (count + left_out)
-    errors = jnp.sqrt(squares / (count * (count - 1))[:, None])
-    found = mean.values, errors, mean.extras
-    nothing = jax.tree.map(lambda array: jnp.full_like(array, np.nan), found)
-    values, errors, extras = where(has_failed, nothing, found)
-    return Estimate(values, errors, extras, left_out)
+    count = jnp.asarray(draws).astype(x.dtype)
+    return Estimate(
+        mean=values.mean_of(count),
+        standard_error=jnp.sqrt(values.squares / (values.draws * (values.draws - 1))),
+        extras={name: totals.mean_of(count) for name, totals in extras.items()},
+        left_out=count - values.draws.min(axis=1),
+    )
 
 
 def _draw(
@@ -144,20 +155,6 @@ def _draw(
     if common:
         return model.map_points(lambda row: at_point(row, keys[0]), x)
     return model.map_points(at_point, x, keys)
-
-
-def _with_draw(so_far: _Totals, new: Draw) -> _Totals:
-    """Welford's update, for one point."""
-    mean, squares, count = so_far
-    after = jax.tree.map(functools.partial(_towards, 1 / (count + 1)), mean, new)
-    repeats = new.values == mean.values
-    squares += jnp.where(repeats, 0, (new.values - mean.values) * (new.values - after.values))
-    return _Totals(after, jnp.where(count == 0, 0, squares), count + 1)
-
-
-def _towards(share: Array, mean: Array, new: Array) -> Array:
-    """A value that repeats stays as it is, even if it is infinite."""
-    return jnp.where(new == mean, mean, mean + share * (new - mean))
 
 
 class Report(NamedTuple, Generic[AnyArray]):

@@ -251,9 +251,11 @@ def test_rare_draws_that_give_nan_are_left_out_with_one_warning(gradients):
 
 
 def test_a_point_has_no_mean_if_many_of_its_draws_give_nan():
-    problem = mocsa.Problem(sometimes_undefined(lambda x: x[0]), 0, [1] * 2, noisy=True)
+    objectives = sometimes_undefined(lambda x: x[0])
+    problem = mocsa.Problem(objectives, 0, [1] * 2, inequalities=lambda x, key: x[1], noisy=True)
     x = np.array([[0.03, 0.5], [0.3, 0.5]])
-    found = problem.evaluate(x)[0]
+    found, inequalities, _ = problem.evaluate(x)
+    assert (inequalities == 0.5).all()
     assert abs(found[0] - bowls(x[0])).max() < 0.08 and np.isnan(found[1]).all()
 
 

@@ -29,12 +29,12 @@ from mocsa_jax.tools.arrays import PyTree, count, indices, join, take, where
 from mocsa_jax.tools.compression import Compression
 from mocsa_jax.tools.randomness import RandomStreams, integer_below
 
-PAIRS = 8  # For each member. On a budget, fewer or more make no faster progress.
+PAIRS = 8  # For each member. With half as many, a noisy policy gets less far on one budget.
 DEVIATION = 0.2  # Of a perturbation, in scales: wide enough to see across a jump.
 STEPS_REPLACED = 4  # The gradient steps that one of these stands in for.
 
 # Mutations have deviations between these, in scales, evenly on a log scale. The long ones leave a
-# plateau, and the short ones refine.
+# plateau or a poor gait.
 MUTATIONS = (0.1, 2.0)
 CROSSOVER_SHARE = 0.5  # Of the offspring.
 BEHIND = 0.03  # In ranges. A knot whose cost is worse than the bank's by more returns to that.
