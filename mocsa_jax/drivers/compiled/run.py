@@ -207,10 +207,11 @@ class DeviceRun:
         if not self.call.model.noisy:
             return results
         report = functools.partial(with_fresh_values, self.call, self._solver)
-        reported, failed_shares = zip(*map(report, range(len(results)), results), strict=True)
-        if all(map(len, reported)):  # Else an error follows, which says more.
-            diagnosis.warn_of_failed_draws(float(np.mean(failed_shares)))
-        return list(reported)
+        reports = [report(index, result) for index, result in enumerate(results)]
+        reported = [result for result, _ in reports]
+        if all(len(result) for result in reported):  # Else an error follows, which says more.
+            diagnosis.warn_of_failed_draws(float(np.mean([share for _, share in reports])))
+        return reported
 
     def _check_that_processes_agree(self) -> None:
         seeds = zlib.crc32(np.array(self.record.seeds, np.uint32).tobytes())

@@ -9,6 +9,7 @@ of a chaotic rollout. What lies outside is *unexplained*.
 import enum
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -26,7 +27,7 @@ from mocsa_jax.tools.randomness import RandomStreams
 # sines bends many times within the long one, and one in bfloat16 rounds the short one away.
 LENGTHS = (0.005, 0.1)
 TURNS = 6  # Steps of each length in one audit. The values take turns, so this suits 2, 3 or 6.
-AUDIT_COST = Cost(2 * len(LENGTHS) * TURNS, 2 * len(LENGTHS) * TURNS)
+COST = Cost(2 * len(LENGTHS) * TURNS, 2 * len(LENGTHS) * TURNS)
 # So many first generations each have one, so that little is spent on a wrong gradient. Later there
 # is one in each longest chunk, which adds a hundredth to its gradients.
 FIRST_AUDITS = 3
@@ -55,13 +56,33 @@ def audited(
     setup: Setup, args: PyTree, rng: RandomStreams, knots: Array, old: Evidence
 ) -> Evidence:
     """The evidence with that of one more audit, of the curve with these `knots` (K, n)."""
-    model, r, turns = setup.model, setup.model.sizes.total, old.audits * TURNS + indices(TURNS)
+    r, turns = setup.model.sizes.total, old.audits * TURNS + indices(TURNS)
     is_tested = (turns % r)[:, None] == indices(r)[None]
+    values, slopes = _at_both_ends(setup.model, args, rng, is_tested, *_steps(setup, rng, knots))
+
+    is_defined = jnp.isfinite(values).all(axis=0)
+    findings = jnp.where(is_defined[None], _findings(values, slopes), 0)
+    sums = jnp.where(is_tested[None, None], findings[..., None], 0).sum(axis=2)
+    kept = jnp.where(is_tested.any(axis=0)[None, None], FORGETTING * old.sums, old.sums)
+    return Evidence(old.audits + 1, kept + sums)
+
+
+def _steps(setup: Setup, rng: RandomStreams, knots: Array) -> tuple[Array, Array]:
+    """(2 * TURNS, n) the starts and the ends of the short steps, and then of the long ones."""
     # The turns go to and fro along the curve, so that each value is tested at both ends.
     members = np.linspace(0, setup.config.capacity - 1, TURNS).round().astype(int)
-    starts = on_curve(setup, setup.curve.basis[np.stack([members, members[::-1]]).ravel()], knots)
+    starts = on_curve(setup, setup.curve.basis[np.append(members, members[::-1])], knots)
     lengths = np.repeat(LENGTHS, TURNS).astype(starts.dtype)[:, None]
-    ends = shifted(setup, starts, lengths * rng.standardized("audit", *starts.shape))
+    return starts, shifted(setup, starts, lengths * rng.standardized("audit", *starts.shape))
+
+
+def _at_both_ends(
+    model: Model, args: PyTree, rng: RandomStreams, is_tested: Array, starts: Array, ends: Array
+) -> tuple[Array, Array]:
+    """(2, 2, TURNS) by end, length and turn: the value that `is_tested` (TURNS, r), and its slope.
+
+    A slope is the change that the gradient there predicts for the whole step.
+    """
 
     def value_and_slope(x: Array, along: Array, tested: Array, key: Array) -> tuple[Array, Array]:
         keyed = Keyed(args, key) if model.noisy else args
@@ -71,13 +92,7 @@ def audited(
     x, along = jnp.vstack([starts, ends]), jnp.vstack([ends - starts] * 2)
     of_turns = take((is_tested, rng.bits("audited draws", TURNS, 2)), np.arange(len(x)) % TURNS)
     found = model.map_points(value_and_slope, x, along, *of_turns)
-    values, slopes = (each.reshape(2, len(LENGTHS), TURNS) for each in found)
-
-    is_defined = jnp.isfinite(values).all(axis=0)
-    findings = jnp.where(is_defined[None], _findings(values, slopes), 0)
-    sums = jnp.where(is_tested[None, None], findings[..., None], 0).sum(axis=2)
-    kept = jnp.where(is_tested.any(axis=0)[None, None], FORGETTING * old.sums, old.sums)
-    return Evidence(old.audits + 1, kept + sums)
+    return jax.tree.map(lambda each: each.reshape(2, len(LENGTHS), TURNS), found)
 
 
 def _findings(values: Array, slopes: Array) -> Array:
@@ -95,14 +110,16 @@ def _findings(values: Array, slopes: Array) -> Array:
 
 def with_verdicts(setup: Setup, training: Training) -> Training:
     """With the values to estimate, by the evidence so far."""
-    model, (audits, sums) = setup.model, training.evidence
+    model, evidence = setup.model, training.evidence
     if not model.differentiable:
         return training._replace(is_estimated=jnp.ones_like(training.is_estimated))
-    (steps, not_finite, sloping), (change, unexplained) = sums[:3].sum(axis=1), sums[3:]
-    misleads = change.any(axis=0) & ~(unexplained < BEARABLE * change).any(axis=0)
+    *counts, change, unexplained = evidence.sums
+    steps, not_finite, sloping = (of_each_length.sum(axis=0) for of_each_length in counts)
+    explains_either_length = (unexplained < BEARABLE * change).any(axis=0)
+    misleads = change.any(axis=0) & ~explains_either_length
     misleads |= training.faults == Fault.MISLEADING  # The next few steps may just miss the jumps.
     # A constraint may well be flat where it holds, and so may an objective at the start.
-    is_on_plateau = model.is_objective & (steps > 0) & (audits >= FIRST_AUDITS)
+    is_on_plateau = model.is_objective & (steps > 0) & (evidence.audits >= FIRST_AUDITS)
     found = {
         Fault.NOT_FINITE: not_finite > BEARABLE * steps,
         Fault.ZERO: (sloping == 0) & (misleads | is_on_plateau),

@@ -249,7 +249,7 @@ class Setup:
 
     @property
     def has_audits(self) -> bool:
-        """Among few variables, evolution strategies blur more than a poor gradient loses."""
+        """Only a network has: with few variables, even poor gradients do better than estimates."""
         return self.model.differentiable and self.model.space.is_network
 
     @property

@@ -21,7 +21,6 @@ from mocsa_jax.model.evaluation import Cost, Model
 from mocsa_jax.model.noise import Keyed
 from mocsa_jax.model.start_points import holds_start_point
 from mocsa_jax.solvers.curve import audit, evolution, steps
-from mocsa_jax.solvers.curve.audit import AUDIT_COST
 from mocsa_jax.solvers.curve.curve import (
     ROUNDINGS,
     Setup,
@@ -129,7 +128,7 @@ class TrainedCurve(Solver):
             + times(has_steps & ~evolves, steps.cost(setup))
             + times(has_steps & evolves, evolution.cost(setup))
             + times(has_steps & is_mixed, evolution.cost_of_good_gradients(setup))
-            + times(xp.asarray(audit.is_due(generation) & setup.has_audits), AUDIT_COST)
+            + times(xp.asarray(audit.is_due(generation) & setup.has_audits), audit.COST)
         )
 
     def schedule(self, state: State) -> PyTree:
@@ -178,13 +177,9 @@ class TrainedCurve(Solver):
         model, config, setup, starting = self.model, self.config, self.setup, state.starting
         state = state._replace(generation=state.generation + 1)
         rng = RandomStreams.of(state.key, state.generation)
-        training, best_seen, is_estimated = state.own, state.records, state.own.is_estimated
+        is_estimated = state.own.is_estimated
         evolves = ~starting & is_estimated.any()
-        if model.differentiable:
-            descend = functools.partial(train, setup, args, rng)
-            training, best_seen = control_flow.run_if(
-                ~starting & ~evolves, descend, (training, best_seen)
-            )
+        training, best_seen = _after_gradient_steps(setup, args, rng, state)
 
         x = _candidates(setup, args, state, training, rng)
         is_given = holds_start_point(given, config.trials)
@@ -252,6 +247,17 @@ def _takes_plain_steps(config: Config) -> bool:
     except (TypeError, ValueError):
         return False
     return True
+
+
+def _after_gradient_steps(
+    setup: Setup, args: PyTree, rng: RandomStreams, state: State
+) -> tuple[Training, records.Records]:
+    """There are none before the first bank, or if evolution strategies have taken the steps."""
+    before = state.own, state.records
+    if not setup.model.differentiable:
+        return before
+    is_due = ~state.starting & ~state.own.is_estimated.any()
+    return control_flow.run_if(is_due, functools.partial(train, setup, args, rng), before)
 
 
 def _candidates(
