@@ -16,6 +16,7 @@ MAX_BANK_SIZE = 10_000
 MAX_RESERVE_SIZE = 10_000
 MAX_TRIALS = 1_000_000
 MAX_MINIMIZER_STEPS = 10_000
+MAX_WIDTH = 10**9
 MAX_GENERATIONS = 10**9  # They are counted in int32.
 
 SMALLEST_BANK = 8  # That a plan shrinks it to.
@@ -86,6 +87,7 @@ class Config:
     minimizer_steps: int = 4
     equality_tolerance: float = 1e-4
     keep_fronts: bool = False
+    width: int | None = None
 
     parallel_update: bool = True
     neighbor_duels: bool = True
@@ -138,7 +140,8 @@ def _keywords_of(settings: dict[str, Any], defaults: dict[str, Any]) -> list[str
         changed = names[: names.index("_keywords")]
         return [*changed, *settings["_keywords"]]
     # A call that lists every setting, as one from a file does, shows no choice of any.
-    lists_every_setting = settings.keys() == defaults.keys() - {"_keywords"}
+    # One from an earlier release lacks the width.
+    lists_every_setting = settings.keys() >= defaults.keys() - {"_keywords", "width"}
     return [] if lists_every_setting else names
 
 
@@ -151,6 +154,8 @@ def _checked(settings: dict[str, Any]) -> dict[str, Any]:
         found["max_bank_size"] = checks.whole_number(
             "max_bank_size", found["max_bank_size"], found["bank_size"], MAX_BANK_SIZE
         )
+    if found["width"] is not None:
+        found["width"] = checks.whole_number("width", found["width"], 1, MAX_WIDTH)
     trials = found["parents"] * (found["crossovers"] + found["mutations"])
     checks.whole_number("parents * (crossovers + mutations)", trials, 1, MAX_TRIALS)
 

@@ -9,6 +9,8 @@ from typing import Any, cast
 
 import jax
 
+from mocsa_jax.tools.jax_modes import on_cpu
+
 KEPT_RUNS = 32  # Whose programs stay in memory, for a loop over a suite of problems.
 
 Options = tuple[tuple[str, str | bool], ...]
@@ -47,13 +49,12 @@ def compile_for(
 
 def options_for(platform: str, is_costly: bool) -> dict[str, str | bool]:
     """Those of our options that this version of XLA knows."""
-    options = _cpu_options(is_costly) if platform == "cpu" else {}
-    return dict(_known(tuple(options.items())))
+    return dict(_known(tuple(_cpu_options(is_costly).items()))) if platform == "cpu" else {}
 
 
 @functools.cache
 def _known(options: Options) -> Options:
-    with jax.core.eval_context(), jax.set_mesh(None), jax.disable_jit(False):
+    with jax.core.eval_context(), jax.set_mesh(None), jax.disable_jit(False), on_cpu():
         lowered = jax.jit(lambda: None).lower()
     try:
         lowered.compile(dict(options) or None)

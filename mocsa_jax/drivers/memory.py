@@ -14,6 +14,7 @@ import psutil
 from mocsa_jax.local.curvature import PAIRS
 from mocsa_jax.solvers.protocol import Solver
 from mocsa_jax.tools.arrays import working_dtype
+from mocsa_jax.tools.jax_modes import device_in_use
 
 PROGRAMS_SHARE = 0.5  # Of a device. The rest is for waiting states and the user's other arrays.
 GB = 1e9
@@ -83,7 +84,7 @@ def check_memory(solver: Solver, generations: int, seeds: int) -> None:
             f"a generation would take {dearest:,} evaluations, more "
             "than can be counted: lower minimizer_steps or parents"
         )
-    _check_fit(working_memory(solver), device_memory(jax.local_devices()[:1]))
+    _check_fit(working_memory(solver), device_memory([device_in_use()]))
     _check_fit(_kept_memory(solver, generations, seeds), _host_memory())
 
 
@@ -104,6 +105,20 @@ def refuse_program(need: float, available: float) -> NoReturn:
         "one evaluation at a time: lower the size of your data or of your functions' arrays, or "
         "pass gradients='none'"
     )
+
+
+def is_exhausted(error: Exception) -> bool:
+    """Whether a device has run out of memory. JAX raises either kind, by the way of the call."""
+    return isinstance(error, RuntimeError | ValueError) and "RESOURCE_EXHAUSTED" in str(error)
+
+
+def give_up(need: float, error: Exception) -> NoReturn:
+    """Raise the error for a device that has had no room for the smallest programs."""
+    raise MemoryError(
+        f"the device is out of memory, even for one seed and one evaluation at a time, which need "
+        f"{need / GB:,.3f} GB. Free some of it, or run on the CPU inside "
+        "jax.default_device(jax.devices('cpu')[0]). A checkpoint keeps what was found so far"
+    ) from error
 
 
 MEMBERSHIP = Path("/proc/self/cgroup")

@@ -17,7 +17,7 @@ from mocsa_jax.solvers.protocol import Progress, Solver
 from mocsa_jax.state.state import Info, State
 from mocsa_jax.tools import control_flow
 from mocsa_jax.tools.arrays import PyTree, select
-from mocsa_jax.tools.jax_modes import is_in_users_program, on_mesh, tracing
+from mocsa_jax.tools.jax_modes import device_in_use, is_in_users_program, on_mesh, tracing
 
 
 class Inputs(NamedTuple):
@@ -46,7 +46,7 @@ def whole_run(solver: Solver, model: Model, stop: Stop, inputs: Inputs) -> Final
     """`model` is the problem's own, not an average of draws. Of `stop`, the tolerance counts."""
     options: Options = ()
     if not is_in_users_program():  # JAX takes options only for the outermost program.
-        options = tuple(options_for(jax.default_backend(), model.work > CHEAP_WORK).items())
+        options = tuple(options_for(device_in_use().platform, model.work > CHEAP_WORK).items())
     mesh = model.mesh(inputs.args)
     with tracing(mesh), without_collecting_garbage():
         inputs = inputs._replace(key=on_mesh(inputs.key, mesh))

@@ -43,18 +43,22 @@ class LocalSearch:
     model: Model
     minimizer: Minimizer
     searches: int
-    steps: int
+    steps: int | Array
 
     @property
     def cost(self) -> Cost:
         """The first gradient of a search is at its start."""
-        gradients = self.searches * (1 + self.steps + self._repairs)
+        gradients = self._points * (1 + self.steps) + self.searches * self._repairs
         return Cost(gradients + self.searches * self._repairs * (1 + REPAIR_STEPS), gradients)
 
     @property
     def jacobians(self) -> int:
         """How many it holds at once."""
-        return self.searches if self.minimizer.takes_jacobians else 0
+        return self._points if self.minimizer.takes_jacobians else 0
+
+    @property
+    def _points(self) -> int:
+        return self.searches * self.minimizer.points_per_iteration
 
     @property
     def _repairs(self) -> bool:
@@ -90,4 +94,5 @@ class LocalSearch:
                 best = problem.better_of(scalarization, best, *repaired_alone(problem, x, values))
             return after, best
 
-        return self.model.map_points(search, scalarizations, memory, x, values)
+        points = self.minimizer.points_per_iteration
+        return self.model.map_points(search, scalarizations, memory, x, values, points=points)

@@ -69,6 +69,15 @@ class Proposal(NamedTuple):
     nudge: Array
 
 
+class Attempt(NamedTuple):
+    """A proposal that was evaluated at x (n,), with the `values` (r,) and the `point` there."""
+
+    proposal: Proposal
+    x: Array
+    values: Array
+    point: Linearization
+
+
 class Descent(Minimizer[Memory]):
     """The first iteration of a call only takes the Jacobian."""
 
@@ -97,7 +106,7 @@ class Descent(Minimizer[Memory]):
         scalarization: Scalarization,
         memory: Memory,
         best: Best,
-        iterations: int,
+        iterations: int | Array,
     ) -> tuple[Memory, Best]:
         limits = Limits(problem, scalarization)
         Carry = tuple[Memory, Linearization, Best]
@@ -105,19 +114,37 @@ class Descent(Minimizer[Memory]):
         def iterate(index: Array, carry: Carry) -> Carry:
             memory, point, best = carry
             proposal = _propose(limits, memory, point, late=index >= iterations - RESTORING_STEPS)
-            x = jnp.clip(memory.x + proposal.step * problem.widths, *problem.model.space.box())
-            x = jnp.where(index > 0, x, memory.x)
-            values, new_point = limits.linearize(x)
+            attempt, best = self.attempt(limits, memory, point, proposal, index > 0, best)
 
-            after, accepted = _after_step(limits, memory, proposal, x, point, new_point)
+            after, accepted = _after_step(limits, memory, point, attempt)
             memory = select(index > 0, after, memory)
-            point = select(accepted | (index == 0), new_point, point)
-            memory = _begin_interior_method_if_near(limits, memory, point)
-            return memory, point, problem.better_of(scalarization, best, x, values)
+            point = select(accepted | (index == 0), attempt.point, point)
+            return _begin_interior_method_if_near(limits, memory, point), point, best
 
         start = control_flow.batched_alike((memory, limits.blank(memory.x.dtype), best))
         memory, _, best = control_flow.fori_loop(iterations, iterate, start)
         return memory, best
+
+    def attempt(
+        self,
+        limits: Limits,
+        memory: Memory,
+        point: Linearization,
+        proposal: Proposal,
+        moves: Array,
+        best: Best,
+    ) -> tuple[Attempt, Best]:
+        """An iteration's one call of the functions, from the working `point`, and the new best."""
+        found = evaluated(limits, memory, proposal, moves)
+        return found, limits.problem.better_of(limits.scalarization, best, found.x, found.values)
+
+
+def evaluated(limits: Limits, memory: Memory, proposal: Proposal, moves: Array) -> Attempt:
+    """At the end of the proposal, or unless the search `moves` at its working point."""
+    problem = limits.problem
+    x = jnp.clip(memory.x + proposal.step * problem.widths, *problem.model.space.box())
+    x = jnp.where(moves, x, memory.x)
+    return Attempt(proposal, x, *limits.linearize(x))
 
 
 def _begin_interior_method_if_near(limits: Limits, memory: Memory, point: Linearization) -> Memory:
@@ -158,19 +185,14 @@ def _propose(limits: Limits, memory: Memory, point: Linearization, late: Array) 
     return Proposal(step, share, jnp.where(solved, length, 0), decrease, duals, restoring, nudge)
 
 
-def _after_step(
-    limits: Limits,
-    memory: Memory,
-    proposal: Proposal,
-    x: Array,
-    point: Linearization,
-    new_point: Linearization,
-) -> tuple[Memory, Array]:
-    """The memory once the proposal has been tried at x (n,), and whether the search moves there."""
-    step = (x - memory.x) * limits.problem.inverse_widths
-    weights = interior.lagrangian_weights(limits, proposal.duals)
-    noise = ROUNDINGS * (abs(weights) * point.noise).sum()
-    tried = TriedStep(
+def tried_step(
+    limits: Limits, memory: Memory, point: Linearization, attempt: Attempt
+) -> "TriedStep":
+    """What came of an attempt from `point`."""
+    proposal, new_point = attempt.proposal, attempt.point
+    step = (attempt.x - memory.x) * limits.problem.inverse_widths
+    noise = _noise(limits, proposal.duals, point)
+    return TriedStep(
         share=proposal.share,
         newton_length=proposal.newton_length,
         predicted_decrease=proposal.share * proposal.newton_decrease + noise,
@@ -185,7 +207,22 @@ def _after_step(
         restoring=proposal.restoring,
         nudge=proposal.nudge,
     )
-    accepted = materialized(_is_accepted(tried))
+
+
+def _noise(limits: Limits, duals: Duals, point: Linearization) -> Array:
+    """What rounding may add to a difference of the Lagrangian."""
+    return ROUNDINGS * (abs(interior.lagrangian_weights(limits, duals)) * point.noise).sum()
+
+
+def _after_step(
+    limits: Limits, memory: Memory, point: Linearization, attempt: Attempt
+) -> tuple[Memory, Array]:
+    """The memory after an attempt from `point`, and whether the search moves there."""
+    proposal, x, _, new_point = attempt
+    step = (x - memory.x) * limits.problem.inverse_widths
+    weights = interior.lagrangian_weights(limits, proposal.duals)
+    noise, tried = _noise(limits, proposal.duals, point), tried_step(limits, memory, point, attempt)
+    accepted = materialized(is_accepted(tried))
     jammed = _is_jammed(tried)
 
     informative = tried.finite & ~tried.restoring
@@ -300,7 +337,7 @@ class TriedStep(NamedTuple):
         return self.share * self.newton_length
 
 
-def _is_accepted(step: TriedStep) -> Array:
+def is_accepted(step: TriedStep) -> Array:
     """Whether the search moves to the new point."""
     lowers_cost = _decreases_enough(step) & _stays_near_constraints(step) & ~step.from_afar
     return step.finite & (lowers_cost | _restores(step) | step.nudge)

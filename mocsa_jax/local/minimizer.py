@@ -157,6 +157,11 @@ class Minimizer(abc.ABC, Generic[Memory]):
     meets_equalities: ClassVar[bool] = False
     takes_jacobians: ClassVar[bool] = True
 
+    @property
+    def points_per_iteration(self) -> int:
+        """Those at which it takes a gradient, all at once."""
+        return 1
+
     @abc.abstractmethod
     def start(self, problem: LocalProblem, x: Array, first_step: Array) -> Memory:
         """The memory of a search from x (n,). `first_step` is a length in the unit box."""
@@ -168,9 +173,9 @@ class Minimizer(abc.ABC, Generic[Memory]):
         scalarization: Scalarization,
         memory: Memory,
         best: Best,
-        iterations: int,
+        iterations: int | Array,
     ) -> tuple[Memory, Best]:
-        """Take one gradient in each of `iterations`, which is the same for every search.
+        """Make so many `iterations`, which is the same for every search.
 
         The new best lies in the box. If the old one is feasible, so is the new, and it costs no
         more. Under an infinite stiffness that is FSQP's contract. The old best's values may be NaN,

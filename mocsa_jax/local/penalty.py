@@ -57,7 +57,7 @@ class Penalized(Minimizer[Memory]):
         scalarization: Scalarization,
         memory: Memory,
         best: Best,
-        iterations: int,
+        iterations: int | Array,
     ) -> tuple[Memory, Best]:
         loss = _loss(problem, scalarization)
         differentiate = jax.grad if problem.model.has_reverse_mode else jax.jacfwd

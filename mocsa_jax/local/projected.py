@@ -81,7 +81,7 @@ class Projected(Minimizer[Array]):
         scalarization: Scalarization,
         memory: Array,
         best: Best,
-        iterations: int,
+        iterations: int | Array,
     ) -> tuple[Array, Best]:
         sizes = problem.model.sizes
         weights = jnp.pad(scalarization.weights, (0, sizes.constraints))

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -37,12 +37,12 @@ FEWEST_LEVELS = 20  # If rounding errs by over one in so many of a value's range
 class Cost(NamedTuple):
     """A number of evaluations, and the number of those at which gradients are taken too."""
 
-    evaluations: int
-    gradients: int
+    evaluations: Any  # Whole numbers, which a compiled program may have to work out.
+    gradients: Any
 
-    def as_array(self) -> np.ndarray:
+    def as_array(self) -> Any:
         """(2,) as a run counts them."""
-        return np.array(self, np.int32)
+        return array_module(*self).array(self, np.int32)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,6 +58,8 @@ class Model:
         constraints: the names and shapes of the user's.
         logarithmic: for each objective, whether it is among the `log_objectives`.
         work: of one evaluation of the JAX functions, as `work_of` counts it.
+        width: the evaluations that a run's plan takes to cost no more time than one.
+        widest_call: the most evaluations that the user allows at once, if any.
         points_that_fit: in memory at once, if a run has found that not all do.
         has_chosen_gradients: the user has named their mode, so they may be stand-ins on purpose.
         affords_hessian: a whole matrix (n, n) costs little beside it, as `work.py` judges.
@@ -75,6 +77,8 @@ class Model:
     black_box: BlackBox | None = None
     extras: Extras = ()
     work: float = 0
+    width: int = 1
+    widest_call: int | None = None
     points_that_fit: int | None = None
     has_chosen_gradients: bool = False
     affords_hessian: bool = False
@@ -157,7 +161,11 @@ class Model:
     @property
     def points_at_once(self) -> int:
         """The most points for which the functions' arrays are made together."""
-        return self.points_that_fit or max(int(WORK_AT_ONCE / max(self.work, 1)), 1)
+        by_work = int(WORK_AT_ONCE / max(self.work, 1))
+        points = max(self.width // self.draws, by_work)
+        if self.widest_call is not None:
+            points = self.widest_call // self.draws
+        return self.points_that_fit or max(points, 1)
 
     def map_points(self, function: Callable[..., Tree], *arrays: PyTree, points: int = 1) -> Tree:
         """`vmap` of a function that evaluates so many `points`; in blocks, if those are large."""

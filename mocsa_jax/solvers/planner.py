@@ -18,9 +18,11 @@ from mocsa_jax.model.containers import Json
 from mocsa_jax.model.evaluation import Model, SampleAverage
 from mocsa_jax.model.noise import FEWEST_REPORT_DRAWS, REPORT_SHARE
 from mocsa_jax.model.work import CHEAP_WORK
+from mocsa_jax.solvers import widths
 from mocsa_jax.solvers.curve.solver import TrainedCurve
 from mocsa_jax.solvers.mocsa.adaptive import AdaptiveMocsa
 from mocsa_jax.solvers.mocsa.solver import Mocsa, Own
+from mocsa_jax.solvers.mocsa.wide import WideMocsa
 from mocsa_jax.solvers.protocol import Solver
 from mocsa_jax.solvers.relay import SAMPLED_POINTS, Legs, Relay, most_blocks
 from mocsa_jax.state.state import State
@@ -28,14 +30,21 @@ from mocsa_jax.storage.checkpoints import StoredPlan
 from mocsa_jax.tools.arrays import working_dtype
 
 # The first that suits a call runs it. The last suits any.
-SOLVERS: list[type[Solver]] = [TrainedCurve, AdaptiveMocsa, Mocsa]
+SOLVERS: list[type[Solver]] = [TrainedCurve, WideMocsa, AdaptiveMocsa, Mocsa]
 
 # A solver that `averages_noise` takes the same draws at every point.
 FIRST_DRAWS = 64  # What the front falls short by goes as 1 / draws, and the time as the draws.
 
 
-def plan(model: Model, config: Config, stop: Stop, trains: bool = True) -> Solver:
-    """The solver of a new run. Unless it `trains`, that begins with the usual search."""
+def plan(
+    model: Model, config: Config, stop: Stop, trains: bool = True, usual_width: int = 1
+) -> Solver:
+    """The solver of a new run. Unless it `trains`, that begins with the usual search.
+
+    `usual_width` stands in for a `Config.width` that the user has left open.
+    """
+    width = widths.usable(model, config.width or usual_width, stop.evaluations)
+    model = dataclasses.replace(model, width=width, widest_call=config.width)
     if model.noisy:
         config = _with_report_in_budget(config, stop.evaluations)
         stop = dataclasses.replace(stop, evaluations=_left_for_search(config, stop.evaluations))
@@ -161,9 +170,15 @@ def _left_for_search(config: Config, budget: int | None) -> int | None:
 
 def to_stored(solver: Solver, config: Config) -> StoredPlan:
     """What a checkpoint keeps of a solver that was planned for the user's `config`."""
+    name, settings = _described(solver, config)
+    width = solver.model.width
+    return StoredPlan(name, settings | {"width": width} if width > 1 else settings)
+
+
+def _described(solver: Solver, config: Config) -> StoredPlan:
     if isinstance(solver, Relay):
-        curve = solver.curve and to_stored(solver.curve, config)
-        parts = {"curve": curve, "search": to_stored(solver.search, config)}
+        curve = solver.curve and _described(solver.curve, config)
+        parts = {"curve": curve, "search": _described(solver.search, config)}
         challengers = solver.curve.challengers if solver.curve else 0
         sizes = {"challengers": challengers, "most_blocks": solver.most_blocks}
         return StoredPlan(solver.name, parts | sizes)
@@ -177,6 +192,12 @@ def to_stored(solver: Solver, config: Config) -> StoredPlan:
 
 def from_stored(model: Model, config: Config, stored: StoredPlan) -> Solver:
     """The inverse of `to_stored`. A run goes on by the plan that it began with."""
+    settings = dict(stored.settings)
+    model = dataclasses.replace(model, width=settings.pop("width", 1), widest_call=config.width)
+    return _as_described(model, config, StoredPlan(stored.solver, settings))
+
+
+def _as_described(model: Model, config: Config, stored: StoredPlan) -> Solver:
     if stored.solver == Relay.name:
         return _relay_from_stored(model, config, **stored.settings)
     (kind,) = (each for each in SOLVERS if each.name == stored.solver)
@@ -192,10 +213,10 @@ def _relay_from_stored(
 ) -> Relay:
     trained = None
     if curve is not None:
-        alone = cast(TrainedCurve, from_stored(model, config, StoredPlan(*curve)))
+        alone = cast(TrainedCurve, _as_described(model, config, StoredPlan(*curve)))
         trained = dataclasses.replace(alone, challengers=challengers)
     return Relay.joining(
-        model, trained, from_stored(model, config, StoredPlan(*search)), most_blocks
+        model, trained, _as_described(model, config, StoredPlan(*search)), most_blocks
     )
 
 

@@ -38,6 +38,7 @@ WORK_PER_SAVE = 20  # The interval is at least so many times as long as a save t
 FIRST_FORMAT_OF_SOLVER = {"mocsa": 1, "adaptive": 2, "training": 3, "relay": 5}
 FIRST_FORMAT_OF_NOISE_AND_UNBOUNDED = 3
 FIRST_FORMAT_OF_TRAINING_WITHOUT_GRADIENTS = 4
+FIRST_FORMAT_OF_WIDTH = 6
 
 
 class StoredPlan(NamedTuple):
@@ -132,6 +133,8 @@ class Checkpoint:
         """The oldest format that will do, so that earlier releases can still resume the file."""
         model, newest = self._call.model, files.FORMAT_VERSIONS["checkpoint"]
         of_solver = FIRST_FORMAT_OF_SOLVER.get(self.plan.solver, newest)
+        if "width" in self.plan.settings:
+            return FIRST_FORMAT_OF_WIDTH
         if self.plan.solver == "training" and not model.differentiable:
             return FIRST_FORMAT_OF_TRAINING_WITHOUT_GRADIENTS
         if model.noisy or model.space.unbounded.any():

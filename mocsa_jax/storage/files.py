@@ -17,7 +17,7 @@ from mocsa_jax.model.containers import Json
 from mocsa_jax.tools import checks
 from mocsa_jax.version import __version__
 
-FORMAT_VERSIONS = {"result": 4, "checkpoint": 5}  # The newest.
+FORMAT_VERSIONS = {"result": 4, "checkpoint": 6}  # The newest.
 
 NAME_IN_DRAFT = 50  # Characters of a file's name that its draft shares. Names have a limit.
 ZIP_END = b"PK\x05\x06"  # Begins the last record of a ZIP file.

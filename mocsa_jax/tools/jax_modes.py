@@ -30,6 +30,20 @@ def setting(name: str) -> Any:
     return getattr(jax.config, name)
 
 
+def device_in_use() -> jax.Device:
+    """Where JAX puts a new array. `jax.default_backend` does not heed `jax.default_device`."""
+    default = setting("jax_default_device")
+    return default if isinstance(default, jax.Device) else jax.local_devices(backend=default)[0]
+
+
+def on_cpu() -> AbstractContextManager[None]:
+    """New arrays stay off an accelerator, since JAX takes most of its memory with the first."""
+    platforms = setting("jax_platforms")
+    if platforms and "cpu" not in platforms.split(","):  # The user has left JAX no CPU.
+        return contextlib.nullcontext()
+    return jax.default_device(jax.local_devices(backend="cpu")[0])
+
+
 def is_traced(tree: PyTree) -> bool:
     """Whether any leaf stands for an array under `jit`, `vmap`, `grad` or the like."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))

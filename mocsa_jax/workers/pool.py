@@ -1,6 +1,7 @@
 """What all pools have in common, and the one that is this thread."""
 
 import functools
+import sys
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from typing import Any, NamedTuple, Protocol, TypeAlias
@@ -105,6 +106,7 @@ class ThisThread:
 # --- From the user's `workers` and `timeout` to a pool.
 
 MOST_WORKERS = 10_000  # So that a slip of the finger starts no flood of processes.
+MOST_WORKERS_ON_WINDOWS = 63  # It cannot wait for more connections at once.
 
 Workers: TypeAlias = int | Executor | None
 
@@ -122,6 +124,11 @@ def checked_count(workers: Workers, timeout: float | None) -> int:
     if workers is None:
         return 1
     if isinstance(workers, int | np.integer):
+        if sys.platform == "win32" and workers > MOST_WORKERS_ON_WINDOWS:
+            raise ValueError(
+                f"workers can be at most {MOST_WORKERS_ON_WINDOWS} on Windows, got {workers}. For "
+                "more, pass an executor, such as Dask's client.get_executor()"
+            )
         return checks.whole_number("workers", workers, 1, MOST_WORKERS)
     if not isinstance(workers, Executor):
         raise TypeError(

@@ -93,6 +93,8 @@ def visit(pool: str, index: int, shipment: Shipment | None, request: Request) ->
 
 def _load(shipment: Shipment) -> Loaded:
     settings, pickled = shipment
+    # Or the first worker that uses JAX would take three quarters of a GPU from all the others.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     with _under(settings):
         unpickler = pickle.Unpickler(io.BytesIO(pickled))
         return Loaded(task=unpickler.load(), generators=unpickler.load(), settings=settings)

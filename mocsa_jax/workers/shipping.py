@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 from mocsa_jax.tools import checks
+from mocsa_jax.tools.jax_modes import on_cpu
 from mocsa_jax.workers import remote
 from mocsa_jax.workers.pool import Crashed, Job, Outcome, PoolFailed, Task, WorkerTraceback
 from mocsa_jax.workers.remote import Generator, Reply, Request, Shipment
@@ -82,7 +83,8 @@ def outcome_of(ticket: int, reply: Reply) -> Outcome:
     """What a worker's reply says of the job."""
     status, pickled = reply
     if status == remote.RETURNED:
-        return Outcome(ticket, pickle.loads(pickled))
+        with on_cpu():  # It may hold JAX arrays.
+            return Outcome(ticket, pickle.loads(pickled))
     error = _unpacked_error(pickled)
     if status == remote.NOT_LOADED:
         failure = PoolFailed(

@@ -34,10 +34,16 @@ def solver(model: Model) -> functools.partial:
 
 def seconds_to_match(solve: functools.partial, seed: int, reference: np.ndarray) -> float:
     """The time of a default run, stopped at the first generation that matches the sweep."""
-    fronts = solve(mocsa.Config(keep_fronts=True), seed=seed).history["front"]
+
+    def has_matched(result: mocsa.Result) -> bool:
+        return any(matches(front, reference) for front in result.history["front"])
+
+    fronts = solve(mocsa.Config(keep_fronts=True), seed=seed, callback=has_matched).history["front"]
     for generation, front in enumerate(fronts, 1):
         if matches(front, reference):
-            return timed(solve, mocsa.Config(generations=generation), seed=seed)[0]
+            return timed(solve, mocsa.Config(keep_fronts=True, generations=generation), seed=seed)[
+                0
+            ]
     return np.inf
 
 

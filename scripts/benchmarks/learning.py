@@ -65,6 +65,15 @@ def with_worst(values: list[float], worst: Callable[[list[float]], float] = max)
     return f"{np.median(values):.3g} ({worst(values):.3g})"
 
 
+def seconds_to_match(solve: functools.partial, whole: mocsa.Result, swept: np.ndarray) -> float:
+    """Of a run that ends where the `whole` one, which has kept its fronts, first matches."""
+    fronts = (f[~np.isnan(f[:, 0])] for f in whole.history["front"])
+    matches = [igd_plus(f, front_of(swept)) <= MATCH for f in fronts]
+    if not any(matches):
+        return np.inf
+    return timed(solve, mocsa.Config(keep_fronts=True, generations=matches.index(True) + 1))[0]
+
+
 def compare_network(model: Learner, seeds: range) -> Row:
     """Times are ratios to the sweep's, compiling left out."""
     recipe, rows = best_recipe(model), []
@@ -73,12 +82,7 @@ def compare_network(model: Learner, seeds: range) -> Row:
         config = mocsa.Config(keep_fronts=True)
         warm_up(solve, config)
         whole, result = timed(solve, config)
-        fronts = (f[~np.isnan(f[:, 0])] for f in result.history["front"])
-        matches = [igd_plus(f, front_of(swept.f)) <= MATCH for f in fronts]
-        to_match = np.inf
-        if any(matches):
-            brief = mocsa.Config(keep_fronts=True, generations=matches.index(True) + 1)
-            to_match = timed(solve, brief)[0]
+        to_match = seconds_to_match(solve, result, swept.f)
         unseen = on_stack(model.truth, result.x)
         corner = swept.truth.max(axis=0) + REFERENCE_MARGIN * np.ptp(swept.truth, axis=0)
         ours, theirs = (indicators.hypervolume(f, corner) for f in (unseen, swept.truth))

@@ -6,7 +6,7 @@ import time
 import warnings
 from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -14,6 +14,14 @@ import numpy as np
 import mocsa_jax as mocsa
 from mocsa_jax.problems import KnownProblem
 from mocsa_jax.tools import pareto
+
+POPULATION, OFFSPRING, GENERATIONS = 50, 700, 300  # Of a peer, as in our default run.
+
+
+class PeerRun(NamedTuple):
+    f: np.ndarray
+    trials: int
+    seconds: float
 
 
 def machine() -> str:

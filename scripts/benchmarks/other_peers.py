@@ -4,8 +4,7 @@ import time
 from collections.abc import Iterator
 
 import numpy as np
-from measuring import timed
-from peers import GENERATIONS, OFFSPRING, POPULATION, PeerRun
+from measuring import GENERATIONS, OFFSPRING, POPULATION, PeerRun, timed
 
 from mocsa_jax.problems import KnownProblem
 

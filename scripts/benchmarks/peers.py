@@ -2,11 +2,12 @@
 
 import time
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 import pymoo
+from measuring import GENERATIONS, OFFSPRING, POPULATION, PeerRun
 from pymoo.algorithms.moo.nsga2 import NSGA2
 from pymoo.algorithms.moo.nsga3 import NSGA3
 from pymoo.algorithms.moo.sms import SMSEMOA
@@ -16,15 +17,8 @@ from pymoo.util.ref_dirs import get_reference_directions
 
 from mocsa_jax.problems import KnownProblem
 
-POPULATION, OFFSPRING, GENERATIONS = 50, 700, 300
 # Exact hypervolume above three objectives would take SMS-EMOA hours. In CPU seconds.
 TIME_LIMIT = 150.0
-
-
-class PeerRun(NamedTuple):
-    f: np.ndarray
-    trials: int
-    seconds: float
 
 
 class Wrapped(Problem):

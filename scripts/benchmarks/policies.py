@@ -58,15 +58,15 @@ def hypervolume(task: Task, x: np.ndarray) -> float:
     return indicators.hypervolume(f[np.isfinite(f).all(axis=1)], np.ones(f.shape[1]))
 
 
-def evolution_sweep(task: Task, seed: int, budget: int, rate: float) -> np.ndarray:
-    """(k, n) from antithetic evolution strategies on weighted sums, with ranks and Adam."""
-    m, start = len(task.ideal), ravel_pytree(task.start(seed))[0]
+def evolution_sweep(task: Task, budget: int, rate: float) -> Callable[[int], np.ndarray]:
+    """From a seed to (k, n), by antithetic evolution strategies on weighted sums, with Adam."""
+    m = len(task.ideal)
     lattice = itertools.product(range(DIVISIONS[m] + 1), repeat=m)
     weightings = np.float32([each for each in lattice if sum(each) == DIVISIONS[m]])
     steps = -(-budget // (STAGES * len(weightings) * 2 * PAIRS))
     optimizer = optax.adam(optax.cosine_decay_schedule(rate, STAGES * steps))
 
-    def run(weights: Array, keys: Array) -> Array:
+    def run(start: Array, weights: Array, keys: Array) -> Array:
         def step(now: tuple, key: Array) -> tuple[tuple, None]:
             (x, memory), (of_directions, of_rollouts) = now, jax.random.split(key)
             half = jax.random.normal(of_directions, (PAIRS, len(x)))
@@ -82,8 +82,14 @@ def evolution_sweep(task: Task, seed: int, budget: int, rate: float) -> np.ndarr
 
         return jax.lax.scan(stage, (start, optimizer.init(start)), keys)[1]
 
-    keys = jax.random.split(jax.random.key(seed), (len(weightings), STAGES, steps))
-    return np.reshape(jax.jit(jax.vmap(run))(weightings, keys), (-1, len(start)))
+    program = jax.jit(jax.vmap(run, in_axes=(None, 0, 0)))
+
+    def sweep(seed: int) -> np.ndarray:
+        start = ravel_pytree(task.start(seed))[0]
+        keys = jax.random.split(jax.random.key(seed), (len(weightings), STAGES, steps))
+        return np.asarray(program(start, weightings, keys)).reshape(-1, len(start))
+
+    return sweep
 
 
 def nsga2(task: Task, seed: int, budget: int) -> np.ndarray:
@@ -129,7 +135,7 @@ def compare(task: Task, seeds: range) -> dict[str, object]:
     budgets, own = zip(*(trace[-1] for trace in traces), strict=True)
 
     def swept(seed: int, budget: int, rate: float) -> float:
-        return hypervolume(task, evolution_sweep(task, seed, budget, rate))
+        return hypervolume(task, evolution_sweep(task, budget, rate)(seed))
 
     rate = max(RATES, key=functools.partial(swept, CHOOSING_SEED, int(np.median(budgets))))
     runs = list(zip(seeds, budgets, strict=True))

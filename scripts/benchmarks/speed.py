@@ -1,6 +1,6 @@
 """Whole runs beside pymoo and pygmo, cold starts, batches, and how time and memory scale.
 
-Runs on whatever device JAX finds. pygmo is left out if it is not installed.
+Runs on whatever device JAX finds. pygmo and EvoX are left out if they are not installed.
 """
 
 import argparse
@@ -19,8 +19,16 @@ import jax.numpy as jnp
 import numpy as np
 import other_peers
 import peers
-from measuring import compiled_seconds, geometric_mean, machine, timed, warm_up
-from peers import PeerRun
+from measuring import (
+    PeerRun,
+    compiled_seconds,
+    fronts_of,
+    geometric_mean,
+    machine,
+    median_igd_plus,
+    timed,
+    warm_up,
+)
 
 import mocsa_jax as mocsa
 from mocsa_jax import problems
@@ -191,8 +199,26 @@ def memory(out: Path) -> None:
     print(tables.markdown([["zdt1", "peak host GB"], *rows]))
 
 
+def evox(_: Path) -> None:
+    """Default runs of 1 and 8 seeds beside EvoX's NSGA-II."""
+    rows: list[list[object]] = [["problem", "seeds", "s", "times faster", "IGD+ over EvoX's"]]
+    suite = (each for each in problems.paper_suite() if each.name in other_peers.EVOX_PROBLEMS)
+    for problem, seeds in itertools.product(suite, (1, 8)):
+        run = functools.partial(mocsa.minimize_batch, problem, seeds=range(seeds), progress=False)
+        warm_up(run)
+        (seconds, batch), peer = timed(run), other_peers.Evox(problem, seeds).run()
+        theirs = np.reshape(peer.f, (seeds, -1, problem.n_objectives))
+        own, other = (
+            median_igd_plus(f, problem.true_front(3000)) for f in (fronts_of(batch), theirs)
+        )
+        rows.append([problem.name, seeds, seconds, peer.seconds / seconds, own / other])
+    print(tables.markdown(rows))
+
+
 def main() -> None:
     parts = {part.__name__: part for part in (compiled, cold, batch, scale, memory)}
+    if importlib.util.find_spec("evox"):
+        parts["evox"] = evox
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
     parser.add_argument("--out", type=Path, default="results/speed", help="for the two figures")

@@ -85,6 +85,9 @@ class Adam(NamedTuple):
     ranges: tuple[float, float] | None = None
 
     def run(self, model: Model) -> Sweep:
+        return self.compiled(model)()
+
+    def compiled(self, model: Model) -> Callable[[], Sweep]:
         objectives, units = flat(model.objectives), np.array(self.ranges or (1, 1))
         widths = model.upper - model.lower if self.ranges else 1
         optimizer = optax.adam(optax.cosine_decay_schedule(self.rate, self.steps))
@@ -104,10 +107,14 @@ class Adam(NamedTuple):
         starts = jnp.broadcast_to(model.start, (POINTS, len(model.lower)))
         shares = jnp.linspace(0, 1, POINTS)
         program = jax.jit(jax.vmap(train)).lower(starts, shares).compile()
-        began = time.perf_counter()
-        f = np.asarray(program(starts, shares), float)
-        seconds = time.perf_counter() - began
-        return Sweep(_front(f), seconds, POINTS * (self.steps + 1))
+
+        def run() -> Sweep:
+            began = time.perf_counter()
+            f = np.asarray(program(starts, shares), float)
+            seconds = time.perf_counter() - began
+            return Sweep(_front(f), seconds, POINTS * (self.steps + 1))
+
+        return run
 
 
 def _front(f: np.ndarray) -> np.ndarray:

@@ -21,7 +21,7 @@ from mocsa_jax.model.space import Space
 from mocsa_jax.solvers.mocsa.solver import Mocsa
 from mocsa_jax.state.state import Info, Normalization, State
 from mocsa_jax.tools import pareto
-from mocsa_jax.tools.jax_modes import own_work
+from mocsa_jax.tools.jax_modes import device_in_use, on_cpu, own_work
 
 # --- The two compiled halves of a black box's generation, in float64.
 
@@ -29,7 +29,7 @@ from mocsa_jax.tools.jax_modes import own_work
 @contextlib.contextmanager
 def own_settings() -> Iterator[None]:
     """JAX's settings for these programs. The user's functions and callbacks run outside this."""
-    with jax.set_mesh(None), jax.enable_x64(), jax.disable_jit(False), own_work():
+    with jax.set_mesh(None), jax.enable_x64(), jax.disable_jit(False), own_work(), on_cpu():
         yield
 
 
@@ -80,7 +80,7 @@ def compiled(solver: Mocsa) -> Programs:
         return solver.absorb(state, solver.score(state, trials), trials, age)
 
     with own_settings(), ThreadPoolExecutor() as pool:
-        state, platform = solver.start(), jax.default_backend()
+        state, platform = solver.start(), device_in_use().platform
         lowered = jax.jit(absorbing).lower(state, Outcomes.blank(solver.model, solver.config))
         absorb_job = pool.submit(compile_for, platform, lowered)
         propose_job = pool.submit(compile_for, platform, jax.jit(proposing).lower(state))

@@ -4,9 +4,9 @@ import dataclasses
 import functools
 import math
 import sys
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from mocsa_jax.config import Config, Stop, is_given, may_resize
@@ -292,7 +292,7 @@ class SeedSearch:
         with own_settings():
             proposed, trials = setup.programs.propose(self.state)
             if asks_again:  # The bank has not changed, and would give the same trials.
-                key = jnp.array([len(self.pending), self.record.seeds[0]], jnp.uint32)
+                key: Any = np.array([len(self.pending), self.record.seeds[0]], np.uint32)
                 trials = setup.programs.propose(self.state._replace(key=key))[1]
                 entropy.append(len(self.pending))
         rng = np.random.default_rng(entropy)

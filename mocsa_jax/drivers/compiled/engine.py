@@ -60,7 +60,7 @@ def compile_to_fit(
 ) -> tuple[Placement, Compiled]:
     """Narrow the groups until the compiler's own account of their programs fits in memory.
 
-    If one seed is too large, it evaluates fewer points at once.
+    If one seed is too large, it evaluates fewer points at once, down to one.
     `available` are the bytes of one device.
     """
     seeds, allowed = placement.width, PROGRAMS_SHARE * available
@@ -74,26 +74,21 @@ def compile_to_fit(
                 on_compile()
                 _compile(placement, compiled)
         need = processes.gather(compiled.need or 0).max()
-        if need <= allowed:
+        if need <= allowed or placement.is_narrowest:
             return placement, compiled
         share = allowed / need if math.isfinite(need) else NARROWING
         if placement.width > 1:
             widest = min(placement.width * share, placement.width - 1)
-        elif placement.model.points_that_fit != 1:
-            placement = _with_fewer_points(placement, share)
-        elif need > available:
-            memory.refuse_program(need, available)
         else:
-            return placement, compiled
+            placement = _with_fewer_points(placement, share)
 
 
 def _with_fewer_points(placement: Placement, share: float) -> Placement:
-    model = placement.model
-    points = int(
-        min(model.points_at_once, placement.solver.config.trials) * min(share, POINTS_SHARE)
-    )
+    model, solver = placement.model, placement.solver
+    most = min(model.points_at_once, max(solver.config.trials, model.width // model.draws))
+    points = int(most * min(share, POINTS_SHARE))
     model = dataclasses.replace(model, points_that_fit=max(points, 1))
-    return dataclasses.replace(placement, solver=dataclasses.replace(placement.solver, model=model))
+    return dataclasses.replace(placement, solver=dataclasses.replace(solver, model=model))
 
 
 @functools.lru_cache(maxsize=KEPT_RUNS)
@@ -115,7 +110,7 @@ def _compile(placement: Placement, compiled: Compiled) -> None:
             need = max(_bytes_of(job.result()) for job in jobs.values())
     except jax.errors.JaxRuntimeError as error:
         # A GPU tries out its kernels while compiling, on arrays of the full size.
-        if "RESOURCE_EXHAUSTED" not in str(error) or placement.model.points_that_fit == 1:
+        if not memory.is_exhausted(error) or placement.is_narrowest:
             raise
         compiled.need = math.inf
     else:

@@ -10,7 +10,7 @@ from collections.abc import Iterator, Sequence
 import jax
 import numpy as np
 from jax import Device, ShapeDtypeStruct
-from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding, SingleDeviceSharding
+from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding
 from jax.tree_util import PyTreeDef
 
 from mocsa_jax.drivers.compiled.programs import Program, Shared
@@ -19,7 +19,7 @@ from mocsa_jax.model.evaluation import Model
 from mocsa_jax.model.problem import Problem, model_of, traced_args
 from mocsa_jax.solvers.protocol import Solver
 from mocsa_jax.tools.arrays import PyTree, Tree, working_dtype
-from mocsa_jax.tools.jax_modes import setting
+from mocsa_jax.tools.jax_modes import device_in_use, setting
 
 _traces = itertools.count()
 
@@ -64,6 +64,11 @@ class Placement:
         return self.width * self.shards
 
     @property
+    def is_narrowest(self) -> bool:
+        """Whether a device has one seed, which evaluates one point at a time."""
+        return self.width == 1 and self.model.points_that_fit == 1
+
+    @property
     def everywhere(self) -> Sharding:
         """The sharding of an array that each device holds whole."""
         return self._sharding(PartitionSpec())
@@ -98,7 +103,7 @@ class Placement:
         if self.mesh is not None:
             return NamedSharding(self.mesh, PartitionSpec())
         if self.shards == 1:
-            return SingleDeviceSharding(self.devices[0])
+            return jax.sharding.make_single_device_sharding(self.devices[0])
         return NamedSharding(self._mesh_of_seeds, spec)
 
 
@@ -138,10 +143,8 @@ def devices_for(seeds: int, batch: bool, mesh: Mesh | None) -> tuple[Device, ...
     default = setting("jax_default_device")
     if mesh is not None:
         return tuple(mesh.devices.flat)
-    if default is not None and not isinstance(default, str):
-        return (default,)
-    if not batch:
-        return (jax.local_devices(backend=default)[0],)
+    if not batch or isinstance(default, Device):
+        return (device_in_use(),)
     if jax.process_count() > 1:  # Every process must take part.
         return tuple(jax.devices(default))
     return tuple(jax.devices(default)[:seeds])
@@ -231,7 +234,7 @@ class Processes:
 
 def put(tree: PyTree, sharding: Sharding) -> PyTree:
     """Put arrays that every process holds whole onto all devices, with no communication."""
-    if isinstance(sharding, jax.sharding.SingleDeviceSharding):
+    if sharding.num_devices == 1:
         return jax.device_put(tree, sharding)
 
     def put_one(array: jax.Array | np.ndarray) -> jax.Array:

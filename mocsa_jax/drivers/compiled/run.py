@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 import time
 import zlib
 from collections.abc import Callable
@@ -33,7 +34,7 @@ from mocsa_jax.model.functions import NanWatch
 from mocsa_jax.model.problem import traced_args
 from mocsa_jax.results.front import Schema
 from mocsa_jax.results.result import Result
-from mocsa_jax.solvers import planner
+from mocsa_jax.solvers import planner, widths
 from mocsa_jax.solvers.protocol import LONGEST_CHUNK, Forecast, Solver
 from mocsa_jax.state.state import RunRecord, State
 from mocsa_jax.storage import checkpoints
@@ -43,6 +44,8 @@ from mocsa_jax.tools.arrays import PyTree, with_rows
 from mocsa_jax.tools.jax_modes import UsersModes, explaining_errors
 
 SEEDS_PER_EXTRA_CHUNK = 200  # So many add a chunk's time, or the host's share would dominate.
+# After a call has run out of memory, a device counts as having this share of what that needed.
+SHARE_AFTER_EXHAUSTION = 0.5
 SHORTEST_TIME = 1e-6  # Seconds. A clock may not tick during a chunk.
 
 
@@ -80,11 +83,13 @@ class DeviceRun:
         model.space.box()  # Refuses bounds that the working dtype cannot hold.
         model.space.check_traceable()
         data.check_precision(traced_args(call.problem))
-        solver = planner.plan(model, call.config, call.stop)
+        devices = devices_for(len(call.seeds), batch, mesh)
+        sharers = len(call.seeds) if mesh else math.ceil(len(call.seeds) / len(devices))
+        usual_width = widths.usual(model, devices[0].platform, sharers)
+        solver = planner.plan(model, call.config, call.stop, usual_width=usual_width)
         memory.check_memory(solver, call.config.generations, len(call.seeds))
         self._initial = start_points.checked(model.space, call.initial)
 
-        devices = devices_for(len(call.seeds), batch, mesh)
         self.processes = Processes(devices)
         self.checkpoint: Checkpoint | None = None
         with self.processes.together():
@@ -120,6 +125,7 @@ class DeviceRun:
         self._now = Snapshot(record, schedules, np.zeros(0, int), groups=(), fetched=True)
         self._saved_generation = record.generation
         self._seconds_per_generation: float | None = None
+        self._room = math.inf  # Bytes, for a device that has proved to have less than it says.
         self._check_that_processes_agree()
         diagnosis.warn_if_past(record, self._last_generation)
 
@@ -148,21 +154,22 @@ class DeviceRun:
     def prepare(self, on_compile: Callable[[], None]) -> None:
         processes, solver = self.processes, self._solver.sufficient(self._now.schedules)
         self._placement = dataclasses.replace(self._placement, solver=solver)
-        available = processes.gather(memory.device_memory(self._placement.devices)).min()
+        stated = processes.gather(memory.device_memory(self._placement.devices)).min()
+        available = min(stated, self._room)
         placement, compiled = compile_to_fit(self._placement, available, processes, on_compile)
+        if (need := processes.gather(compiled.need or 0).max()) > stated:
+            memory.refuse_program(need, stated)
         with processes.together():
             runs = range(len(self.call.data_sets or [None]))
             data_sets = list(map(self.call.args_of_run, runs))
             self._engine = Engine(placement, compiled, data_sets, available, processes)
 
     def advance(self, seconds_left: float) -> None:
-        self._follow_a_change_of_search()
-        self._take_up_the_seeds_furthest_behind()
-        count = min(self._affordable_generations(seconds_left), self._allowed_generations())
-        start = time.monotonic()
-        with explaining_errors():
-            self._run_generations(count)
-        self._seconds_per_generation = max(time.monotonic() - start, SHORTEST_TIME) / count
+        if self._solver.sufficient(self._now.schedules) != self._placement.solver:
+            self._prepare_anew()
+        while not self._has_run_a_chunk(seconds_left):
+            self._room = SHARE_AFTER_EXHAUSTION * (self._engine.compiled.need or 0)
+            self._prepare_anew()
         if self._watch is not None and self._watch.first is not None:
             diagnosis.warn_of_nan(self.call.model.space, self._watch.first)
             self._watch = None
@@ -241,13 +248,30 @@ class DeviceRun:
                 next_cost = np.where(coming == generation, cost, next_cost)
         return stop_reasons(self.record, self._stop, self._last_generation, next_cost)
 
-    def _follow_a_change_of_search(self) -> None:
-        """Other programs may fit other groups in memory, so the seeds are grouped anew."""
-        if self._solver.sufficient(self._now.schedules) != self._placement.solver:
-            self.fetch()
-            self._now = dataclasses.replace(self._now, running=np.zeros(0, int), groups=())
-            self._seconds_per_generation = None
-            self.prepare(on_compile=lambda: None)
+    def _prepare_anew(self) -> None:
+        """For another search or less memory. Other groups may fit then, so those are made anew."""
+        self.fetch()
+        self._now = dataclasses.replace(self._now, running=np.zeros(0, int), groups=())
+        self._seconds_per_generation = None
+        self.prepare(on_compile=lambda: None)
+
+    def _has_run_a_chunk(self, seconds_left: float) -> bool:
+        """False if it ran out of memory, which leaves the states as they were before it."""
+        self._take_up_the_seeds_furthest_behind()
+        count = min(self._affordable_generations(seconds_left), self._allowed_generations())
+        start = time.monotonic()
+        try:
+            with explaining_errors():
+                self._run_generations(count)
+        except Exception as error:
+            # Other processes could not be told to narrow their groups too.
+            if not memory.is_exhausted(error) or self.processes.several:
+                raise
+            if self._engine.placement.is_narrowest:
+                memory.give_up(self._engine.compiled.need or 0, error)
+            return False
+        self._seconds_per_generation = max(time.monotonic() - start, SHORTEST_TIME) / count
+        return True
 
     def _take_up_the_seeds_furthest_behind(self) -> None:
         generation, unfinished = self.record.generation, self._stop_reasons() == ""

@@ -53,6 +53,8 @@ class StoredPrograms:
     def __init__(self, placement: Placement) -> None:
         self._folder = folder()
         self._key = None if self._folder is None else key_of(placement)
+        # An export is for JAX's default backend unless it is told, and names a GPU by its maker.
+        self._platforms = ["cpu"] if placement.platform == "cpu" else None
 
     def in_place_of(self, program: Program, phase: Phase, shared: Shared, work: Work) -> Program:
         """The same program for arguments of these types, which is stored now if it was not yet."""
@@ -62,7 +64,7 @@ class StoredPrograms:
         serialized = _read(path)
         if serialized is None:
             try:
-                serialized = _serialized(program, shared, work)
+                serialized = _serialized(program, shared, work, self._platforms)
             except Exception:  # JAX has no one error for a call or dtype that it cannot export.
                 return program
             _write(path, serialized)
@@ -70,7 +72,7 @@ class StoredPrograms:
         return _as_program(export.deserialize(bytearray(serialized)))
 
 
-def _serialized(program: Program, shared: Shared, work: Work) -> bytes:
+def _serialized(program: Program, shared: Shared, work: Work, platforms: list[str] | None) -> bytes:
     """With flat arguments and results, since a file can name only the containers registered."""
     leaves, structure = jax.tree.flatten((shared, work))
     of_work: PyTreeDef = jax.tree.structure(work)
@@ -79,7 +81,7 @@ def _serialized(program: Program, shared: Shared, work: Work) -> bytes:
         return of_work.flatten_up_to(program(*jax.tree.unflatten(structure, arrays)))
 
     types = [ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves]
-    return bytes(export.export(jax.jit(flat))(*types).serialize())
+    return bytes(export.export(jax.jit(flat), platforms=platforms)(*types).serialize())
 
 
 def _as_program(exported: export.Exported) -> Program:
@@ -132,7 +134,7 @@ LARGEST_CONSTANTS = 10**7
 def key_of(placement: Placement) -> str | None:
     """64 hexadecimal digits, or None if the programs must be traced anew."""
     on_one_device = len(placement.devices) == 1 and placement.mesh is None
-    if not on_one_device or placement.platform != jax.default_backend():
+    if not on_one_device or placement.platform not in ("cpu", jax.default_backend()):
         return None
     if uses_optax(placement.solver.config):  # Its closures cannot be compared.
         return None

@@ -28,7 +28,7 @@ from mocsa_jax.tools.arrays import PyTree, count, indices, join, take, where
 from mocsa_jax.tools.compression import Compression
 from mocsa_jax.tools.randomness import RandomStreams, integer_below
 
-PAIRS = 8  # For each member. With half as many, a noisy policy gets less far on one budget.
+FEWEST_PAIRS = 8  # For each member. With half as many, a noisy policy gets less far on one budget.
 DEVIATION = 0.2  # Of a perturbation, in scales: wide enough to see across a jump.
 STEPS_REPLACED = 4  # The gradient steps that one of these stands in for.
 
@@ -44,10 +44,20 @@ def step_count(setup: Setup) -> int:
     return max(setup.steps // STEPS_REPLACED, 1)
 
 
+def pair_count(setup: Setup) -> int:
+    """For each visited member: as many as the run's width has room for."""
+    room = (setup.model.width - _offspring_count(setup)) // setup.curve.groups.shape[1]
+    return max((room - 1) // 2, FEWEST_PAIRS)
+
+
+def _offspring_count(setup: Setup) -> int:
+    return 0 if setup.model.noisy else setup.config.capacity
+
+
 def cost(setup: Setup) -> Cost:
     """Of one generation's steps, if all values are estimated."""
-    offspring = 0 if setup.model.noisy else setup.config.capacity
-    return Cost(step_count(setup) * (setup.curve.groups.shape[1] * (1 + 2 * PAIRS) + offspring), 0)
+    perturbed = setup.curve.groups.shape[1] * (1 + 2 * pair_count(setup))
+    return Cost(step_count(setup) * (perturbed + _offspring_count(setup)), 0)
 
 
 def cost_of_true_gradients(setup: Setup) -> Cost:
@@ -71,7 +81,7 @@ def evolve(setup: Setup, args: PyTree, rng: RandomStreams, state: State) -> Stat
 def _step(setup: Setup, args: PyTree, rng: RandomStreams, state: State) -> State:
     training = state.own
     members, x = steps.next_visit(setup, training)
-    directions = rng.standardized("directions", len(x), PAIRS, x.shape[1])
+    directions = rng.standardized("directions", len(x), pair_count(setup), x.shape[1])
     points = _perturbed(setup, x, directions)
     if setup.model.noisy:
         values = _drawn_in_pairs(setup, args, rng, points)
@@ -98,7 +108,7 @@ def _perturbed(setup: Setup, x: Array, directions: Array) -> Array:
 
 def _drawn_in_pairs(setup: Setup, args: PyTree, rng: RandomStreams, points: Array) -> Array:
     """(L, 1 + 2P, r) at those points. A pair shares its key, and so do the members themselves."""
-    of_pairs = rng.bits("pairs", len(points), PAIRS, 2)
+    of_pairs = rng.bits("pairs", len(points), pair_count(setup), 2)
     common = jnp.broadcast_to(rng.bits("training", 2), (len(points), 1, 2))
     keys = jnp.concatenate([common, of_pairs, of_pairs], axis=1).reshape(-1, 2)
     values = setup.model.draw_at(points.reshape(len(keys), -1), args, keys)
@@ -109,7 +119,7 @@ def _estimated_gradient(setup: Setup, weights: Array, directions: Array, values:
     """(n,) of a member's values under these `weights` (r,), from those (1 + 2P, r) around it."""
     ahead, behind = jnp.split(values[1:], 2)
     differences = jnp.where(jnp.isfinite(ahead - behind), ahead - behind, 0) @ weights
-    return differences @ directions / (2 * DEVIATION * PAIRS) * setup.inverse_scales
+    return differences @ directions / (2 * DEVIATION * len(directions)) * setup.inverse_scales
 
 
 def _with_true_gradients(

@@ -205,9 +205,14 @@ MOST_PUSH = 5.0  # Of the constraints, beside the objectives. Adam would remembe
 NARROW = 16
 
 
+def draws_of_a_step(setup: Setup) -> int:
+    """At each visited member: under noise, as many as the run's width has room for."""
+    return max(setup.model.width // setup.curve.groups.shape[1], 1) if setup.model.noisy else 1
+
+
 def cost(setup: Setup) -> Cost:
     """Of one generation's steps."""
-    visits = setup.steps * setup.curve.groups.shape[1]
+    visits = setup.steps * setup.curve.groups.shape[1] * draws_of_a_step(setup)
     return Cost(visits, visits)
 
 
@@ -217,8 +222,8 @@ def train(
     """One generation's steps, and the run's records with the points that those have passed."""
 
     def step(number: Array, now: tuple[Training, Records]) -> tuple[Training, Records]:
-        key = rng.fold_in(number).bits("training", 2)
-        training, passed = _step(setup, setup.model.keyed(args, key), now[0])
+        keys = rng.fold_in(number).bits("training", draws_of_a_step(setup), 2)
+        training, passed = _step(setup, args, keys, now[0])
         return training, records.updated(now[1], passed)
 
     return control_flow.fori_loop(setup.steps, step, start)
@@ -243,10 +248,15 @@ def weights(setup: Setup, training: Training, member: Array, drawn: Array) -> Ar
     return jnp.concatenate([of_objectives, _weights_of_constraints(setup, training, member, drawn)])
 
 
-def _step(setup: Setup, args: PyTree, training: Training) -> tuple[Training, Solutions]:
-    def descend(member: Array, x: Array) -> tuple[Array, Array]:
+def _step(
+    setup: Setup, args: PyTree, keys: Array, training: Training
+) -> tuple[Training, Solutions]:
+    """All members share the `keys` (D, 2)."""
+
+    def descend(key: Array, member: Array, x: Array) -> tuple[Array, Array]:
         weigh = functools.partial(weights, setup, training, member)
-        drawn, used, gradient = weighted_gradient(setup.model, args, x, weigh)
+        keyed = setup.model.keyed(args, key)
+        drawn, used, gradient = weighted_gradient(setup.model, keyed, x, weigh)
         if not setup.model.space.is_network:
             return drawn, balanced(setup, training, used, gradient)
         usual = balanced(setup, training, used, gradient + gradient_of_proximal_penalty(setup, x))
@@ -257,7 +267,15 @@ def _step(setup: Setup, args: PyTree, training: Training) -> tuple[Training, Sol
         return drawn, jnp.where(training.is_rough, with_length(setup, gradient, 1), usual)
 
     members, x = next_visit(setup, training)
-    drawn, gradients = setup.model.map_points(descend, members, x)
+
+    def visit(key: Array) -> tuple[Array, Array]:
+        return setup.model.map_points(functools.partial(descend, key), members, x)
+
+    if len(keys) == 1:
+        drawn, gradients = visit(keys[0])
+    else:
+        of_draws = setup.model.map_points(visit, keys, points=len(x))
+        drawn, gradients = (each.mean(axis=0, where=jnp.isfinite(each)) for each in of_draws)
     passed = scored(setup.model, setup.config, x, drawn, training.first_units)
     return after_visit(setup, training, members, drawn, gradients), passed
 

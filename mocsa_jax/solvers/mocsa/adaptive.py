@@ -17,7 +17,6 @@ from mocsa_jax.config import (
     SMALLEST_BANK,
     Config,
     Stop,
-    crossover_trials,
     is_safety_limit,
     may_resize,
     with_sizes,
@@ -28,7 +27,6 @@ from mocsa_jax.local.repair import REPAIR_STEPS, repaired_alone
 from mocsa_jax.model.evaluation import Cost, Model
 from mocsa_jax.model.start_points import holds_start_point
 from mocsa_jax.model.work import CHEAP_WORK
-from mocsa_jax.solvers.mocsa import gaps
 from mocsa_jax.solvers.mocsa.allocation import (
     IS_SCOUTS,
     NO_BUDGET,
@@ -39,7 +37,7 @@ from mocsa_jax.solvers.mocsa.allocation import (
     gains_by_source,
 )
 from mocsa_jax.solvers.mocsa.minima import Minima
-from mocsa_jax.solvers.mocsa.scouts import FRUGAL, MOST_SCOUTS, OPENING, Tactics
+from mocsa_jax.solvers.mocsa.scouts import FRUGAL, MOST_SCOUTS, Tactics
 from mocsa_jax.solvers.mocsa.solver import Mocsa, for_very_many_variables
 from mocsa_jax.solvers.protocol import Forecast
 from mocsa_jax.state.solutions import Solutions, without_guides
@@ -170,13 +168,10 @@ class AdaptiveMocsa(Mocsa):
 
     @functools.cached_property
     def trials_of(self) -> dict[Source, slice]:
-        """The trials that are not the bank's own. Interpolated ones come before the perturbed."""
-        end = crossover_trials(self.config)
-        perturbed = slice(end, end) if self.scouting is None else self.scouting.perturbed_trials
-        interpolated = self.tactics.interpolated_in(self.model.space)
+        """The trials that are not the bank's own."""
         return {
-            Source.PERTURBATIONS: perturbed,
-            Source.INTERPOLATION: slice(perturbed.start - interpolated, perturbed.start),
+            Source.PERTURBATIONS: self.perturbed_trials,
+            Source.INTERPOLATION: self.interpolated_trials,
         }
 
     @functools.cached_property
@@ -241,7 +236,7 @@ class AdaptiveMocsa(Mocsa):
 
     def most_evaluations(self, generation: int) -> int:
         units = self.allocator.most_units.copy()
-        if generation > OPENING:
+        if generation > self.tactics.opening:
             units[Source.SCOUTS] = self._most_hopping_runs
         return int(np.max(self.forecast(units[None], generation, self.config.trials).evaluations))
 
@@ -290,13 +285,6 @@ class AdaptiveMocsa(Mocsa):
         earned = jnp.maximum(minima.runs_earned(self.scouts), ROUND)
         runs = jnp.minimum(earned, self._most_hopping_runs)
         return jnp.where(minima.is_hopping, runs, 0)
-
-    def offspring(self, state: State, parents: Array, rng: RandomStreams) -> Array:
-        x, rows = super().offspring(state, parents, rng), self.trials_of[Source.INTERPOLATION]
-        if rows.start == rows.stop:
-            return x
-        size, objectives = rows.stop - rows.start, self.objective_space(state)
-        return x.at[rows].set(gaps.interpolated(state, state.own.scouts, size, rng, objectives))
 
     def _in_blocks(
         self, args: PyTree, state: State, given: Array | None, blocks: Array

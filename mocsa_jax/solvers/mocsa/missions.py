@@ -17,7 +17,7 @@ from mocsa_jax.csa.algorithm import first_step
 from mocsa_jax.local.minimizer import STIFFNESS, LocalProblem, Scalarization
 from mocsa_jax.solvers.mocsa.gaps import Gaps, most_promising, normals
 from mocsa_jax.solvers.mocsa.minima import Minima
-from mocsa_jax.solvers.mocsa.scouts import OPENING, Action, Scouting, Scouts, costs
+from mocsa_jax.solvers.mocsa.scouts import Action, Scouting, Scouts, costs
 from mocsa_jax.solvers.scaled_space import even_weights
 from mocsa_jax.state.solutions import Solutions
 from mocsa_jax.state.state import State
@@ -188,7 +188,7 @@ def _scalarizations(
     unit = jnp.where(is_first_phase & ~compression.applies, state.scales[:m], spread)
     y = compression.of(state.f)
     extents = abs(take(y, gaps.neighbor) - take(y, gaps.member)) / unit[None]
-    holds_fast = roles.polishes & (state.generation >= OPENING)
+    holds_fast = roles.polishes & (state.generation >= scouting.tactics.opening)
     stiffness = jnp.where(roles.has_plain_sum, 0, jnp.where(holds_fast, jnp.inf, STIFFNESS))
     return Scalarization(
         reference=where(roles.has_plain_sum, ideal, gaps.at_place(y)),
@@ -250,10 +250,18 @@ def _start_points(
         parent = jnp.where(is_first_phase, in_turn, parent)
     next_scout = np.roll(np.arange(size), -1)
     x, mate = take(pool.x, parent), take(pool.x, take(parent, next_scout))
+    if scouting.tactics.starts_near_mean and not scouting.model.space.has_combinatorial:
+        x = where(is_first_phase, moves.into_space(_towards_mean(members, x, rng), rng), x)
     if scouting.tactics.interpolated_in(scouting.model.space):
         in_gap = ~roles.has_plain_sum & ~roles.polishes & ~roles.hops
         x = where(in_gap, moves.into_space(gaps.at_place(members.x), rng), x)
     return where(roles.hops & ~is_first_phase, moves.basin_hop(x, mate, rng), x)
+
+
+def _towards_mean(members: Solutions, x: Array, rng: RandomStreams) -> Array:
+    """(S, n) each of x (S, n) any share of the way to the members' mean, and mostly over half."""
+    mean = members.x.mean(axis=0, where=members.present[:, None], keepdims=True)
+    return x + jnp.sqrt(rng.uniform("to the mean", len(x), 1)) * (mean - x)
 
 
 def _parents(

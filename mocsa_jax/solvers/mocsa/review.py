@@ -9,7 +9,7 @@ from jax import Array
 
 from mocsa_jax.config import Config
 from mocsa_jax.solvers.mocsa.minima import SLOTS, Minima, lags
-from mocsa_jax.solvers.mocsa.scouts import OPENING, Action, Scouting, Scouts, costs, penalties
+from mocsa_jax.solvers.mocsa.scouts import Action, Scouting, Scouts, costs, penalties
 from mocsa_jax.solvers.scaled_space import even_spacing
 from mocsa_jax.state.solutions import Solutions
 from mocsa_jax.state.state import Normalization, State
@@ -127,7 +127,7 @@ def _least_fall(scouting: Scouting, state: State, scouts: Scouts, lag: Array) ->
     if scouting.minimizer is None:  # Perturbations alone are slow even on their way to the front.
         return usual
     to_catch_up = CATCHING_UP * lag * _cost_of_a_spread(state.normalization, scouts)
-    must_catch_up = (state.generation >= OPENING) & (scouts.best.penalty == 0)
+    must_catch_up = (state.generation >= scouting.tactics.opening) & (scouts.best.penalty == 0)
     return jnp.where(must_catch_up & (to_catch_up > usual), to_catch_up, usual)
 
 

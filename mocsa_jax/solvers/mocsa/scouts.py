@@ -29,6 +29,7 @@ from mocsa_jax.state import records
 from mocsa_jax.state.records import Records
 from mocsa_jax.state.solutions import Solutions, empty_slots, scored
 from mocsa_jax.tools.arrays import (
+    AnyArray,
     PyTree,
     filled,
     greatest,
@@ -47,11 +48,12 @@ MOST_SCOUTS = 32  # With these, a local phase makes about as many evaluations as
 TRIALS_PER_SCOUT = 8  # At least, so that the scouts shrink with a small generation.
 PERTURBED_SHARE = 1 / 3  # Of the trials. The rest stay the bank's own.
 INTERPOLATED = 20  # Offspring in a generation, at most. More would halve gaps that are even.
-OPENING = 30  # The first generations, in which a run is after any full front, and not yet the best.
+OPENING = 30  # The usual `Tactics.opening`.
 
 # In multiples of `minimizer_steps`. Few scouts can afford more steps than every trial can.
 SCOUT_STEPS = 4
 CLIMBING_STEPS = 2
+GENERATIONS_PER_LENGTH = 3  # Of runs that grow. A smooth front is often reached within so many.
 # A step of a climb evaluates two groups of MOVES_PER_GROUP moves for each of its pairs.
 MOVES_PER_GROUP = 4
 TRIALS_PER_SCOUT_FOR_MOST_PAIRS = 16  # With fewer, evaluations are taken to be dear: one pair.
@@ -81,7 +83,10 @@ class Tactics(NamedTuple):
     """How a search weighs one sure front soon against the best front in the end.
 
     Attributes:
+        opening: the first generations, in which a run is after any full front, not yet the best.
         starts_from_best: the first local phase starts from the best random points, not from all.
+        starts_near_mean: it draws those towards the bank's mean, which has less of their noise.
+        runs_grow: the first runs are short, so that the scouts soon aim by a true front.
         first_weights_exponent: of its even weights. The objectives' units come from random points
             and can be off tenfold, so a few scouts need wider ratios to land on both sides.
         explores_from: the generation from which scouts also start far from the front.
@@ -96,7 +101,10 @@ class Tactics(NamedTuple):
             evaluations are spent on the holes that such moves leave.
     """
 
+    opening: int
     starts_from_best: bool
+    starts_near_mean: bool
+    runs_grow: bool
     first_weights_exponent: int
     explores_from: int
     keeps_ends: bool
@@ -112,7 +120,10 @@ class Tactics(NamedTuple):
 
 
 THOROUGH = Tactics(
+    opening=OPENING,
     starts_from_best=False,
+    starts_near_mean=False,
+    runs_grow=False,
     first_weights_exponent=1,
     explores_from=0,
     keeps_ends=True,
@@ -123,7 +134,10 @@ THOROUGH = Tactics(
     enough_to_cross=0.9,
 )
 FRUGAL = Tactics(
+    opening=OPENING,
     starts_from_best=True,
+    starts_near_mean=False,
+    runs_grow=False,
     first_weights_exponent=2,
     explores_from=OPENING,
     keeps_ends=False,
@@ -132,6 +146,16 @@ FRUGAL = Tactics(
     most_pairs=1,
     interpolates=True,
     enough_to_cross=1,
+)
+# For a run whose cost is its calls of the functions, and not their points.
+WIDE = THOROUGH._replace(
+    opening=10,  # With a local phase in each, they make as many steps as the usual thirty.
+    starts_from_best=True,
+    starts_near_mean=True,
+    runs_grow=True,
+    first_weights_exponent=2,
+    turns_early=True,
+    interpolates=True,
 )
 
 
@@ -268,11 +292,18 @@ class Scouting:
 
     @property
     def search(self) -> LocalSearch | None:
-        """Their run of the minimizer."""
+        """Their run of the minimizer, at its full length."""
         if self.minimizer is None:
             return None
         steps = SCOUT_STEPS * self.config.minimizer_steps
         return LocalSearch(self.model, self.minimizer, self.count, steps)
+
+    def search_after(self, generation: AnyArray) -> LocalSearch | None:
+        """Their run in the local phase after this generation."""
+        if self.search is None or not self.tactics.runs_grow:
+            return self.search
+        length = (1 + generation // GENERATIONS_PER_LENGTH).clip(1, SCOUT_STEPS)
+        return dataclasses.replace(self.search, steps=length * self.config.minimizer_steps)
 
     @property
     def backs_off(self) -> bool:
@@ -310,8 +341,15 @@ class Scouting:
 
     @property
     def cost(self) -> Cost:
-        """That of one run."""
-        evaluations, gradients = Cost(0, 0) if self.search is None else self.search.cost
+        """That of one run of the full length."""
+        return self._cost_with(self.search)
+
+    def cost_after(self, generation: AnyArray) -> Cost:
+        """That of one run in the local phase after this generation."""
+        return self._cost_with(self.search_after(generation))
+
+    def _cost_with(self, search: LocalSearch | None) -> Cost:
+        evaluations, gradients = Cost(0, 0) if search is None else search.cost
         if self.climbs:
             each_step = self.climbing_moves + self.climbing_pairs
             evaluations += self.count * (1 + self.climbing_steps * each_step)
@@ -357,13 +395,13 @@ class Scouting:
         )
 
     def minimize(
-        self, problem: LocalProblem, scouts: Scouts, seen: Records
+        self, problem: LocalProblem, scouts: Scouts, seen: Records, generation: Array
     ) -> tuple[Scouts, Records]:
         """Each goes on with the minimizer, and keeps the better of its old and its new point."""
-        assert self.search is not None
-        x = scouts.best.x
+        search, x = self.search_after(generation), scouts.best.x
+        assert search is not None
         unknown = jnp.full((len(x), self.model.sizes.total), jnp.nan, x.dtype)
-        memory, best = self.search.run(
+        memory, best = search.run(
             problem, scouts.scalarization, scouts.memory, x, unknown, seen is not None
         )
         reached, values = best.x, best.values

@@ -14,13 +14,13 @@ import numpy as np
 from jax import Array, lax
 
 from mocsa_jax import local
-from mocsa_jax.config import Config, Stop, may_resize, with_sizes
+from mocsa_jax.config import Config, Stop, crossover_trials, may_resize, with_sizes
 from mocsa_jax.csa.algorithm import Csa, Trials
 from mocsa_jax.csa.update import Update
 from mocsa_jax.local import LocalSearch
 from mocsa_jax.local.minimizer import Minimizer
 from mocsa_jax.model.evaluation import Model
-from mocsa_jax.solvers.mocsa import missions, survival
+from mocsa_jax.solvers.mocsa import gaps, missions, survival
 from mocsa_jax.solvers.mocsa.allocation import ROUND
 from mocsa_jax.solvers.mocsa.climbing import climb
 from mocsa_jax.solvers.mocsa.minima import Minima
@@ -28,7 +28,6 @@ from mocsa_jax.solvers.mocsa.relaxed import RelaxedFront
 from mocsa_jax.solvers.mocsa.review import review
 from mocsa_jax.solvers.mocsa.scouts import (
     MOST_SCOUTS,
-    OPENING,
     THOROUGH,
     TRIALS_PER_SCOUT,
     Scouting,
@@ -104,7 +103,7 @@ class Mocsa(Csa, Solver):
         return blank_state(self.model, self.config, own)
 
     def most_evaluations(self, generation: int) -> int:
-        may_hop = np.array(generation > OPENING)
+        may_hop = np.array(generation > self.tactics.opening)
         return int(self.forecast(may_hop, generation, 0).evaluations)
 
     @property
@@ -155,6 +154,11 @@ class Mocsa(Csa, Solver):
         is_default = self.config.minimize_every == Config.minimize_every
         return is_default and self.scouting is not None and self.minimizer is not None
 
+    @property
+    def presses_on(self) -> bool:
+        """Whether a fruitful local phase is followed by another after the very next generation."""
+        return False
+
     def schedule(self, state: State) -> PyTree:
         return state.own.minima.is_hopping if self.hops_in_every_generation else None
 
@@ -165,7 +169,9 @@ class Mocsa(Csa, Solver):
             return Forecast(evaluations, False)
         is_due = (generation - 1) % self.config.minimize_every == 0
         may_search = is_due or (self.hops_in_every_generation and schedules)
-        return Forecast(evaluations + may_search * self.scouting.cost.evaluations, may_search)
+        may_search |= self.presses_on
+        of_scouts = int(self.scouting.cost_after(np.array(generation - 1)).evaluations)
+        return Forecast(evaluations + may_search * of_scouts, may_search)
 
     def local_phase(self, args: PyTree, state: State) -> State:
         """One that is due while the scouts back off only counts towards the end of that."""
@@ -175,6 +181,8 @@ class Mocsa(Csa, Solver):
         state = _with_own(state, scouts=scouts._replace(backoff_left=backoff_left))
         goes = is_due & (scouts.backoff_left == 0)
         goes |= is_hopping & (is_due | self.hops_in_every_generation)
+        if self.presses_on:
+            goes |= scouts.last_backoff == 0
         return self.send_scouts(goes.astype(jnp.int32), args, state)
 
     def send_scouts(self, runs: Array, args: PyTree, state: State) -> State:
@@ -193,12 +201,12 @@ class Mocsa(Csa, Solver):
             rng = RandomStreams.of(state.key, state.generation).fold_in(number)
             scouts = missions.assign(scouting, problem, state, scouts, minima, rng)
             if scouting.search is not None:
-                scouts, best_seen = scouting.minimize(problem, scouts, best_seen)
+                scouts, best_seen = scouting.minimize(problem, scouts, best_seen, state.generation)
             if scouting.climbs:
                 scouts, best_seen = climb(scouting, problem, scouts, best_seen, rng)
             cutoff, is_last = self.cutoff(state, state.generation), number == runs - 1
             scouts, minima = review(scouting, state, scouts, minima, cutoff, is_last)
-            cost = runs * scouting.cost.as_array()
+            cost = runs * scouting.cost_after(state.generation).as_array()
             return scouts._replace(uncounted_cost=cost), minima, best_seen
 
         carry = state.own.scouts, state.own.minima, state.records
@@ -216,7 +224,7 @@ class Mocsa(Csa, Solver):
         if self.scouting is None or self.minimizer is None:
             return state
         minima, generation = state.own.minima, state.generation
-        ends_round = (generation % ROUND == 0) & (generation >= OPENING)
+        ends_round = (generation % ROUND == 0) & (generation >= self.tactics.opening)
         pays = (minima.runs_earned(self.scouts) > 0) & ~state.own.scouts.leaps_pay
         is_hopping = jnp.where(ends_round, pays, minima.is_hopping)
         return _with_own(state, minima=minima._replace(is_hopping=is_hopping))
@@ -253,11 +261,28 @@ class Mocsa(Csa, Solver):
 
     def offspring(self, state: State, parents: Array, rng: RandomStreams) -> Array:
         if self.scouting is not None and self.scouting.perturbations:
-            return self._with_perturbed_scouts(self.scouting, state, parents, rng)
-        x = super().offspring(state, parents, rng)
+            x = self._with_perturbed_scouts(self.scouting, state, parents, rng)
+        else:
+            x = super().offspring(state, parents, rng)
         if self.config.polish_members and self.search_of_trials is not None:
             return self._with_members_to_polish(x, state, rng)
-        return x
+        rows = self.interpolated_trials
+        if rows.start == rows.stop:
+            return x
+        size, objectives = rows.stop - rows.start, self.objective_space(state)
+        return x.at[rows].set(gaps.interpolated(state, state.own.scouts, size, rng, objectives))
+
+    @property
+    def perturbed_trials(self) -> slice:
+        """They take the places of the last crossovers."""
+        end = crossover_trials(self.config)
+        return slice(end, end) if self.scouting is None else self.scouting.perturbed_trials
+
+    @property
+    def interpolated_trials(self) -> slice:
+        """They take those of the crossovers before."""
+        end = self.perturbed_trials.start
+        return slice(max(end - self.tactics.interpolated_in(self.model.space), 0), end)
 
     def _with_perturbed_scouts(
         self, scouting: Scouting, state: State, parents: Array, rng: RandomStreams

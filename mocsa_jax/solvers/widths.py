@@ -1,0 +1,31 @@
+"""A run's *width*: how many evaluations it takes to cost no more time than one.
+
+On an accelerator the cost of a run is its calls of the functions, one after another. A wide run
+spends more evaluations to make fewer calls. A width of 1 stands for the plans of a CPU.
+"""
+
+from mocsa_jax.local.curvature import PAIRS
+from mocsa_jax.model.evaluation import Model
+
+NARROWEST = 128  # The usual 32 scouts with four step lengths each. Less would buy nothing.
+WIDEST_USUAL = 4096  # Beyond it, our own work on the points of a cheap function begins to tell.
+# An H100 takes the Jacobians of so much work in a few milliseconds, and longer in step with more.
+WORK_OF_A_CALL = 4e9
+FEWEST_CALLS = 1000  # That a budget must pay for. With fewer, evaluations are what is scarce.
+MOST_ENTRIES = 3e7  # Of all points' Jacobians and curvature pairs, which then take half a gigabyte.
+
+
+def usual(model: Model, platform: str, seeds: int) -> int:
+    """That of each of so many `seeds`, which share one device."""
+    if platform == "cpu":
+        return 1
+    return int(min(WORK_OF_A_CALL / max(model.work, 1), WIDEST_USUAL) / seeds)
+
+
+def usable(model: Model, width: int, budget: int | None) -> int:
+    """As much of a `width` as memory and a `budget` of evaluations allow; 1 if that is little."""
+    entries_of_a_point = model.space.size * (model.sizes.total + PAIRS)
+    width = min(width, int(MOST_ENTRIES / entries_of_a_point))
+    if budget is not None:
+        width = min(width, budget // FEWEST_CALLS)
+    return width if width >= NARROWEST else 1

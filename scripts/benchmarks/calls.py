@@ -1,0 +1,136 @@
+"""The calls of the user's function, one after another, until a run of each width matches a rival.
+
+The counts do not depend on the device but for rounding. A CPU takes hours over a width of 4,096.
+"""
+
+import argparse
+import functools
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+from unittest import mock
+
+import jax
+import numpy as np
+import restarts
+import rugged
+from against_sweeps import SWEEPS
+from costly_models import COSTLY
+from measuring import kept, machine
+from sweeps import Adam, matches
+
+import mocsa_jax as mocsa
+from mocsa_jax.drivers import tracking
+from mocsa_jax.storage import tables
+from mocsa_jax.tools import pareto
+
+CPU = 0  # In place of a width: the default run on a CPU.
+WIDTHS = [CPU, 10, 256, 4096]
+
+
+class Counter:
+    """It counts a call of many points as one, with or without their derivatives."""
+
+    def __init__(self) -> None:
+        self._calls = 0
+
+    def around(self, function: Callable[[Any], Any]) -> Callable[[Any], Any]:
+        def counted(x: Any) -> Any:
+            jax.debug.callback(self._add_one)  # With no array to map, `vmap` calls it once.
+            return function(x)
+
+        return counted
+
+    def read(self) -> int:
+        jax.effects_barrier()
+        return self._calls
+
+    def _add_one(self) -> None:
+        self._calls += 1
+
+
+class Case(NamedTuple):
+    """`reference` is the rival's front. It and what `score` takes are multiplied by `signs`."""
+
+    problem: mocsa.Problem
+    counter: Counter
+    reference: np.ndarray
+    signs: np.ndarray
+    score: Callable[[np.ndarray], float] | None = None
+
+
+def costly_case(name: str, folder: Path) -> Case:
+    model, counter = COSTLY[name](), Counter()
+    (reference,) = kept(folder / f"{name}.npz", lambda: [SWEEPS[name].run(model).f])
+    problem = mocsa.Problem(counter.around(model.objectives), model.lower, model.upper)
+    return Case(problem, counter, reference, np.ones(2))
+
+
+def rugged_case(name: str, folder: Path) -> Case:
+    """The reference is the front of both rivals of `rugged.py` together."""
+    model, counter = rugged.MODELS[name](), Counter()
+
+    def of_rivals() -> list[np.ndarray]:
+        (seconds,) = rugged.Runs.of(model, seeds=1).seconds
+        with jax.enable_x64():
+            solver = restarts.Slsqp(rugged.MODELS[name]())
+            return [search(model, solver, seconds, 0) for search in rugged.RIVALS.values()]
+
+    with jax.default_device(jax.devices("cpu")[0]):
+        f = np.vstack(kept(folder / f"{name}.npz", of_rivals))
+    f = f[np.isfinite(f).all(axis=1) & (f[:, 0] < model.signs[0] * model.worst)]
+    problem = model._replace(function=counter.around(model.function)).problem()
+    score = functools.partial(rugged.hypervolume, model)
+    return Case(problem, counter, f[pareto.non_dominated(f)], model.signs, score)
+
+
+def one_run(case: Case, width: int, seed: int, to_the_end: bool) -> tuple[float, np.ndarray]:
+    """The calls until it first matches, which are infinite if it never does; and its last front."""
+    before, arrivals = case.counter.read(), []
+
+    def front_of(result: mocsa.Result) -> np.ndarray:
+        return case.signs * result.f[result.violation == 0]
+
+    def watch(result: mocsa.Result) -> bool:
+        if not arrivals and matches(front_of(result), case.reference):
+            arrivals.append(case.counter.read() - before)
+        return bool(arrivals) and not to_the_end
+
+    device = jax.devices("cpu" if width == CPU else None)[0]
+    # In chunks of no time, the callback sees every generation.
+    with mock.patch.object(tracking, "CHUNK_SECONDS", 0), jax.default_device(device):
+        config = mocsa.Config(width=width or None)
+        result = mocsa.minimize(case.problem, config, seed=seed, callback=watch, progress=False)
+    return min(arrivals, default=np.inf), front_of(result)
+
+
+def compare(name: str, options: argparse.Namespace) -> dict[str, str | float]:
+    case = (costly_case if name in COSTLY else rugged_case)(name, options.references)
+    row: dict[str, str | float] = {"model": name}
+    for width in options.widths:
+        seeds, is_scored = range(100, 100 + options.seeds), case.score is not None
+        calls, fronts = zip(*(one_run(case, width, seed, is_scored) for seed in seeds), strict=True)
+        row[f"calls at {width or 'the default'}"] = rugged.median_and_worst(list(calls), sign=1)
+        volumes = rugged.median_and_worst(list(map(case.score, fronts))) if is_scored else ""
+        row[f"hypervolume at {width or 'the default'}"] = volumes
+    sweep = SWEEPS.get(name)
+    row["Adam's steps"] = sweep.steps if isinstance(sweep, Adam) else ""
+    print(row, flush=True)
+    return row
+
+
+def main() -> None:
+    names = [*COSTLY, *rugged.MODELS]
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seeds", type=int, default=5)
+    parser.add_argument("--only", nargs="+", choices=names, default=names, metavar="MODEL")
+    parser.add_argument("--widths", type=int, nargs="+", default=WIDTHS, help="0: a CPU's default")
+    parser.add_argument("--references", type=Path, default="results/rivals", help="kept here")
+    options = parser.parse_args()
+    print(machine())
+    rows = [compare(name, options) for name in options.only]
+    print(tables.markdown([list(rows[0]), *(list(row.values()) for row in rows)]))
+
+
+if __name__ == "__main__":
+    main()
