@@ -18,6 +18,7 @@ from mocsa_jax.drivers.ask_tell import bank, search
 from mocsa_jax.drivers.compiled import stored_programs
 from mocsa_jax.drivers.compiled.placement import placement_for
 from mocsa_jax.drivers.compiler import CPU_OPTIONS
+from mocsa_jax.solvers import widths
 
 os.environ["MPLBACKEND"] = "Agg"
 gc.set_threshold(100_000)  # Tracing makes many objects, and few of them are garbage.
@@ -71,6 +72,12 @@ def shared_banks():
 def traced_anew(monkeypatch):
     """Tests patch the package, which the key of a stored program cannot see."""
     monkeypatch.setattr(stored_programs, "folder", lambda: None)
+
+
+@pytest.fixture(autouse=True)
+def planned_as_on_a_cpu(monkeypatch):
+    """So that the tests also hold on a GPU. Those of wide runs name their width."""
+    monkeypatch.setattr(widths, "WIDEST_USUAL", 1)
 
 
 @pytest.fixture

@@ -41,6 +41,14 @@ def test_a_copy_keeps_what_was_given_and_adds_what_it_is_asked_for():
 def test_a_file_with_every_setting_gives_only_what_differs():
     settings = {name: value for name, value in vars(Config()).items() if name[0] != "_"}
     assert Config(**settings | {"bank_size": 20}) == Config(bank_size=20)
+    del settings["width"]  # As a release that had none wrote it.
+    assert Config(**settings | {"bank_size": 20}) == Config(bank_size=20)
+
+
+@pytest.mark.parametrize("width", [0, -4, 2.5, "256", True, float("inf"), [256]])
+def test_a_width_that_is_no_positive_integer_is_refused_by_name(width):
+    with pytest.raises((TypeError, ValueError), match="width must be"):
+        Config(width=width)
 
 
 def test_it_is_frozen_and_takes_known_keywords_only():

@@ -3,9 +3,11 @@
 import dataclasses
 import functools
 import operator
+import os
 import re
 import runpy
 import sys
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -273,6 +275,37 @@ def test_the_race_counts_generations_and_the_cold_starts_state_the_papers_proble
 @pytest.mark.slow
 def test_the_gpu_script_times_the_host(script):
     assert re.search(r"dtlz2 +\| [\d.]+ +\| [\d.]+", script("benchmarks/gpu.py host --seeds 3"))
+
+
+@pytest.mark.slow
+def test_the_script_for_a_gpu_checks_first_and_names_what_is_not_installed(script, monkeypatch):
+    Path("torch.py").write_text("raise ModuleNotFoundError(name='torch')")
+    monkeypatch.setenv("PYTHONPATH", os.pathsep.join([os.getcwd(), str(ROOT)]))
+    output = script("benchmarks/on_gpu.py --only one_seed --sides gpu rival")
+    assert re.match(r"IGD\+ on OSY over the CPU's: [01]\.\d+\n", output)
+    assert re.search(r"1 seed.*\| [\d.]+ s \(0\.03\d*\) .*torch is not installed", output)
+
+
+@pytest.mark.slow
+def test_the_script_that_counts_calls(script):
+    output = script("benchmarks/calls.py --only radiator --widths 0 256 --seeds 1")
+    usual, wide = map(int, re.search(r"radiator \| (\d+) .*?\| (\d+) ", output).groups())
+    assert 3 < wide < usual < 100
+
+
+def test_finding_the_kernels_in_command_buffers():
+    import hlo
+
+    sequence = """000: kCommandBuffer [source]
+    001: kCopy
+002: kWhile
+  body:
+    003: kCustomKernel
+    000: kCommandBuffer
+        004: kCustomKernel
+    005: kTriangularSolve"""
+    metadata = "".join(f'profile_annotation: "op.{n}"\n  thunk_id: {n}\n' for n in range(1, 6))
+    assert hlo.in_command_buffers(sequence, metadata) == {"op.1", "op.4"}
 
 
 def test_counting_what_a_program_launches():

@@ -19,6 +19,9 @@ MOST_WORK = 200_000
 MOST_ENTRIES = 1000
 THREADS_PAY_FROM = 128  # Rows. A matrix so large is solved whole all the same.
 FEW_ROWS = 3  # So small a system is solved in less time than it takes to call LAPACK.
+# A GPU's library works in tiles, most of which would be padding for a product that is at most so
+# long in two of its three directions. Plain sums also fuse with their neighbours.
+THIN = 16
 
 # Takes a matrix (..., j, j) and right sides (..., j, i).
 Solver = Callable[[Array, Array], Array]
@@ -26,7 +29,14 @@ Solver = Callable[[Array, Array], Array]
 
 def product(a: Array, b: Array) -> Array:
     """`a @ b` with all its digits, whatever precision the user has chosen for their own."""
-    return jnp.matmul(a, b, precision="highest")
+    by_library = functools.partial(jnp.matmul, precision="highest")
+    if sorted([*a.shape, b.shape[1]])[1] > THIN:
+        return by_library(a, b)
+    return lax.platform_dependent(a, b, cpu=by_library, default=_summed_products)
+
+
+def _summed_products(a: Array, b: Array) -> Array:
+    return (a[:, :, None] * b[None]).sum(axis=1)
 
 
 def _in_pieces(solve: Solver) -> Solver:

@@ -9,8 +9,9 @@ from mocsa_jax.model.evaluation import Model
 
 NARROWEST = 128  # The usual 32 scouts with four step lengths each. Less would buy nothing.
 WIDEST_USUAL = 4096  # Beyond it, our own work on the points of a cheap function begins to tell.
-# An H100 takes the Jacobians of so much work in a few milliseconds, and longer in step with more.
-WORK_OF_A_CALL = 4e9
+# Above this work the usual width falls by its square root. A dearer function fills the device with
+# fewer points, but it also has more steps in a row, which take their time however few those are.
+WORK_AT_FULL_WIDTH = 5e4
 FEWEST_CALLS = 1000  # That a budget must pay for. With fewer, evaluations are what is scarce.
 MOST_ENTRIES = 3e7  # Of all points' Jacobians and curvature pairs, which then take half a gigabyte.
 
@@ -19,7 +20,8 @@ def usual(model: Model, platform: str, seeds: int) -> int:
     """That of each of so many `seeds`, which share one device."""
     if platform == "cpu":
         return 1
-    return int(min(WORK_OF_A_CALL / max(model.work, 1), WIDEST_USUAL) / seeds)
+    share = (WORK_AT_FULL_WIDTH / max(model.work, WORK_AT_FULL_WIDTH)) ** 0.5
+    return int(share * WIDEST_USUAL / seeds)
 
 
 def usable(model: Model, width: int, budget: int | None) -> int:

@@ -21,36 +21,38 @@ from mocsa_jax.tools.arrays import (
 )
 
 MOOCORE_OBJECTIVES = 31  # The most that every version of it takes.
+MOOCORE_LARGEST = 1e300  # On an infinite value it errs, or ends the process.
 ROUNDINGS = 8  # Violations that differ by no more count as equal.
 TRADEOFF_BOUND = 1e-3  # A gain must be this share of a loss to be worth a place in a front.
 
 
 def non_dominated(f: np.ndarray) -> np.ndarray:
     """Indices of the distinct non-dominated rows of f (k, m), by the first objective."""
-    order = np.lexsort(f.T[::-1])
-    if f.shape[1] <= 2:  # In that order, a row must beat all earlier ones in the last objective.
-        last = f[order, -1]
-        # NumPy 2.6 warns if a bare Python float is joined to float32, so it is in a list.
-        best_before = np.minimum.accumulate(np.append([np.inf], last))[:-1]
-        return order[last < best_before]
-    if len(order) < 2:
-        return order
-    differs_from_previous = (f[order[1:]] != f[order[:-1]]).any(axis=1)
-    order = order[np.append(True, differs_from_previous)]
-    if len(order) > 1 and f.shape[1] <= MOOCORE_OBJECTIVES:
+    rows = np.flatnonzero(_is_non_dominated(f))
+    return rows[np.lexsort(f[rows].T[::-1])]
+
+
+def _is_non_dominated(f: np.ndarray) -> np.ndarray:
+    """(k,) for f (k, m). Of equal rows, only the first is."""
+    if len(f) > 1 and 2 < f.shape[1] <= MOOCORE_OBJECTIVES:
         import moocore
 
-        return order[moocore.is_nondominated(f[order].astype(float))]
-    # Only an earlier row can dominate.
-    dominated = [(f[order[:place]] <= f[row]).all(axis=1).any() for place, row in enumerate(order)]
-    return order[~np.array(dominated)]
+        return moocore.is_nondominated(f.astype(float).clip(-MOOCORE_LARGEST, MOOCORE_LARGEST))
+    order = np.lexsort(f.T[::-1])  # Only an earlier row can then dominate.
+    if f.shape[1] <= 2:
+        last = f[order, -1]
+        # NumPy 2.6 warns if a bare Python float is joined to float32, so it is in a list.
+        holds = last < np.minimum.accumulate(np.append([np.inf], last))[:-1]
+    else:
+        holds = [not (f[order[:at]] <= f[row]).all(axis=1).any() for at, row in enumerate(order)]
+    return with_rows(np.zeros(len(f), bool), order, holds)
 
 
 def undominated(f: AnyArray, candidates: AnyArray) -> AnyArray:
     """(k,) the `candidates` (k,) among f (k, m) that no other dominates, or equals and precedes."""
     if isinstance(f, np.ndarray):  # A log is too long to compare all its pairs.
         rows = np.flatnonzero(candidates)
-        return with_rows(np.zeros_like(candidates), rows[non_dominated(f[rows])], True)
+        return with_rows(np.zeros_like(candidates), rows, _is_non_dominated(f[rows]))
     columns, rows = materialized(f.T), indices(len(f))
     no_worse = functools.reduce(operator.and_, (each[:, None] <= each[None] for each in columns))
     better = functools.reduce(operator.or_, (each[:, None] < each[None] for each in columns))

@@ -108,11 +108,13 @@ def compare(name: str, options: argparse.Namespace) -> dict[str, str | float]:
     case = (costly_case if name in COSTLY else rugged_case)(name, options.references)
     row: dict[str, str | float] = {"model": name}
     for width in options.widths:
-        seeds, is_scored = range(100, 100 + options.seeds), case.score is not None
+        seeds = range(100, 100 + options.seeds)
+        is_scored = case.score is not None and width in (CPU, WIDTHS[-1])
         calls, fronts = zip(*(one_run(case, width, seed, is_scored) for seed in seeds), strict=True)
         row[f"calls at {width or 'the default'}"] = rugged.median_and_worst(list(calls), sign=1)
-        volumes = rugged.median_and_worst(list(map(case.score, fronts))) if is_scored else ""
-        row[f"hypervolume at {width or 'the default'}"] = volumes
+        if width in (CPU, WIDTHS[-1]):
+            volumes = rugged.median_and_worst(list(map(case.score, fronts))) if is_scored else ""
+            row[f"hypervolume at {width or 'the default'}"] = volumes
     sweep = SWEEPS.get(name)
     row["Adam's steps"] = sweep.steps if isinstance(sweep, Adam) else ""
     print(row, flush=True)

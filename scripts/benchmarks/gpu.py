@@ -1,6 +1,6 @@
 """Compile for an A100, with no GPU, and count what a run would launch. This measures no speed.
 
-`programs` needs Python 3.13 with JAX 0.12 and its CUDA plugin; see docs/devices.md. `host` needs
+`programs` needs JAX 0.12 and its CUDA plugin; see docs/devices.md. `host` needs
 nothing, and times the host's share of a large batch with the device's work left out.
 """
 
@@ -8,9 +8,11 @@ import argparse
 import contextlib
 import dataclasses
 import os
+import tempfile
 import traceback
 from collections import Counter
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any
 from unittest import mock
 
@@ -24,15 +26,17 @@ from measuring import machine, timed
 
 import mocsa_jax as mocsa
 from mocsa_jax.drivers import tracking
+from mocsa_jax.drivers.compiled import engine
 from mocsa_jax.drivers.compiled import run as device_run
 from mocsa_jax.drivers.compiled.engine import Compiled, Engine, compile_to_fit
 from mocsa_jax.drivers.compiled.placement import Placement, Processes, placement_for
 from mocsa_jax.drivers.compiled.programs import Phase, programs_for
 from mocsa_jax.model.problem import model_of, traced_args
-from mocsa_jax.solvers import planner
+from mocsa_jax.solvers import planner, widths
 from mocsa_jax.storage import tables
 from mocsa_jax.tools import control_flow
 
+COUNTED_SEEDS = 5  # The one that launches most is reported.
 MEMORY = 0.75 * 85_100_068_864  # JAX takes three quarters of a GPU's memory.
 A100 = {
     "threads_per_block_limit": 1024,
@@ -143,8 +147,8 @@ def naming_loops(counts_passes: bool) -> Iterator[None]:
         yield
 
 
-def calls_of_a_run(problem: mocsa.Problem) -> Counter:
-    """How often the engine calls each program and fetches results, for one seed."""
+def calls_of_a_run(problem: mocsa.Problem, width: int, seed: int) -> Counter:
+    """How often the engine calls each program and fetches results, for one seed of this width."""
     calls: Counter = Counter()
     PASSES.subtract(PASSES.copy())
     run = counting(calls, Engine.call, lambda name, *_: name)
@@ -154,30 +158,63 @@ def calls_of_a_run(problem: mocsa.Problem) -> Counter:
         naming_loops(counts_passes=True),
         mock.patch.object(Engine, "call", run),
         mock.patch.object(Processes, "collect", collect),
+        mock.patch.object(widths, "usual", return_value=width),
     ):
-        mocsa.minimize(problem, progress=False)
+        mocsa.minimize(problem, seed=seed, progress=False)
     return calls
+
+
+@contextlib.contextmanager
+def noting_command_buffers() -> Iterator[dict[Phase, set[str]]]:
+    """For each program that is compiled inside, `hlo.in_command_buffers`."""
+    buffered = {}
+
+    def dumping(placement: Placement, phase: Phase, lowered: jax.stages.Lowered) -> Any:
+        with tempfile.TemporaryDirectory() as folder:
+            compiled = lowered.compile({"xla_dump_to": folder})
+            endings = "thunk_sequence_after_thunk_passes.txt", "thunk_metadata.txt"
+            dumps = (next(Path(folder).glob(f"*.{each}")).read_text() for each in endings)
+            buffered[phase] = hlo.in_command_buffers(*dumps)
+        return compiled
+
+    with mock.patch.object(engine, "_compile_phase", dumping):
+        yield buffered
 
 
 def compiled_programs(only: list[str] | None) -> None:
     devices, defaults = absent_gpu(), mocsa.Config()
-    header = ["run", "groups", "kernels a group", "waits a group", "open loops", "GB"]
+    header = [
+        "run",
+        "width",
+        "groups",
+        "kernels a group",
+        "buffered",
+        "waits a group",
+        "open loops",
+        "GB",
+    ]
     rows: list[list[Any]] = [[*header, "TF32 products"]]
     for name, (problem, seeds) in cases().items():
         if only and name not in only:
             continue
-        solver = planner.plan(model_of(problem), defaults, mocsa.Stop())
+        width = widths.usual(model_of(problem), devices[0].platform, seeds)
+        solver = planner.plan(model_of(problem), defaults, mocsa.Stop(), usual_width=width)
         widest = placement_for(solver, traced_args(problem), seeds, False, devices)
-        with naming_loops(counts_passes=False):
+        with naming_loops(counts_passes=False), noting_command_buffers() as buffered:
             fitted, found = compile_to_fit(widest, MEMORY, Processes(devices))
-        calls = calls_of_a_run(problem)
-        total, rounded = Counter(waits=calls["fetch"]), 0
-        for phase, compiled in found.programs.items():
-            text = compiled.as_text()
-            total += hlo.launches(text, calls[phase], PASSES)
-            rounded += hlo.rounded_products(text)
-        counts = [total[key] for key in ("kernels", "waits", "open loops")]
-        rows.append([name, -(-seeds // fitted.width), *counts, found.need / 1e9, rounded])
+        texts = {phase: compiled.as_text() for phase, compiled in found.programs.items()}
+        totals = []
+        for seed in range(COUNTED_SEEDS):
+            calls = calls_of_a_run(problem, width, seed)
+            parts = (
+                hlo.launches(texts[each], calls[each], PASSES, buffered[each]) for each in texts
+            )
+            totals.append(sum(parts, Counter(waits=calls["fetch"])))
+        total = max(totals, key=lambda each: each["kernels"])
+        rounded = sum(map(hlo.rounded_products, texts.values()))
+        counts = [total[key] for key in ("kernels", "buffered", "waits", "open loops")]
+        groups = -(-seeds // fitted.width)
+        rows.append([name, solver.model.width, groups, *counts, found.need / 1e9, rounded])
     print(tables.markdown(rows))
 
 

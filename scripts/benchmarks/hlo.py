@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 
 _FREE = {"parameter", "constant", "tuple", "get-tuple-element", "bitcast", "opt-barrier"}
 _FREE |= {"after-all", "add-dependency", "async-done", "copy-done", "partition-id"}
@@ -20,12 +20,15 @@ def computations(text: str) -> dict[str, list[tuple[str, str]]]:
     return found
 
 
-def launches(text: str, calls: int = 1, passes: Mapping[str, int] = {}) -> Counter:
+def launches(
+    text: str, calls: int = 1, passes: Mapping[str, int] = {}, buffered: Container[str] = ()
+) -> Counter:
     """Kernels and copies, and waits for the host, in so many `calls`.
 
     A branch waits once and counts as its dearer side. A loop of unknown length waits whenever it
     asks whether to go on. `passes` has the total of each such loop, by the name of the scope around
-    it. Any other counts as one pass each time, and under "open loops".
+    it. Any other counts as one pass each time, and under "open loops". The kernels whose names
+    are among the `buffered` also count under that word.
     """
     bodies = computations(text)
 
@@ -54,9 +57,23 @@ def launches(text: str, calls: int = 1, passes: Mapping[str, int] = {}) -> Count
                 total += callee("to_apply", line, times)
             elif operation not in _FREE:
                 total["kernels"] += times
+                total["buffered"] += times * (re.search(r"([\w.-]+) = ", line)[1] in buffered)
         return total
 
     return count("ENTRY", calls)
+
+
+def in_command_buffers(sequence: str, metadata: str) -> set[str]:
+    """The names of the kernels that XLA records in CUDA graphs, from its dumps of the thunks."""
+    named = re.findall(r'profile_annotation: "([^"]+)"\s+thunk_id: (\d+)', metadata)
+    names, found = {int(number): name for name, number in named}, set()
+    depth_of_buffer = None
+    for indent, number, kind in re.findall(r"^( *)(\d+): (\w+)", sequence, re.MULTILINE):
+        if depth_of_buffer is not None and len(indent) > depth_of_buffer:
+            found.add(names.get(int(number)))
+        else:
+            depth_of_buffer = len(indent) if kind == "kCommandBuffer" else None
+    return found - {None}
 
 
 def rounded_products(text: str) -> int:

@@ -12,6 +12,7 @@ TRIALS = GENERATIONS * OFFSPRING
 PYGMO_POPULATION = 52  # It needs a multiple of 4.
 PYGMO_GENERATIONS = TRIALS // PYGMO_POPULATION
 EVOX_GENERATIONS = TRIALS // POPULATION
+EVOX_FIRST_POPULATIONS = 16  # More runs share them, since each is slow to make. That is not timed.
 # EvoX has no ZDT problems and takes long to compile, so it gets one problem of each front shape.
 EVOX_PROBLEMS = ("dtlz1", "dtlz2", "dtlz7")
 
@@ -62,7 +63,8 @@ class Evox:
         import torch
 
         torch.manual_seed(seed)
-        workflows = [self._workflow() for _ in range(self._runs)]
+        distinct = [self._workflow() for _ in range(min(self._runs, EVOX_FIRST_POPULATIONS))]
+        workflows = [distinct[run % len(distinct)] for run in range(self._runs)]
         parameters, buffers = torch.func.stack_module_state(workflows)
         state = parameters | buffers
         if self._runs == 1:

@@ -14,12 +14,18 @@ from mocsa_jax.local import dense, newton, projected
 from mocsa_jax.local.curvature import LEAST_SELF_SCALING, POWELL_DAMPING, LimitedMemory, WholeMatrix
 from mocsa_jax.local.descent import Descent
 from mocsa_jax.local.interior import Linearization
+from mocsa_jax.local.ladder import Ladder
 from mocsa_jax.local.minimizer import LocalProblem, Scalarization
 from mocsa_jax.local.penalty import Penalized
 from mocsa_jax.local.projected import Projected
 from mocsa_jax.model.problem import model_of
 
-MINIMIZERS = {"descent": Descent(), "projected": Projected(), "adam": Penalized(optax.adam(0.02))}
+MINIMIZERS = {
+    "descent": Descent(),
+    "ladder": Ladder(),
+    "projected": Projected(),
+    "adam": Penalized(optax.adam(0.02)),
+}
 LOWER, UPPER = np.array([0, 0, -1, -1, 0.5, 0]), np.array([1, 4, 1, 1, 0.5, 3])
 
 
@@ -94,8 +100,29 @@ def test_the_descent_leaves_a_point_where_every_derivative_is_nan():
     np.testing.assert_allclose(moved, 0.5, atol=1e-4)
 
 
+def test_a_ladder_crosses_the_box_in_steps_that_leave_one_length_far_short():
+    slopes = np.geomspace(0.1, 1, 100, dtype=np.float32)
+    problem = mocsa.Problem(lambda x: slopes @ x / slopes.sum(), 0, np.ones(100))
+    starts = np.random.default_rng(0).uniform(size=(8, 100)).astype(np.float32)
+    plain, ladder = (
+        make(problem, minimizer, 4, 0)(problem, starts, jnp.ones((8, 1)))[2]
+        for minimizer in (Descent(), Ladder())
+    )
+    assert ladder.max() < plain.min() / 2
+
+
+@pytest.mark.parametrize("shape", [(3, 200, 10), (10, 10, 200), (40, 50, 60)])
+def test_a_product_is_the_same_as_a_gpu_takes_it(shape):
+    rng = np.random.default_rng(0)
+    a, b = rng.normal(size=shape[:2]).astype("f"), rng.normal(size=shape[1:]).astype("f")
+    np.testing.assert_allclose(dense._summed_products(a, b), a @ b, atol=1e-4)
+    for_a_gpu = jax.jit(dense.product).trace(a, b).lower(lowering_platforms=("cuda",))
+    assert ("dot_general" in for_a_gpu.as_text()) == (shape == (40, 50, 60))
+
+
 @pytest.mark.slow
-def test_the_descent_converges_in_a_curved_valley_against_a_constraint():
+@pytest.mark.parametrize("minimizer", [Descent(), Ladder()])
+def test_the_descent_converges_in_a_curved_valley_against_a_constraint(minimizer):
     problem = mocsa.Problem(
         lambda x: 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2,
         -2,
@@ -103,7 +130,7 @@ def test_the_descent_converges_in_a_curved_valley_against_a_constraint():
         inequalities=lambda x: x @ x - 1,
     )
     starts = np.array([[-0.5, 0.5], [1.5, -1.5], [0, 0]], np.float32)
-    moved = make(problem, Descent(), 60, 0)(problem, starts, jnp.ones((3, 1)))[1]
+    moved = make(problem, minimizer, 60, 0)(problem, starts, jnp.ones((3, 1)))[1]
     np.testing.assert_allclose(moved, [[0.7864, 0.6177]] * 3, atol=2e-3)
 
 

@@ -1,5 +1,6 @@
 """What the protocol promises of every solver."""
 
+import dataclasses
 import itertools
 
 import jax
@@ -23,8 +24,9 @@ step = jax.jit(lambda solver, state, given: solver.step(None, state, given), sta
 
 @pytest.fixture(scope="module")
 def solvers():
-    """All suit a network on a budget."""
+    """All suit a network on a budget, if it has some width."""
     model = model_of(mocsa.Problem(two_bowls, variables=mocsa.Unbounded(np.zeros(N))))
+    model = dataclasses.replace(model, width=128)
     return [kind.planned(model, Config(), Stop(evaluations=20_000)) for kind in planner.SOLVERS]
 
 

@@ -36,3 +36,12 @@ def test_a_front_has_the_distinct_undominated_rows_of_least_violation(chosen, ob
         violation = (draw.integers(0, 3, ROWS) + draw.integers(2)).astype(np.float32)
         on_front, order = chosen(f, violation)
         assert order[: on_front.sum()].tolist() == by_definition(f, violation)
+
+
+@pytest.mark.parametrize("objectives", [3, 4, 6, pareto.MOOCORE_OBJECTIVES + 1])
+def test_infinite_values_compare_as_any_others_do(objectives):
+    draw = np.random.default_rng(0)
+    for _ in range(40):
+        levels = draw.integers(0, 4, (ROWS, objectives))
+        f = np.array([-np.inf, 0, 1, np.inf])[levels]
+        assert pareto.non_dominated(f).tolist() == by_definition(levels, np.zeros(ROWS))

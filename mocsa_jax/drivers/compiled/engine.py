@@ -297,7 +297,8 @@ class Engine:
         self._everywhere = placement.everywhere
         self._by_seed = placement.by_seed
 
-        # One call on a CPU takes arrays from NumPy in less time than it takes to put them there.
+        # A call takes arrays from NumPy in less time than it takes to put them on a device. But
+        # what many calls share is better sent to an accelerator once.
         self._puts_arguments = processes.several or placement.platform != "cpu"
         self._data = GroupData(placement, data_sets)
         self._number = functools.cache(self._as_argument)
@@ -387,7 +388,7 @@ class Engine:
         """A lone group need not be waited for here, since fetching its figures does that."""
         with self.processes.together():
             work = Work(state, self._blank_figures)
-            if self._puts_arguments:
+            if self.processes.several:
                 work = put(work, self._by_seed)
             for phase, shared in calls:
                 work = self.call(phase, shared, work)

@@ -93,6 +93,7 @@ class Tactics(NamedTuple):
         keeps_ends: some scouts stay at the ends of the front, even once they have reached them.
         turns_early: a scout takes a new mission once the minimizer expects little of the old.
         backs_off: local phases are skipped after one that brought the bank nothing.
+        rounds_for_dead_ends: those of hopping that a run is granted before any hop has paid.
         most_pairs: of moves, that a step of a climb evaluates.
         interpolates: some offspring are made across the widest gaps, and scouts for gaps start
             there. A whole generation has many such by crossover.
@@ -110,6 +111,7 @@ class Tactics(NamedTuple):
     keeps_ends: bool
     turns_early: bool
     backs_off: bool
+    rounds_for_dead_ends: int
     most_pairs: int
     interpolates: bool
     enough_to_cross: float
@@ -129,6 +131,7 @@ THOROUGH = Tactics(
     keeps_ends=True,
     turns_early=False,
     backs_off=True,
+    rounds_for_dead_ends=1,
     most_pairs=3,
     interpolates=False,
     enough_to_cross=0.9,
@@ -143,6 +146,7 @@ FRUGAL = Tactics(
     keeps_ends=False,
     turns_early=True,
     backs_off=False,
+    rounds_for_dead_ends=1,
     most_pairs=1,
     interpolates=True,
     enough_to_cross=1,
@@ -155,6 +159,7 @@ WIDE = THOROUGH._replace(
     runs_grow=True,
     first_weights_exponent=2,
     turns_early=True,
+    rounds_for_dead_ends=4,  # Its first front is so good that a hop must search longer to beat it.
     interpolates=True,
 )
 

@@ -155,9 +155,9 @@ class Mocsa(Csa, Solver):
         return is_default and self.scouting is not None and self.minimizer is not None
 
     @property
-    def presses_on(self) -> bool:
-        """Whether a fruitful local phase is followed by another after the very next generation."""
-        return False
+    def hurried_generations(self) -> int:
+        """The first ones, each of which a local phase follows unless the last one was fruitless."""
+        return 0
 
     def schedule(self, state: State) -> PyTree:
         return state.own.minima.is_hopping if self.hops_in_every_generation else None
@@ -167,10 +167,10 @@ class Mocsa(Csa, Solver):
         evaluations = super().most_evaluations(generation)
         if self.scouting is None or generation == 0:
             return Forecast(evaluations, False)
-        is_due = (generation - 1) % self.config.minimize_every == 0
+        last = generation - 1
+        is_due = last % self.config.minimize_every == 0 or last < self.hurried_generations
         may_search = is_due or (self.hops_in_every_generation and schedules)
-        may_search |= self.presses_on
-        of_scouts = int(self.scouting.cost_after(np.array(generation - 1)).evaluations)
+        of_scouts = int(self.scouting.cost_after(np.array(last)).evaluations)
         return Forecast(evaluations + may_search * of_scouts, may_search)
 
     def local_phase(self, args: PyTree, state: State) -> State:
@@ -181,8 +181,8 @@ class Mocsa(Csa, Solver):
         state = _with_own(state, scouts=scouts._replace(backoff_left=backoff_left))
         goes = is_due & (scouts.backoff_left == 0)
         goes |= is_hopping & (is_due | self.hops_in_every_generation)
-        if self.presses_on:
-            goes |= scouts.last_backoff == 0
+        if self.hurried_generations:
+            goes |= (state.generation < self.hurried_generations) & (scouts.last_backoff == 0)
         return self.send_scouts(goes.astype(jnp.int32), args, state)
 
     def send_scouts(self, runs: Array, args: PyTree, state: State) -> State:
@@ -225,7 +225,8 @@ class Mocsa(Csa, Solver):
             return state
         minima, generation = state.own.minima, state.generation
         ends_round = (generation % ROUND == 0) & (generation >= self.tactics.opening)
-        pays = (minima.runs_earned(self.scouts) > 0) & ~state.own.scouts.leaps_pay
+        earned = minima.runs_earned(self.scouts, self.tactics.rounds_for_dead_ends)
+        pays = (earned > 0) & ~state.own.scouts.leaps_pay
         is_hopping = jnp.where(ends_round, pays, minima.is_hopping)
         return _with_own(state, minima=minima._replace(is_hopping=is_hopping))
 

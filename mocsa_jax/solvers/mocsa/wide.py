@@ -1,7 +1,7 @@
 """MOCSA for a device that evaluates thousands of points in the time of one.
 
-The width goes to more scouts, to a ladder of step lengths for each, and to more trials. A local
-phase follows every generation for as long as that pays, and the run ends once it has converged.
+The width goes to more scouts, to a ladder of step lengths for each, and to more trials. At first
+a local phase follows every generation, and the run ends once it has converged.
 """
 
 import dataclasses
@@ -29,8 +29,9 @@ from mocsa_jax.tools import control_flow
 from mocsa_jax.tools.arrays import AnyArray, PyTree, array_module
 
 TOLERANCE = 0.01  # The value that `Stop` recommends.
-MOST_PASSES = 10  # Of the update. Each about doubles a small front, and a few more even it out.
-SETTLED = 0.05  # Of the bank. A pass that replaces no more of it is the last.
+# Of the update, in the opening. Each about doubles a small front, and a few more even it out.
+MOST_PASSES = 10
+SETTLED = 0.15  # Of the bank. A pass that replaces no more of it is the last.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,9 +46,10 @@ class WideMocsa(Mocsa):
 
     @classmethod
     def planned(cls, model: Model, config: Config, stop: Stop) -> Self | None:
-        """None for a narrow run, and for settings that call for the paper's own steps."""
+        """None for a narrow run, a black box, and settings that call for the paper's own steps."""
         points = model.width // model.draws
-        if points < NARROWEST or not (config.scouts and config.parallel_update):
+        is_refined = config.scouts and config.parallel_update
+        if points < NARROWEST or model.is_black_box or not is_refined:
             return None
         solver = cls(model, _with_trials_for(points, model, config))
         solver = dataclasses.replace(solver, scout_count=solver._scouts_for(points))
@@ -75,13 +77,14 @@ class WideMocsa(Mocsa):
         return False
 
     @property
-    def presses_on(self) -> bool:
-        return (
-            self.scouting is not None and self.scouting.backs_off and self.hops_in_every_generation
-        )
+    def hurried_generations(self) -> int:
+        backs_off = self.scouting is not None and self.scouting.backs_off
+        return self.tactics.opening if backs_off and self.hops_in_every_generation else 0
 
     def update(self, state: State, age: Array) -> Update:
-        return RepeatedSurvival(**vars(cast(Survival, super().update(state, age))))
+        usual = cast(Survival, super().update(state, age))
+        most_passes = jnp.where(age <= self.tactics.opening, MOST_PASSES, 1)
+        return RepeatedSurvival(**vars(usual), most_passes=most_passes)
 
     def gain(self, progress: Progress[AnyArray], schedule: PyTree) -> AnyArray:
         """A run that has earned more hops has not converged."""
@@ -105,19 +108,22 @@ def _with_trials_for(points: int, model: Model, config: Config) -> Config:
     return with_sizes(config, parents=points // (config.crossovers + config.mutations))
 
 
+@dataclasses.dataclass(frozen=True)
 class RepeatedSurvival(Survival):
-    """The same trials challenge the bank again and again.
+    """The same trials challenge the bank again and again, up to `most_passes` times.
 
     One pass lets in a winner or two beside each member. Hundreds of scouts may hold a whole front,
     which would otherwise take as many generations to enter as it takes passes here.
     """
+
+    most_passes: Array
 
     def run(self, bank: Solutions, trials: Solutions, reserve: Solutions) -> UpdatedBank:
         Carry = tuple[Array, Array, UpdatedBank]  # The passes, the last one's winners, the total.
 
         def goes_on(carry: Carry) -> Array:
             passes, winners, _ = carry
-            return (passes < MOST_PASSES) & (winners > int(SETTLED * len(bank.x)))
+            return (passes < self.most_passes) & (winners > int(SETTLED * len(bank.x)))
 
         def one_pass(carry: Carry) -> Carry:
             passes, _, last = carry
