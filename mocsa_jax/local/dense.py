@@ -30,7 +30,8 @@ Solver = Callable[[Array, Array], Array]
 def product(a: Array, b: Array) -> Array:
     """`a @ b` with all its digits, whatever precision the user has chosen for their own."""
     by_library = functools.partial(jnp.matmul, precision="highest")
-    if sorted([*a.shape, b.shape[1]])[1] > THIN:
+    is_thin = a.ndim == b.ndim == 2 and sorted([*a.shape, b.shape[1]])[1] <= THIN
+    if not is_thin:
         return by_library(a, b)
     return lax.platform_dependent(a, b, cpu=by_library, default=_summed_products)
 

@@ -137,7 +137,7 @@ def test_another_precision_or_optimizer_is_refused(saved, small, tmp_path):
 
 def test_damaged_foreign_and_newer_files_are_refused_and_left(saved, small, tmp_path):
     whole = saved.read_bytes()
-    np.savez(tmp_path / "newer.npz", **dict(np.load(saved)) | {"format_version": 6})
+    np.savez(tmp_path / "newer.npz", **dict(np.load(saved)) | {"format_version": 7})
     np.save(tmp_path / "array.npy", np.ones(3))
     mocsa.minimize(PROBLEM, small).save(tmp_path / "result")
     flipped = whole[:900] + bytes(200) + whole[1100:]
@@ -150,7 +150,7 @@ def test_damaged_foreign_and_newer_files_are_refused_and_left(saved, small, tmp_
     ]
     for content, message in [
         *((content, "truncated, damaged or not a mocsa_jax checkpoint") for content in damaged),
-        ((tmp_path / "newer.npz").read_bytes(), "format version 6, newer"),
+        ((tmp_path / "newer.npz").read_bytes(), "format version 7, newer"),
         ((tmp_path / "result").read_bytes(), "holds a result, not a checkpoint"),
     ]:
         saved.write_bytes(content)
