@@ -26,6 +26,11 @@ def users_jit(function):
     return jax.jit(function, compiler_options={"xla_backend_optimization_level": 0} | emitters)
 
 
+def from_flax(name):
+    """Flax uses private parts of JAX, so after a release of that it may not import for a while."""
+    return pytest.importorskip(f"flax.{name}", exc_type=ImportError)
+
+
 def slow(*values):
     """A case of a parametrized test that is left to the slow tests."""
     return pytest.param(*values, marks=pytest.mark.slow)

@@ -1,6 +1,8 @@
 """Names that JAX and XLA do not promise. If one changed, our code would go on and be wrong."""
 
 import mmap
+import subprocess
+import sys
 from pathlib import Path
 
 import jax
@@ -113,3 +115,9 @@ def test_xla_has_the_passes_that_we_skip():
 def test_a_flag_that_workers_are_sent_has_its_default_and_its_context(flag):
     assert jax.config.values[flag] == JAX_DEFAULTS[flag]
     assert callable(getattr(jax, flag.removeprefix("jax_")))
+
+
+def test_importing_the_package_touches_nothing_that_is_deprecated():
+    """Other packages are imported first, since their own deprecations are not ours to mend."""
+    strictly = "import warnings; warnings.simplefilter('error'); import mocsa_jax"
+    subprocess.run([sys.executable, "-c", f"import jax, optax; {strictly}"], check=True)

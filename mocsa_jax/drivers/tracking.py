@@ -181,7 +181,8 @@ class Reported(NamedTuple):
 
 def with_fresh_values(call: Call, solver: Solver, index: int, result: Result) -> Reported:
     """No point is dropped for its objectives."""
-    model, m = call.model, result.f.shape[1]
+    planned, m = solver.model, result.f.shape[1]
+    model = dataclasses.replace(call.model, width=planned.width, widest_call=planned.widest_call)
     if not len(result):
         return Reported(result, 0, np.zeros(m))
     config, size = solver.config, len(result)

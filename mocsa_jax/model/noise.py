@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from mocsa_jax.tools import control_flow
-from mocsa_jax.tools.arrays import AnyArray, PyTree, array_module, filled
+from mocsa_jax.tools.arrays import AnyArray, PyTree, array_module, filled, indices, where
 from mocsa_jax.tools.randomness import RandomStreams
 
 if TYPE_CHECKING:
@@ -152,17 +152,26 @@ def estimate(
 ) -> Estimate[Array]:
     """From so many `draws` at each of x (k, n). The points share their keys if `common`.
 
-    Reverse mode needs `draws` to be a Python int.
+    A wide run makes several in each call. Reverse mode needs `draws` to be a Python int.
     """
     draw = functools.partial(_draw, model, x, args, rng, common)
+
+    at_once = max(model.width // len(x), 1)
 
     def add_draw(number: Array, so_far: PyTree) -> PyTree:
         return jax.tree.map(lambda new, old: old.joined(Totals.of_one(new)), draw(number), so_far)
 
+    def add_several(call: Array, so_far: PyTree) -> PyTree:
+        numbers = call * at_once + indices(at_once)
+        drawn = model.map_points(draw, numbers, points=len(x))
+        wanted = where(numbers < draws, drawn, jax.tree.map(lambda each: np.nan * each, drawn))
+        return jax.tree.map(lambda new, old: old.joined(Totals.of(new)), wanted, so_far)
+
     shapes = jax.eval_shape(draw, jnp.int32(0))
     start = jax.tree.map(lambda like: Totals(*[jnp.zeros_like(like)] * 3), shapes)
     start = control_flow.varying_like(start, (x, args, rng))
-    values, extras = control_flow.fori_loop(draws, add_draw, start)
+    add = add_draw if at_once == 1 else add_several
+    values, extras = control_flow.fori_loop((draws + at_once - 1) // at_once, add, start)
 
     count = jnp.asarray(draws).astype(x.dtype)
     return Estimate(

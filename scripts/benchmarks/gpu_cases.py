@@ -245,8 +245,8 @@ def sweep_of_policy() -> Callable[[], Rows]:
     import policies
 
     task = policies.TASKS["pendulum"]()
-    same_start = task._replace(start=lambda _: task.start(0))
-    return _timing_policies(policies.evolution_sweep(same_start, ROLLOUTS, POLICY_RATE))
+    sweep = policies.evolution_sweep(task, ROLLOUTS, POLICY_RATE)
+    return _timing_policies(functools.partial(sweep, task.start(0)))
 
 
 class Case(NamedTuple):

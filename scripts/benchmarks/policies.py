@@ -14,7 +14,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from learning import CHOOSING_SEED, with_worst
 from measuring import machine
-from policy_models import TASKS, Task
+from policy_models import TASKS, Layers, Task
 
 import mocsa_jax as mocsa
 from mocsa_jax import indicators
@@ -58,8 +58,8 @@ def hypervolume(task: Task, x: np.ndarray) -> float:
     return indicators.hypervolume(f[np.isfinite(f).all(axis=1)], np.ones(f.shape[1]))
 
 
-def evolution_sweep(task: Task, budget: int, rate: float) -> Callable[[int], np.ndarray]:
-    """From a seed to (k, n), by antithetic evolution strategies on weighted sums, with Adam."""
+def evolution_sweep(task: Task, budget: int, rate: float) -> Callable[[Layers, int], np.ndarray]:
+    """From a start and a seed to (k, n), by antithetic evolution strategies on weighted sums."""
     m = len(task.ideal)
     lattice = itertools.product(range(DIVISIONS[m] + 1), repeat=m)
     weightings = np.float32([each for each in lattice if sum(each) == DIVISIONS[m]])
@@ -84,8 +84,8 @@ def evolution_sweep(task: Task, budget: int, rate: float) -> Callable[[int], np.
 
     program = jax.jit(jax.vmap(run, in_axes=(None, 0, 0)))
 
-    def sweep(seed: int) -> np.ndarray:
-        start = ravel_pytree(task.start(seed))[0]
+    def sweep(layers: Layers, seed: int) -> np.ndarray:
+        start = ravel_pytree(layers)[0]
         keys = jax.random.split(jax.random.key(seed), (len(weightings), STAGES, steps))
         return np.asarray(program(start, weightings, keys)).reshape(-1, len(start))
 
@@ -135,7 +135,7 @@ def compare(task: Task, seeds: range) -> dict[str, object]:
     budgets, own = zip(*(trace[-1] for trace in traces), strict=True)
 
     def swept(seed: int, budget: int, rate: float) -> float:
-        return hypervolume(task, evolution_sweep(task, budget, rate)(seed))
+        return hypervolume(task, evolution_sweep(task, budget, rate)(task.start(seed), seed))
 
     rate = max(RATES, key=functools.partial(swept, CHOOSING_SEED, int(np.median(budgets))))
     runs = list(zip(seeds, budgets, strict=True))

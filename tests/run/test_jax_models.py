@@ -8,8 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from flax import nnx
-from shared import two_bowls
+from shared import from_flax, two_bowls
 
 import mocsa_jax as mocsa
 
@@ -77,6 +76,7 @@ def test_a_module_of_plain_numbers_keeps_its_floats_as_data():
 
 @pytest.mark.slow
 def test_a_loaded_result_with_nnx_variables_is_taken_back(small, tmp_path):
+    nnx = from_flax("nnx")
     graph, weights = nnx.split(nnx.Linear(1, 1, rngs=nnx.Rngs(0)))
     variables = jax.tree.map(lambda w: mocsa.Real(-2, 2, shape=w.shape), weights)
     problem = mocsa.Problem(lambda w: fits(nnx.merge(graph, w)(INPUTS)), variables=variables)

@@ -7,8 +7,7 @@ import numpy as np
 import optax
 import pandas
 import pytest
-from flax import linen, nnx
-from shared import slow
+from shared import from_flax, slow
 
 import mocsa_jax as mocsa
 from mocsa_jax import cli, indicators
@@ -36,11 +35,13 @@ def with_equinox():
 
 
 def with_linen():
+    linen = from_flax("linen")
     module = linen.Sequential([linen.Dense(40), linen.tanh, linen.Dense(1)])
     return module.init(jax.random.key(0), INPUTS), lambda weights: module.apply(weights, INPUTS)
 
 
 def with_nnx():
+    nnx = from_flax("nnx")
     rngs = nnx.Rngs(0)
     layers = nnx.Linear(1, 40, rngs=rngs), nnx.Dropout(0.1, deterministic=True, rngs=rngs)
     return nnx.Sequential(*layers, nnx.tanh, nnx.Linear(40, 1, rngs=rngs)), lambda m: m(INPUTS)

@@ -15,6 +15,7 @@ import mocsa_jax as mocsa
 from mocsa_jax import Config, Stop, indicators
 from mocsa_jax.drivers import memory, tracking
 from mocsa_jax.drivers.compiled import run as device_run
+from mocsa_jax.model.evaluation import report_at
 from mocsa_jax.model.problem import model_of
 from mocsa_jax.solvers import planner, widths
 from mocsa_jax.solvers.widths import WIDEST_USUAL
@@ -28,15 +29,13 @@ class Watched:
     def __init__(self, function):
         self.function, self.calls = function, []
 
-    def __call__(self, x, **key):
+    def __call__(self, x):
         def note(x):
             self.calls.append(x[..., 0].size)
             return np.zeros_like(x)
 
         plain = jax.lax.stop_gradient(x)
-        return self.function(
-            x + jax.pure_callback(note, x, plain, vmap_method="expand_dims"), **key
-        )
+        return self.function(x + jax.pure_callback(note, x, plain, vmap_method="expand_dims"))
 
 
 def with_work(problem, work):
@@ -230,3 +229,19 @@ def test_larger_samples_get_further_in_as_many_steps(function, options):
         for each in (wide, narrow)
     )
     assert own < theirs / 2 and wide.evaluations > 4 * narrow.evaluations
+
+
+def test_a_wide_estimate_takes_the_same_draws_in_fewer_calls():
+    function, x = Watched(two_bowls), np.linspace(0, 1, 12, dtype="f").reshape(4, 3)
+
+    def sometimes_nan(x, key):
+        shift = jax.random.uniform(key)
+        return jnp.where(shift < 0.02, np.nan, function(x + shift))
+
+    narrow = model_of(mocsa.Problem(sometimes_nan, 0, [1] * 3, noisy=True))
+    one_by_one = report_at(narrow, None, x, seed=0, generation=5, draws=100)
+    function.calls.clear()
+    wide = report_at(dataclasses.replace(narrow, width=128), None, x, 0, 5, 100)
+    assert function.calls == [128] * 4 and wide.left_out.any()
+    for found, expected in zip(*map(jax.tree.leaves, (wide, one_by_one)), strict=True):
+        np.testing.assert_allclose(found, expected, rtol=1e-4)
