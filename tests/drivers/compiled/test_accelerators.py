@@ -38,7 +38,7 @@ def test_groups_are_padded_and_regrouped_as_seeds_finish(bowls, small, in_groups
     assert [result.seed for result in batch] == SEEDS
     assert len({result.generations for result in batch}) > 1
     assert len({result.f.tobytes() for result in batch}) == len(set(SEEDS))
-    assert all(len(result) == 12 and np.ptp(result.x, axis=1).max() < 0.6 for result in batch)
+    assert all(len(result) == 12 and shortfall(result) < 0.025 for result in batch)
     watched = mocsa.minimize_batch(bowls, config, seeds=SEEDS[::-1], stop=stop, callback=len)
     for first, second in zip(batch, watched[::-1], strict=True):
         assert_identical(first, second)
