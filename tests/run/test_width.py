@@ -160,7 +160,7 @@ def test_solve_and_step_take_a_width(bowls, strict):
     front = mocsa.solve(bowls, config, key)
     state, info = mocsa.step(bowls, config, mocsa.init(bowls, config, key))
     assert front.mask.all() and shortfall(front) < 0.005
-    assert info.gradient_evaluations == 256 * 5 and state.mask.all()
+    assert info.gradient_evaluations == 256 * 4 and state.mask.all()
 
 
 def count_and_cost(x):

@@ -53,7 +53,10 @@ OPENING = 30  # The usual `Tactics.opening`.
 # In multiples of `minimizer_steps`. Few scouts can afford more steps than every trial can.
 SCOUT_STEPS = 4
 CLIMBING_STEPS = 2
-GENERATIONS_PER_LENGTH = 3  # Of runs that grow. A smooth front is often reached within so many.
+# Runs that grow gain one of so many parts of their length in each generation, and begin with the
+# fewest that bring a smooth function's scouts near its front.
+PARTS_OF_A_RUN = 16
+FIRST_PARTS = 3
 # A step of a climb evaluates two groups of MOVES_PER_GROUP moves for each of its pairs.
 MOVES_PER_GROUP = 4
 TRIALS_PER_SCOUT_FOR_MOST_PAIRS = 16  # With fewer, evaluations are taken to be dear: one pair.
@@ -153,7 +156,7 @@ FRUGAL = Tactics(
 )
 # For a run whose cost is its calls of the functions, and not their points.
 WIDE = THOROUGH._replace(
-    opening=10,  # With a local phase in each, they make as many steps as the usual thirty.
+    opening=10,  # With a local phase in each, they make about the steps of the usual thirty.
     starts_from_best=True,
     starts_near_mean=True,
     runs_grow=True,
@@ -307,8 +310,9 @@ class Scouting:
         """Their run in the local phase after this generation."""
         if self.search is None or not self.tactics.runs_grow:
             return self.search
-        length = (1 + generation // GENERATIONS_PER_LENGTH).clip(1, SCOUT_STEPS)
-        return dataclasses.replace(self.search, steps=length * self.config.minimizer_steps)
+        parts = (FIRST_PARTS + generation).clip(FIRST_PARTS, PARTS_OF_A_RUN)
+        steps = (self.search.steps * parts + PARTS_OF_A_RUN - 1) // PARTS_OF_A_RUN
+        return dataclasses.replace(self.search, steps=steps)
 
     @property
     def backs_off(self) -> bool:
