@@ -16,7 +16,13 @@ from mocsa_jax.model import data, goals, noise, outputs
 from mocsa_jax.model.noise import Keyed, Totals
 from mocsa_jax.model.outputs import Extras, Layout, Output
 from mocsa_jax.model.space import Space
-from mocsa_jax.model.work import CHEAP_WORK, calls_lapack, work_of, work_of_outputs
+from mocsa_jax.model.work import (
+    CHEAP_WORK,
+    calls_lapack,
+    computes_on_the_host,
+    work_of,
+    work_of_outputs,
+)
 from mocsa_jax.tools import checks, control_flow
 from mocsa_jax.tools.arrays import PyTree, working_dtype
 from mocsa_jax.tools.control_flow import varying_like
@@ -86,6 +92,7 @@ class TracedFunction:
     mesh: AnyMesh | None = None  # That of the explicitly sharded arrays that it closes over.
     closes_over_tracers: bool = False
     uses_lapack: bool = False
+    uses_host: bool = False
     work: float = 0  # Of one call, with the `args` that it was stated with.
     has_cheap_constraints: bool = False  # Beside costly objectives; see `linearize`.
     watch: NanWatch | None = None
@@ -261,6 +268,7 @@ def inspected(
         mesh=mesh,
         closes_over_tracers=is_traced(closed_over),
         uses_lapack=calls_lapack(jaxpr),
+        uses_host=computes_on_the_host(jaxpr),
         work=work_of(jaxpr),
     )
     if gradients == "none":

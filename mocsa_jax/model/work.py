@@ -20,7 +20,8 @@ HESSIAN_SIZES = range(11, 65)
 # The Jacobian of two objectives takes about as long as so many evaluations. A larger takes longer.
 EVALUATIONS_PER_JACOBIAN = 4
 
-_FOREIGN = {"pure_callback", "io_callback", "ffi_call", "pallas_call"}
+_ON_THE_HOST = {"pure_callback", "io_callback"}
+_FOREIGN = _ON_THE_HOST | {"ffi_call", "pallas_call"}
 _FACTORIZATIONS = {"lu", "cholesky", "qr", "geqrf", "geqp3", "householder_product"}
 _ITERATED = {"eig", "eigh", "svd", "schur"}
 SWEEPS = 10  # Those take about so many times the work of a factorization.
@@ -63,11 +64,17 @@ def calls_foreign_code(function: ClosedJaxpr | Jaxpr) -> bool:
     return _calls_any(function, _FOREIGN)
 
 
-def _calls_any(function: ClosedJaxpr | Jaxpr, names: set[str]) -> bool:
+def computes_on_the_host(function: ClosedJaxpr | Jaxpr) -> bool:
+    """Whether it calls back into Python. In a branch, that is taken for a check like Diffrax's."""
+    return _calls_any(function, _ON_THE_HOST, unless_in="cond")
+
+
+def _calls_any(function: ClosedJaxpr | Jaxpr, names: set[str], unless_in: str = "") -> bool:
     return any(
         equation.primitive.name in names
-        or any(_calls_any(inner, names) for inner in _inner_jaxprs(equation))
+        or any(_calls_any(inner, names, unless_in) for inner in _inner_jaxprs(equation))
         for equation in function.eqns
+        if equation.primitive.name != unless_in
     )
 
 

@@ -3,6 +3,7 @@
 import dataclasses
 import shutil
 
+import equinox
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -50,6 +51,13 @@ def test_the_usual_width_follows_the_device_the_work_and_the_seeds(bowls, monkey
     assert [widths.usual(model, "gpu", 1) for model in (dear, dearest)] == [409, 28]
 
 
+def test_a_callback_keeps_a_run_narrow_unless_it_only_raises_errors(watched, monkeypatch):
+    monkeypatch.setattr(widths, "WIDEST_USUAL", WIDEST_USUAL)
+    checked = mocsa.Problem(lambda x: two_bowls(equinox.error_if(x, x[0] > 9, "far")), -3, [3] * 4)
+    assert widths.usual(model_of(watched[1]), "gpu", 1) == 1
+    assert widths.usual(model_of(checked), "gpu", 1) > 128
+
+
 def test_a_batch_shares_the_usual_width_and_a_given_one_is_each_seeds(bowls, monkeypatch):
     monkeypatch.setattr(widths, "usual", lambda model, platform, seeds: 4096 // seeds)
 
@@ -79,7 +87,7 @@ def test_the_users_sizes_are_kept(bowls):
     assert (solver.name, solver.config.trials, solver.scouts) == ("wide", 210, 70)
 
 
-@pytest.mark.parametrize("n", [10, 3000, 100_000])
+@pytest.mark.parametrize("n", [1, 10, 3000, 100_000])
 def test_no_width_takes_more_than_a_few_gigabytes_for_our_own_arrays(n):
     model = model_of(mocsa.Problem(two_bowls, -3, np.full(n, 3)))
     solver = planner.plan(model, Config(width=10**9), Stop())
