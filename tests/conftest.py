@@ -137,6 +137,8 @@ def small():
 def environment():
     """For child processes, which compile quickly and use the same cache."""
     cache = {name.upper(): str(value) for name, value in PROGRAM_CACHE.items()}
+    # A process that a test kills may leave half an entry, which is then compiled anew.
+    cache["PYTHONWARNINGS"] = "ignore:Error reading persistent compilation cache"
     return (
         os.environ | cache | {"XLA_FLAGS": f"--xla_backend_optimization_level=0 {QUICK_EMITTERS}"}
     )
