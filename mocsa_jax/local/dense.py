@@ -19,8 +19,8 @@ MOST_WORK = 200_000
 MOST_ENTRIES = 1000
 THREADS_PAY_FROM = 128  # Rows. A matrix so large is solved whole all the same.
 FEW_ROWS = 3  # So small a system is solved in less time than it takes to call LAPACK.
-# A GPU's library works in tiles, most of which would be padding for a product that is at most so
-# long in two of its three directions. Plain sums also fuse with their neighbours.
+# A GPU's library multiplies in tiles, which are mostly padding where two of a product's three sizes
+# are so small. Plain sums also fuse with their neighbours.
 THIN = 16
 
 # Takes a matrix (..., j, j) and right sides (..., j, i).
@@ -30,10 +30,14 @@ Solver = Callable[[Array, Array], Array]
 def product(a: Array, b: Array) -> Array:
     """`a @ b` with all its digits, whatever precision the user has chosen for their own."""
     by_library = functools.partial(jnp.matmul, precision="highest")
-    is_thin = a.ndim == b.ndim == 2 and sorted([*a.shape, b.shape[1]])[1] <= THIN
-    if not is_thin:
+    if not _is_thin(a, b):
         return by_library(a, b)
     return lax.platform_dependent(a, b, cpu=by_library, default=_summed_products)
+
+
+def _is_thin(a: Array, b: Array) -> bool:
+    """Whether they are matrices (i, j) and (j, k), with at most one of i, j and k above THIN."""
+    return a.ndim == b.ndim == 2 and sum(size > THIN for size in (*a.shape, b.shape[1])) <= 1
 
 
 def _summed_products(a: Array, b: Array) -> Array:

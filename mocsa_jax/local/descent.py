@@ -140,7 +140,7 @@ class Descent(Minimizer[Memory]):
 
 
 def evaluated(limits: Limits, memory: Memory, proposal: Proposal, moves: Array) -> Attempt:
-    """At the end of the proposal, or unless the search `moves` at its working point."""
+    """The functions at the end of the proposal. Unless the search `moves`, where it stands."""
     problem = limits.problem
     x = jnp.clip(memory.x + proposal.step * problem.widths, *problem.model.space.box())
     x = jnp.where(moves, x, memory.x)

@@ -46,9 +46,10 @@ class Ladder(Descent):
             stretched = _stretched(limits, memory, point, proposal, factor)
             found = descent.evaluated(limits, memory, stretched, moves)
             is_sound = descent.is_accepted(descent.tried_step(limits, memory, point, found))
-            # The model that judges a step knows nothing of a bent one.
-            is_sound &= (factor <= 1) | (merit_at(found.point) < merit_at(point))
-            return found, jnp.where(is_sound, merit_at(found.point), jnp.inf)
+            merit = merit_at(found.point)
+            # A long step may bend, which that test knows nothing of. So it must also truly gain.
+            is_sound &= (factor <= 1) | (merit < merit_at(point))
+            return found, jnp.where(is_sound, merit, jnp.inf)
 
         attempts, merits = jax.vmap(on_rung)(jnp.array(RUNGS, memory.x.dtype))
         # If none is sound this is the shortest, which is then refused.
@@ -58,7 +59,11 @@ class Ladder(Descent):
 def _stretched(
     limits: Limits, memory: Memory, point: Linearization, proposal: Proposal, factor: Array
 ) -> Proposal:
-    """The proposal, so many times as long. Past its own end only the bounds' slacks follow."""
+    """The proposal, so many times as long. Each variable stops short of its bound.
+
+    A shorter step changes all slacks in proportion. Beyond the proposal's own end only the slacks
+    of the bounds go on changing, since only those are linear in the step.
+    """
     below, above = -TO_BOUND * point.limits[limits.r :].reshape(2, limits.n)
     whole = proposal.step
     step = jnp.clip(factor * whole, jnp.minimum(-below, whole), jnp.maximum(above, whole))

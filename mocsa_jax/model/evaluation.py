@@ -58,7 +58,7 @@ class Model:
         constraints: the names and shapes of the user's.
         logarithmic: for each objective, whether it is among the `log_objectives`.
         work: of one evaluation of the JAX functions, as `work_of` counts it.
-        width: the evaluations that a run's plan takes to cost no more time than one.
+        width: the evaluations that a run aims to make in each call; see `solvers/widths.py`.
         widest_call: the most evaluations that the user allows at once, if any.
         points_that_fit: in memory at once, if a run has found that not all do.
         has_chosen_gradients: the user has named their mode, so they may be stand-ins on purpose.
@@ -159,13 +159,18 @@ class Model:
         return None if self.is_black_box else explicit_mesh(args)
 
     @property
+    def width_in_points(self) -> int:
+        """The points that fill the `width`, where each takes all of its `draws`."""
+        return self.width // self.draws
+
+    @property
     def points_at_once(self) -> int:
         """The most points for which the functions' arrays are made together."""
-        by_work = int(WORK_AT_ONCE / max(self.work, 1))
-        points = max(self.width // self.draws, by_work)
+        if self.points_that_fit is not None:
+            return self.points_that_fit
         if self.widest_call is not None:
-            points = self.widest_call // self.draws
-        return self.points_that_fit or max(points, 1)
+            return max(self.widest_call // self.draws, 1)
+        return max(int(WORK_AT_ONCE / max(self.work, 1)), self.width_in_points, 1)
 
     def map_points(self, function: Callable[..., Tree], *arrays: PyTree, points: int = 1) -> Tree:
         """`vmap` of a function that evaluates so many `points`; in blocks, if those are large."""

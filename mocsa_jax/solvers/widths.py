@@ -1,4 +1,4 @@
-"""A run's *width*: how many evaluations it takes to cost no more time than one.
+"""A run's *width*: how many evaluations it aims to make in each call of the functions.
 
 On an accelerator the cost of a run is its calls of the functions, one after another. A wide run
 spends more evaluations to make fewer calls. A width of 1 stands for the plans of a CPU.

@@ -60,6 +60,10 @@ class Solutions(NamedTuple):
         """(k,) the slots in use whose objectives are real. The others of them hold zeros."""
         return self.penalty < WITHOUT_VALUES
 
+    def is_among(self, others: "Solutions") -> Array:
+        """(k,) whether one of the `others` has the very same scores."""
+        return (self.scores[:, None] == others.scores[None]).all(axis=2).any(axis=1)
+
     def only(self, keep: Array) -> "Solutions":
         """Empty the slots where keep (k,) is false."""
         return self._replace(scores=jnp.where(keep[..., None], self.scores, jnp.inf))

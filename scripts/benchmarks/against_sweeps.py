@@ -41,9 +41,8 @@ def seconds_to_match(solve: functools.partial, seed: int, reference: np.ndarray)
     fronts = solve(mocsa.Config(keep_fronts=True), seed=seed, callback=has_matched).history["front"]
     for generation, front in enumerate(fronts, 1):
         if matches(front, reference):
-            return timed(solve, mocsa.Config(keep_fronts=True, generations=generation), seed=seed)[
-                0
-            ]
+            brief = mocsa.Config(keep_fronts=True, generations=generation)
+            return timed(solve, brief, seed=seed)[0]
     return np.inf
 
 

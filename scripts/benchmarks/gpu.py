@@ -1,6 +1,6 @@
 """Compile for an A100, with no GPU, and count what a run would launch. This measures no speed.
 
-`programs` needs JAX 0.12 and its CUDA plugin; see docs/devices.md. `host` needs
+`programs` needs JAX 0.12 and its CUDA plugin; see docs/benchmarks.md. `host` needs
 nothing, and times the host's share of a large batch with the device's work left out.
 """
 

@@ -85,7 +85,7 @@ def compile_to_fit(
 
 def _with_fewer_points(placement: Placement, share: float) -> Placement:
     model, solver = placement.model, placement.solver
-    most = min(model.points_at_once, max(solver.config.trials, model.width // model.draws))
+    most = min(model.points_at_once, max(solver.config.trials, model.width_in_points))
     points = int(most * min(share, POINTS_SHARE))
     model = dataclasses.replace(model, points_that_fit=max(points, 1))
     return dataclasses.replace(placement, solver=dataclasses.replace(solver, model=model))

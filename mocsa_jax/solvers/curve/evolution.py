@@ -214,8 +214,7 @@ def survivors(compression: Compression, bank: Solutions, new: Solutions) -> tupl
     claims = jnp.where(on_front, np.inf, jnp.where(pool.present, 0, -2)).astype(scaled.dtype)
     rows = control_flow.fori_loop(slots, choose, (indices(slots), claims))[0]
     chosen = take(pool, rows)
-    is_known = (chosen.scores[:, None] == bank.scores[None]).all(axis=2).any(axis=1)
-    return chosen, count(on_front[rows] & ~is_known)
+    return chosen, count(on_front[rows] & ~chosen.is_among(bank))
 
 
 def _in_ranges(compression: Compression, f: Array, front: Array, on_front: Array) -> Array:

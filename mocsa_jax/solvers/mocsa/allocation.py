@@ -255,7 +255,7 @@ def gains_by_source(
 
     totals = dict.fromkeys(Source, jnp.zeros((), gains.dtype))
     for source, solutions in offered.items():
-        holds = (solutions.scores[:, None] == after.scores[None]).all(axis=2).any(axis=0)
+        holds = after.is_among(solutions)
         totals[source] = jnp.where(holds, gains, 0).sum()
         gains = jnp.where(holds, 0, gains)
     totals[Source.TRIALS] = gains.sum()

@@ -69,13 +69,13 @@ class Minima(NamedTuple):
         bank, zero = empty_slots(SLOTS, model)._replace(constraints=None), filled((), 0, jnp.int32)
         return cls(bank, zero, zero, zero, filled((), False, bool))
 
-    def runs_earned(self, scouts: int, first_rounds: int = 1) -> Array:
+    def runs_earned(self, scouts: int, rounds_for_dead_ends: int = 1) -> Array:
         """By the rule above for so many scouts, and not yet made.
 
-        Enough dead ends earn so many `first_rounds`, in place of one.
+        `rounds_for_dead_ends` are earned each time that the dead ends pass a threshold.
         """
-        rounds = count(self.dead_ends >= np.ceil(scouts * DEAD_ENDS_FOR_A_ROUND).astype(np.int32))
-        return ROUND * first_rounds * rounds + PATIENCE * self.last_gain - self.runs
+        passed = count(self.dead_ends >= np.ceil(scouts * DEAD_ENDS_FOR_A_ROUND).astype(np.int32))
+        return ROUND * rounds_for_dead_ends * passed + PATIENCE * self.last_gain - self.runs
 
     def after_run(self, has_ended: Array, lag: Array, hop_has_gained: Array) -> "Minima":
         """With a run of the scouts entered. `has_ended` and `lag` are (S,)."""

@@ -53,10 +53,9 @@ OPENING = 30  # The usual `Tactics.opening`.
 # In multiples of `minimizer_steps`. Few scouts can afford more steps than every trial can.
 SCOUT_STEPS = 4
 CLIMBING_STEPS = 2
-# Runs that grow gain one of so many parts of their length in each generation, and begin with the
-# fewest that bring a smooth function's scouts near its front.
-PARTS_OF_A_RUN = 16
-FIRST_PARTS = 3
+# Where `runs_grow`, a run is longer by one part of its full length after each generation.
+PARTS_OF_A_RUN = 16  # So by default a part is one step.
+FIRST_PARTS = 3  # The fewest steps that bring the scouts near the front of a smooth function.
 # A step of a climb evaluates two groups of MOVES_PER_GROUP moves for each of its pairs.
 MOVES_PER_GROUP = 4
 TRIALS_PER_SCOUT_FOR_MOST_PAIRS = 16  # With fewer, evaluations are taken to be dear: one pair.
@@ -268,8 +267,7 @@ def adopt(scouts: Scouts, found: Solutions) -> Scouts:
 
 def new_to_the_bank(scouts: Scouts, bank: Solutions) -> Solutions:
     """The scouts' best points, but for those that the bank holds already."""
-    held = (scouts.best.scores[:, None] == bank.scores[None]).all(axis=2).any(axis=1)
-    return scouts.best.only(~held)
+    return scouts.best.only(~scouts.best.is_among(bank))
 
 
 class Perturbations(NamedTuple):

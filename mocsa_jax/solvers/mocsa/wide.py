@@ -47,14 +47,14 @@ class WideMocsa(Mocsa):
     @classmethod
     def planned(cls, model: Model, config: Config, stop: Stop) -> Self | None:
         """None for a narrow run, a black box, and settings that call for the paper's own steps."""
-        points = model.width // model.draws
+        points = model.width_in_points
         is_refined = config.scouts and config.parallel_update
         if points < NARROWEST or model.is_black_box or not is_refined:
             return None
         solver = cls(model, _with_trials_for(points, model, config))
         solver = dataclasses.replace(solver, scout_count=solver._scouts_for(points))
         least = solver.most_evaluations(0) + solver.most_evaluations(1)
-        return solver if least <= (stop.evaluations or least) else None
+        return solver if stop.evaluations is None or least <= stop.evaluations else None
 
     def _scouts_for(self, points: int) -> int:
         """As many as fill a call. Each must also have a perturbation among the trials."""
@@ -127,8 +127,8 @@ class RepeatedSurvival(Survival):
 
         def one_pass(carry: Carry) -> Carry:
             passes, _, last = carry
-            has_entered = (trials.scores[:, None] == last.bank.scores[None]).all(axis=2).any(axis=1)
-            new = Survival.run(self, last.bank, trials.only(~has_entered), last.reserve)
+            still_outside = trials.only(~trials.is_among(last.bank))
+            new = Survival.run(self, last.bank, still_outside, last.reserve)
             replaced, accepted = new.replaced | last.replaced, new.accepted + last.accepted
             return passes + 1, new.accepted, new._replace(replaced=replaced, accepted=accepted)
 
