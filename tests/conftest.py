@@ -84,9 +84,9 @@ def planned_as_on_a_cpu(monkeypatch):
 def in_groups(monkeypatch):
     """Call it to run so many seeds at once under `vmap`, as an accelerator does."""
 
-    def use(width, **changes):
+    def use(seeds_at_once, **changes):
         def as_on_a_gpu(*call):
-            return dataclasses.replace(placement_for(*call), width=width, **changes)
+            return dataclasses.replace(placement_for(*call), seeds_at_once=seeds_at_once, **changes)
 
         monkeypatch.setattr("mocsa_jax.drivers.compiled.run.placement_for", as_on_a_gpu)
 

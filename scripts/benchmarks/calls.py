@@ -84,37 +84,50 @@ def rugged_case(name: str, folder: Path) -> Case:
     return Case(problem, counter, f[pareto.non_dominated(f)], model.signs, score)
 
 
-def one_run(case: Case, width: int, seed: int, to_the_end: bool) -> tuple[float, np.ndarray]:
-    """The calls until it first matches, which are infinite if it never does; and its last front."""
+class Outcome(NamedTuple):
+    """The `calls` until a run first matches are infinite if it never does."""
+
+    calls: float
+    front: np.ndarray
+    archive: np.ndarray
+
+
+def one_run(case: Case, width: int, seed: int, enough_calls: float) -> Outcome:
+    """It is cut short once it has matched and has made `enough_calls`."""
     before, arrivals = case.counter.read(), []
 
-    def front_of(result: mocsa.Result) -> np.ndarray:
-        return case.signs * result.f[result.violation == 0]
+    def feasible(front: mocsa.Front) -> np.ndarray:
+        return case.signs * front.f[front.violation == 0]
 
     def watch(result: mocsa.Result) -> bool:
-        if not arrivals and matches(front_of(result), case.reference):
-            arrivals.append(case.counter.read() - before)
-        return bool(arrivals) and not to_the_end
+        calls = case.counter.read() - before
+        if not arrivals and matches(feasible(result), case.reference):
+            arrivals.append(calls)
+        return bool(arrivals) and calls >= enough_calls
 
     device = jax.devices("cpu" if width == CPU else None)[0]
     # In chunks of no time, the callback sees every generation.
     with mock.patch.object(tracking, "CHUNK_SECONDS", 0), jax.default_device(device):
         config = mocsa.Config(width=width or None)
         result = mocsa.minimize(case.problem, config, seed=seed, callback=watch, progress=False)
-    return min(arrivals, default=np.inf), front_of(result)
+    return Outcome(min(arrivals, default=np.inf), feasible(result), feasible(result.archive))
 
 
 def compare(name: str, options: argparse.Namespace) -> dict[str, str | float]:
+    """The default and the widest run of a rugged model go on, for their last fronts."""
     case = (costly_case if name in COSTLY else rugged_case)(name, options.references)
     row: dict[str, str | float] = {"model": name}
+    scored = {CPU: np.inf, WIDTHS[-1]: options.cut_after}
     for width in options.widths:
-        seeds = range(100, 100 + options.seeds)
-        is_scored = case.score is not None and width in (CPU, WIDTHS[-1])
-        calls, fronts = zip(*(one_run(case, width, seed, is_scored) for seed in seeds), strict=True)
-        row[f"calls at {width or 'the default'}"] = rugged.median_and_worst(list(calls), sign=1)
-        if width in (CPU, WIDTHS[-1]):
-            volumes = rugged.median_and_worst(list(map(case.score, fronts))) if is_scored else ""
-            row[f"hypervolume at {width or 'the default'}"] = volumes
+        label, seeds = width or "the default", range(100, 100 + options.seeds)
+        enough_calls = scored.get(width, 0) if case.score else 0
+        runs = (one_run(case, width, seed, enough_calls) for seed in seeds)
+        calls, fronts, archives = zip(*runs, strict=True)
+        row[f"calls at {label}"] = rugged.median_and_worst(list(calls), sign=1)
+        if width in scored:
+            for kind, found in {"front": fronts, "archive": archives}.items():
+                cell = rugged.median_and_worst(list(map(case.score, found))) if case.score else ""
+                row[f"{kind} at {label}"] = cell
     sweep = SWEEPS.get(name)
     row["Adam's steps"] = sweep.steps if isinstance(sweep, Adam) else ""
     print(row, flush=True)
@@ -127,6 +140,9 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--only", nargs="+", choices=names, default=names, metavar="MODEL")
     parser.add_argument("--widths", type=int, nargs="+", default=WIDTHS, help="0: a CPU's default")
+    parser.add_argument(
+        "--cut-after", type=float, default=np.inf, metavar="CALLS", help="for the widest runs"
+    )
     parser.add_argument("--references", type=Path, default="results/rivals", help="kept here")
     options = parser.parse_args()
     print(machine())

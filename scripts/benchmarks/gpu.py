@@ -95,11 +95,11 @@ def cases() -> dict[str, tuple[mocsa.Problem, int]]:
 
 
 @contextlib.contextmanager
-def as_on_a_gpu(width: int, **replaced: Any) -> Iterator[None]:
+def as_on_a_gpu(seeds_at_once: int, **replaced: Any) -> Iterator[None]:
     """Runs on the CPU take groups of so many seeds, at their full length of chunks."""
 
     def in_groups(*call: Any) -> Placement:
-        return dataclasses.replace(placement_for(*call), width=width)
+        return dataclasses.replace(placement_for(*call), seeds_at_once=seeds_at_once)
 
     with contextlib.ExitStack() as stack:
         stack.enter_context(mock.patch.object(device_run, "placement_for", in_groups))
@@ -213,7 +213,7 @@ def compiled_programs(only: list[str] | None) -> None:
         total = max(totals, key=lambda each: each["kernels"])
         rounded = sum(map(hlo.rounded_products, texts.values()))
         counts = [total[key] for key in ("kernels", "buffered", "waits", "open loops")]
-        groups = -(-seeds // fitted.width)
+        groups = -(-seeds // fitted.seeds_at_once)
         rows.append([name, solver.model.width, groups, *counts, found.need / 1e9, rounded])
     print(tables.markdown(rows))
 

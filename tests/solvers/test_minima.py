@@ -75,3 +75,21 @@ def test_dead_ends_earn_a_round_and_only_a_gain_earns_more(bowls, scouts, enough
         minima = minima.after_run(~one, far, False)
     assert minima.runs_earned(scouts) == 0
     assert minima.after_run(one, far, True).runs_earned(scouts) == PATIENCE * (ROUND + 1) - 1
+
+
+@pytest.mark.parametrize(
+    ("dead_ends", "one_at_a_time", "in_quarters"),
+    [
+        (100, 0, 0),
+        (110, 0, 1),
+        (300, 0, 3),
+        (342, 1, 4),
+        (1706, 1, 7),
+        (1707, 2, 8),
+        (10**6, 4, 16),
+    ],
+)
+def test_several_rounds_for_one_are_earned_on_the_way(bowls, dead_ends, one_at_a_time, in_quarters):
+    minima = Minima.blank(model_of(bowls))._replace(dead_ends=jnp.int32(dead_ends))
+    assert minima.runs_earned(1024) == one_at_a_time * ROUND
+    assert minima.runs_earned(1024, rounds_for_dead_ends=4) == in_quarters * ROUND

@@ -63,11 +63,11 @@ def compile_to_fit(
     If one seed is too large, it evaluates fewer points at once, down to one.
     `available` are the bytes of one device.
     """
-    seeds, allowed = placement.width, PROGRAMS_SHARE * available
+    seeds, allowed = placement.seeds_at_once, PROGRAMS_SHARE * available
     widest = allowed / sum(memory.working_memory(placement.solver).values())
     while True:
         groups = math.ceil(seeds / max(int(min(widest, seeds)), 1))
-        placement = dataclasses.replace(placement, width=math.ceil(seeds / groups))
+        placement = dataclasses.replace(placement, seeds_at_once=math.ceil(seeds / groups))
         with processes.together():
             compiled = _kept_for(placement)
             if compiled.need is None:
@@ -77,8 +77,8 @@ def compile_to_fit(
         if need <= allowed or placement.is_narrowest:
             return placement, compiled
         share = allowed / need if math.isfinite(need) else NARROWING
-        if placement.width > 1:
-            widest = min(placement.width * share, placement.width - 1)
+        if placement.seeds_at_once > 1:
+            widest = min(placement.seeds_at_once * share, placement.seeds_at_once - 1)
         else:
             placement = _with_fewer_points(placement, share)
 
@@ -187,7 +187,7 @@ def _for_a_group(placement: Placement, program: Program) -> Program:
         )
 
     def on_one_device(shared: Shared, work: Work) -> Work:
-        if placement.width > 1:
+        if placement.seeds_at_once > 1:
             axes = placement.for_shared(stacked=0, common=None)
             return jax.vmap(changes, in_axes=(axes, 0))(shared, work)
         if placement.stacks_args:

@@ -26,12 +26,12 @@ _traces = itertools.count()
 
 @dataclasses.dataclass(frozen=True)
 class Placement:
-    """Seeds run in *groups*, each of `width` seeds for every device.
+    """Seeds run in *groups*, each of `seeds_at_once` seeds for every device.
 
     Attributes:
         jax_settings: changes with any setting of JAX that makes `jit` trace again.
         mesh: the user's own, if the functions need it. Each group then takes all its devices.
-        width: the seeds that run at once under `vmap`.
+        seeds_at_once: those that one device runs under `vmap`.
         stacks_args: the seeds of a group have data of their own, so `args` has a row for each.
     """
 
@@ -43,7 +43,7 @@ class Placement:
     takes_start_points: bool
     devices: tuple[Device, ...]
     mesh: Mesh | None
-    width: int
+    seeds_at_once: int
     stacks_args: bool
 
     @property
@@ -61,12 +61,12 @@ class Placement:
 
     @property
     def group_size(self) -> int:
-        return self.width * self.shards
+        return self.seeds_at_once * self.shards
 
     @property
     def is_narrowest(self) -> bool:
         """Whether a device has one seed, which evaluates one point at a time."""
-        return self.width == 1 and self.model.points_that_fit == 1
+        return self.seeds_at_once == 1 and self.model.points_that_fit == 1
 
     @property
     def everywhere(self) -> Sharding:
@@ -120,9 +120,9 @@ def placement_for(
     # vmap keeps an accelerator busy. On a CPU it is slower than a seed to each core.
     accelerated = devices[0].platform != "cpu"
     shards = len(devices) if mesh is None else 1
-    width = math.ceil(seeds / shards) if accelerated else 1
+    seeds_at_once = math.ceil(seeds / shards) if accelerated else 1
     if has_data_sets and mesh is not None:  # Each stays sharded as the user has put it.
-        width = 1
+        seeds_at_once = 1
     leaves, tree = jax.tree.flatten(args)
     return Placement(
         solver=solver,
@@ -133,8 +133,8 @@ def placement_for(
         takes_start_points=takes_start_points,
         devices=tuple(devices),
         mesh=mesh,
-        width=width,
-        stacks_args=has_data_sets and width * shards > 1,
+        seeds_at_once=seeds_at_once,
+        stacks_args=has_data_sets and seeds_at_once * shards > 1,
     )
 
 

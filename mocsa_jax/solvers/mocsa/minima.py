@@ -41,9 +41,10 @@ SLOTS = 16  # More would spread the hops over minima that have no chance.
 # Lags are in spreads of the front.
 LEAST_LAG = 2e-3  # A search that ends nearer has found the front itself.
 DEAD_END = 0.01  # One that ends further behind is in another basin.
-# The dead ends for each scout that earn a first round, a second, and so on. Fewer may be searches
-# that have stalled, and after a round that gained nothing it takes far more.
-DEAD_ENDS_FOR_A_ROUND = np.array([1, 5, 25, 125]) / 3
+# One dead end for so many scouts earns a first round. Fewer may be searches that have stalled.
+SCOUTS_PER_DEAD_END = 3
+GROWTH = 5  # After a round that gained nothing, the next takes so many times the dead ends.
+MOST_ROUNDS = 4  # That dead ends earn.
 PATIENCE = 6  # Gains come ever more seldom, so the wait for one grows with the effort so far.
 
 
@@ -72,10 +73,12 @@ class Minima(NamedTuple):
     def runs_earned(self, scouts: int, rounds_for_dead_ends: int = 1) -> Array:
         """By the rule above for so many scouts, and not yet made.
 
-        `rounds_for_dead_ends` are earned each time that the dead ends pass a threshold.
+        `rounds_for_dead_ends` are earned in place of each one, in even steps on the way to it.
         """
-        passed = count(self.dead_ends >= np.ceil(scouts * DEAD_ENDS_FOR_A_ROUND).astype(np.int32))
-        return ROUND * rounds_for_dead_ends * passed + PATIENCE * self.last_gain - self.runs
+        usual_rounds = (1 + np.arange(MOST_ROUNDS * rounds_for_dead_ends)) / rounds_for_dead_ends
+        for_each_scout = GROWTH ** (usual_rounds - 1) / SCOUTS_PER_DEAD_END
+        rounds = count(self.dead_ends >= np.ceil(scouts * for_each_scout).astype(np.int32))
+        return ROUND * rounds + PATIENCE * self.last_gain - self.runs
 
     def after_run(self, has_ended: Array, lag: Array, hop_has_gained: Array) -> "Minima":
         """With a run of the scouts entered. `has_ended` and `lag` are (S,)."""

@@ -148,10 +148,10 @@ def hungry():
 @pytest.mark.slow
 def test_groups_are_sized_by_the_compiled_programs(hungry, small):
     devices, available = jax.devices()[:1], 300e6
-    widest = placed(hungry, small, width=64)
+    widest = placed(hungry, small, seeds_at_once=64)
     assert 64 * sum(memory.working_memory(widest.solver).values()) < available / 2
     fitted, found = compile_to_fit(widest, available, Processes(devices))
-    assert 1 < fitted.width < 32 and available / 5 < found.need <= available / 2
+    assert 1 < fitted.seeds_at_once < 32 and available / 5 < found.need <= available / 2
 
 
 @pytest.mark.slow

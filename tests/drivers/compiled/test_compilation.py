@@ -82,12 +82,12 @@ def traced(config, **changes):
     return dict(engine.trace_programs(placed(CONSTRAINED, config, True, **changes))).values()
 
 
-@pytest.mark.parametrize("width", [1, 3])
+@pytest.mark.parametrize("seeds_at_once", [1, 3])
 @pytest.mark.parametrize("name", VARIANTS)
 @pytest.mark.slow
-def test_every_variant_lowers_for_cuda_cleanly(name, width):
+def test_every_variant_lowers_for_cuda_cleanly(name, seeds_at_once):
     config = VARIANTS[name]
-    programs = traced(config, width=width)
+    programs = traced(config, seeds_at_once=seeds_at_once)
     text = "".join(each.lower(lowering_platforms=("cuda",)).as_text() for each in programs)
     assert "stablehlo.reduce" in text and not re.search(r"python\w*callback|f64", text)
     assert all("HIGHEST" in line for line in text.splitlines() if "stablehlo.dot" in line)

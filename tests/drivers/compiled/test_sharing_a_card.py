@@ -132,9 +132,9 @@ def crowded(monkeypatch):
 def test_groups_shrink_when_a_call_runs_out_of_memory(first_call, bowls, small, in_groups, crowded):
     roomy = mocsa.minimize_batch(bowls, small, seeds=range(6), callback=len)
     in_groups(6)
-    tried = crowded(lambda placement: placement.width == 1, first_call)
+    tried = crowded(lambda placement: placement.seeds_at_once == 1, first_call)
     batch = mocsa.minimize_batch(bowls, small, seeds=range(6))
-    assert tried[0].width == 6 and tried[-1].width == 1
+    assert tried[0].seeds_at_once == 6 and tried[-1].seeds_at_once == 1
     for result, alone in zip(batch, roomy, strict=True):
         assert len(result.history["evaluations"]) == result.generations == small.generations
         assert result.history["evaluations"][0] == alone.history["evaluations"][0]
@@ -158,8 +158,8 @@ CROWDED_CARD = """
 import jax, jax.numpy as jnp, numpy as np
 import mocsa_jax as mocsa
 from mocsa_jax.drivers.compiled import run
-widths, fit = [], run.compile_to_fit
-run.compile_to_fit = lambda *call: (fitted := fit(*call), widths.append(fitted[0].width))[0]
+sizes, fit = [], run.compile_to_fit
+run.compile_to_fit = lambda *call: (fitted := fit(*call), sizes.append(fitted[0].seeds_at_once))[0]
 
 def objectives(x, data):
     return [jnp.sort(jnp.sin(data * x[0]))[5], x[1] - x[0]]
@@ -169,7 +169,7 @@ limit = jax.devices()[0].memory_stats()["bytes_limit"]
 others = [jnp.zeros(limit // 64, jnp.uint8) for _ in range(60)]
 config = mocsa.Config(generations=12, parents=10)
 assert len(mocsa.minimize_batch(problem, config, seeds=range(256))) == 256
-assert widths[-1] < widths[0], widths
+assert sizes[-1] < sizes[0], sizes
 """
 
 

@@ -88,7 +88,7 @@ CHANGES = {
     "gradients": lambda: key(bowls_of(gradients="none")),
     "constraint": lambda: key(bowls_of(inequalities=lambda x, data: x[0])),
     "setting": lambda: key(bowls_of(), mocsa.Config(cutoff_decay=0.9)),
-    "width": lambda: key(bowls_of(), width=2),
+    "seeds_at_once": lambda: key(bowls_of(), seeds_at_once=2),
     "start points": lambda: key(bowls_of(), takes_start_points=True),
     "setting of JAX": lambda: key_under(jax.default_matmul_precision("bfloat16")),
 }
@@ -209,19 +209,19 @@ def noisy():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("problem", "budget", "width"),
+    ("problem", "budget", "seeds_at_once"),
     [(bowls_of, None, None), (bowls_of, 600, 2), (noisy, 5000, None)],
     ids=["full", "adaptive on an accelerator", "trained"],
 )
 def test_stored_programs_give_the_results_of_traced_ones(
-    problem, budget, width, folder, in_groups, monkeypatch
+    problem, budget, seeds_at_once, folder, in_groups, monkeypatch
 ):
     def run():
         config, stop = mocsa.Config(generations=20), mocsa.Stop(evaluations=budget)
         return mocsa.minimize_batch(problem(), config, seeds=[3, 4], stop=stop)[1]
 
-    if width is not None:
-        in_groups(width)
+    if seeds_at_once is not None:
+        in_groups(seeds_at_once)
     stored = run()
     assert any(folder.iterdir())
     monkeypatch.setattr(stored_programs, "folder", lambda: None)
@@ -249,12 +249,12 @@ def test_args_of_a_dtype_that_jax_cannot_export_are_a_miss(folder, small):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("width", [1, 2])
-def test_data_sets_of_four_bits_an_entry_run(width, folder, small, in_groups):
+@pytest.mark.parametrize("seeds_at_once", [1, 2])
+def test_data_sets_of_four_bits_an_entry_run(seeds_at_once, folder, small, in_groups):
     def objectives(x, shifts):
         return [(x**2).sum(), ((x - shifts.astype(x.dtype)) ** 2).sum()]
 
-    in_groups(width, stacks_args=width > 1)
+    in_groups(seeds_at_once, stacks_args=seeds_at_once > 1)
     shifts = [[1, -2], [2, 2]]
     data_sets = [jax.device_put(jnp.array(each, jnp.int4), jax.devices()[0]) for each in shifts]
     problem = mocsa.Problem(objectives, -3, [3, 3], args=data_sets[0])
