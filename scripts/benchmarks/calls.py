@@ -114,10 +114,10 @@ def one_run(case: Case, width: int, seed: int, enough_calls: float) -> Outcome:
 
 
 def compare(name: str, options: argparse.Namespace) -> dict[str, str | float]:
-    """The default and the widest run of a rugged model go on, for their last fronts."""
+    """On a rugged model the `scored` widths go on after the match, for their last fronts."""
     case = (costly_case if name in COSTLY else rugged_case)(name, options.references)
     row: dict[str, str | float] = {"model": name}
-    scored = {CPU: np.inf, WIDTHS[-1]: options.cut_after}
+    scored = {CPU: np.inf, 256: np.inf, 4096: options.cut_after}
     for width in options.widths:
         label, seeds = width or "the default", range(100, 100 + options.seeds)
         enough_calls = scored.get(width, 0) if case.score else 0
@@ -141,7 +141,7 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", choices=names, default=names, metavar="MODEL")
     parser.add_argument("--widths", type=int, nargs="+", default=WIDTHS, help="0: a CPU's default")
     parser.add_argument(
-        "--cut-after", type=float, default=np.inf, metavar="CALLS", help="for the widest runs"
+        "--cut-after", type=float, default=np.inf, metavar="CALLS", help="at a width of 4,096"
     )
     parser.add_argument("--references", type=Path, default="results/rivals", help="kept here")
     options = parser.parse_args()

@@ -14,6 +14,7 @@ from mocsa_jax import Config, Stop
 sys.path.append(str(ROOT / "scripts" / "benchmarks"))
 import cec2009
 import restarts
+import rugged
 import rugged_models
 from rugged_models import BANDS, LEAST_ENERGIES
 
@@ -133,6 +134,15 @@ def test_the_coating_is_as_good_as_200_restarts_and_locally_optimal():
         known = result.archive.f
         assert known[known[:, 1] <= thickness, 0].min() < 1.15 * of_restarts
     assert share_locally_optimal(rugged_models.coating, result)[0] >= 0.9
+
+
+@pytest.mark.slow
+@pytest.mark.optimized
+def test_a_wide_run_finds_the_coatings_basins_as_a_narrow_one_does():
+    """They differ by under a thousandth of the front's range. A narrow run has about 134.5."""
+    model = rugged_models.coating()
+    batch = mocsa.minimize_batch(model.problem(), Config(width=256), seeds=range(4))
+    assert np.mean([rugged.hypervolume(model, result.f) for result in batch]) > 134.35
 
 
 @pytest.mark.optimized

@@ -160,7 +160,6 @@ WIDE = THOROUGH._replace(
     starts_near_mean=True,
     runs_grow=True,
     first_weights_exponent=2,
-    turns_early=True,
     rounds_for_dead_ends=4,  # Its first front is so good that a hop must search longer to beat it.
     interpolates=True,
 )
