@@ -21,6 +21,7 @@ from sweeps import Adam, matches
 
 import mocsa_jax as mocsa
 from mocsa_jax.drivers import tracking
+from mocsa_jax.results.front import Front
 from mocsa_jax.storage import tables
 from mocsa_jax.tools import pareto
 
@@ -88,6 +89,7 @@ class Outcome(NamedTuple):
     """The `calls` until a run first matches are infinite if it never does."""
 
     calls: float
+    all_calls: int
     front: np.ndarray
     archive: np.ndarray
 
@@ -96,7 +98,7 @@ def one_run(case: Case, width: int, seed: int, enough_calls: float) -> Outcome:
     """It is cut short once it has matched and has made `enough_calls`."""
     before, arrivals = case.counter.read(), []
 
-    def feasible(front: mocsa.Front) -> np.ndarray:
+    def feasible(front: Front) -> np.ndarray:
         return case.signs * front.f[front.violation == 0]
 
     def watch(result: mocsa.Result) -> bool:
@@ -110,7 +112,8 @@ def one_run(case: Case, width: int, seed: int, enough_calls: float) -> Outcome:
     with mock.patch.object(tracking, "CHUNK_SECONDS", 0), jax.default_device(device):
         config = mocsa.Config(width=width or None)
         result = mocsa.minimize(case.problem, config, seed=seed, callback=watch, progress=False)
-    return Outcome(min(arrivals, default=np.inf), feasible(result), feasible(result.archive))
+    calls, all_calls = min(arrivals, default=np.inf), case.counter.read() - before
+    return Outcome(calls, all_calls, feasible(result), feasible(result.archive))
 
 
 def compare(name: str, options: argparse.Namespace) -> dict[str, str | float]:
@@ -122,9 +125,10 @@ def compare(name: str, options: argparse.Namespace) -> dict[str, str | float]:
         label, seeds = width or "the default", range(100, 100 + options.seeds)
         enough_calls = scored.get(width, 0) if case.score else 0
         runs = (one_run(case, width, seed, enough_calls) for seed in seeds)
-        calls, fronts, archives = zip(*runs, strict=True)
+        calls, all_calls, fronts, archives = zip(*runs, strict=True)
         row[f"calls at {label}"] = rugged.median_and_worst(list(calls), sign=1)
         if width in scored:
+            row[f"all calls at {label}"] = np.median(all_calls) if case.score else ""
             for kind, found in {"front": fronts, "archive": archives}.items():
                 cell = rugged.median_and_worst(list(map(case.score, found))) if case.score else ""
                 row[f"{kind} at {label}"] = cell
