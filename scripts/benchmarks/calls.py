@@ -26,7 +26,8 @@ from mocsa_jax.storage import tables
 from mocsa_jax.tools import pareto
 
 CPU = 0  # In place of a width: the default run on a CPU.
-WIDTHS = [CPU, 10, 256, 4096]
+SCORED = [CPU, 256, 4096]  # Their last fronts are compared. A width of 10 has a CPU's plan.
+WIDTHS = sorted([*SCORED, 10])
 
 
 class Counter:
@@ -116,22 +117,31 @@ def one_run(case: Case, width: int, seed: int, enough_calls: float) -> Outcome:
     return Outcome(calls, all_calls, feasible(result), feasible(result.archive))
 
 
+def cells_of_last_fronts(case: Case, runs: list[Outcome]) -> dict[str, str | float]:
+    """They are blank for a model with no `score`."""
+    if case.score is None:
+        return dict.fromkeys(["all calls", "front", "archive"], "")
+    return {
+        "all calls": np.median([run.all_calls for run in runs]),
+        "front": rugged.median_and_worst([case.score(run.front) for run in runs]),
+        "archive": rugged.median_and_worst([case.score(run.archive) for run in runs]),
+    }
+
+
 def compare(name: str, options: argparse.Namespace) -> dict[str, str | float]:
-    """On a rugged model the `scored` widths go on after the match, for their last fronts."""
+    """On a rugged model the SCORED widths go on after the match, for their last fronts."""
     case = (costly_case if name in COSTLY else rugged_case)(name, options.references)
     row: dict[str, str | float] = {"model": name}
-    scored = {CPU: np.inf, 256: np.inf, 4096: options.cut_after}
     for width in options.widths:
-        label, seeds = width or "the default", range(100, 100 + options.seeds)
-        enough_calls = scored.get(width, 0) if case.score else 0
-        runs = (one_run(case, width, seed, enough_calls) for seed in seeds)
-        calls, all_calls, fronts, archives = zip(*runs, strict=True)
-        row[f"calls at {label}"] = rugged.median_and_worst(list(calls), sign=1)
-        if width in scored:
-            row[f"all calls at {label}"] = np.median(all_calls) if case.score else ""
-            for kind, found in {"front": fronts, "archive": archives}.items():
-                cell = rugged.median_and_worst(list(map(case.score, found))) if case.score else ""
-                row[f"{kind} at {label}"] = cell
+        enough_calls = 0
+        if case.score is not None and width in SCORED:
+            enough_calls = options.cut_after if width == max(SCORED) else np.inf
+        seeds = range(100, 100 + options.seeds)
+        runs = [one_run(case, width, seed, enough_calls) for seed in seeds]
+        cells = {"calls": rugged.median_and_worst([run.calls for run in runs], sign=1)}
+        if width in SCORED:
+            cells |= cells_of_last_fronts(case, runs)
+        row |= {f"{kind} at {width or 'the default'}": cell for kind, cell in cells.items()}
     sweep = SWEEPS.get(name)
     row["Adam's steps"] = sweep.steps if isinstance(sweep, Adam) else ""
     print(row, flush=True)

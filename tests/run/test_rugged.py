@@ -139,7 +139,7 @@ def test_the_coating_is_as_good_as_200_restarts_and_locally_optimal():
 @pytest.mark.slow
 @pytest.mark.optimized
 def test_a_wide_run_finds_the_coatings_basins_as_a_narrow_one_does():
-    """They differ by under a thousandth of the front's range. A narrow run has about 134.5."""
+    """The basins differ by under a thousandth of the front's range. A narrow run scores 134.5."""
     model = rugged_models.coating()
     batch = mocsa.minimize_batch(model.problem(), Config(width=256), seeds=range(4))
     assert np.mean([rugged.hypervolume(model, result.f) for result in batch]) > 134.35

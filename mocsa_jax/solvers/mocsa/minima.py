@@ -44,7 +44,7 @@ DEAD_END = 0.01  # One that ends further behind is in another basin.
 # One dead end for so many scouts earns a first round. Fewer may be searches that have stalled.
 SCOUTS_PER_DEAD_END = 3
 GROWTH = 5  # After a round that gained nothing, the next takes so many times the dead ends.
-MOST_ROUNDS = 4  # That dead ends earn.
+MOST_GROWTHS = 4  # Beyond so many, only a gain earns further hops.
 PATIENCE = 6  # Gains come ever more seldom, so the wait for one grows with the effort so far.
 
 
@@ -71,13 +71,8 @@ class Minima(NamedTuple):
         return cls(bank, zero, zero, zero, filled((), False, bool))
 
     def runs_earned(self, scouts: int, rounds_for_dead_ends: int = 1) -> Array:
-        """By the rule above for so many scouts, and not yet made.
-
-        `rounds_for_dead_ends` are earned in place of each one, in even steps on the way to it.
-        """
-        usual_rounds = (1 + np.arange(MOST_ROUNDS * rounds_for_dead_ends)) / rounds_for_dead_ends
-        for_each_scout = GROWTH ** (usual_rounds - 1) / SCOUTS_PER_DEAD_END
-        rounds = count(self.dead_ends >= np.ceil(scouts * for_each_scout).astype(np.int32))
+        """By the rule above for so many scouts, and not yet made."""
+        rounds = count(self.dead_ends >= _dead_ends_for_each_round(scouts, rounds_for_dead_ends))
         return ROUND * rounds + PATIENCE * self.last_gain - self.runs
 
     def after_run(self, has_ended: Array, lag: Array, hop_has_gained: Array) -> "Minima":
@@ -117,6 +112,17 @@ class Minima(NamedTuple):
         is_replaced = (indices(SLOTS) == row_of_least(order)) & (take(lag, row) < lag_of_bank)
         newcomer = take(found._replace(constraints=None), row)
         return self._replace(bank=where(is_replaced, newcomer, bank))
+
+
+def _dead_ends_for_each_round(scouts: int, rounds_per_growth: int) -> np.ndarray:
+    """(MOST_GROWTHS * rounds_per_growth,) the counts that earn a first round, a second, and so on.
+
+    They rise by a constant factor. For 1,024 scouts they are 342, 1,707, ... with one round per
+    growth, and 103, 153, 229, 342, ... with four.
+    """
+    rounds = 1 + np.arange(MOST_GROWTHS * rounds_per_growth)
+    for_each_scout = GROWTH ** (rounds / rounds_per_growth - 1) / SCOUTS_PER_DEAD_END
+    return np.ceil(scouts * for_each_scout).astype(np.int32)
 
 
 def lags(members: Solutions, others: Solutions, leads: Array) -> Array:
