@@ -7,6 +7,7 @@ from mocsa_jax.model.problem import Problem
 from mocsa_jax.results.result import Batch, Result
 from mocsa_jax.run.minimize import minimize, minimize_batch
 from mocsa_jax.run.pure import front_of, init, solve, step
+from mocsa_jax.run.refine import refine
 from mocsa_jax.run.search import Search
 from mocsa_jax.version import __version__
 
@@ -31,6 +32,7 @@ __all__ = [
     "minimize_batch",
     "plots",
     "problems",
+    "refine",
     "solve",
     "step",
 ]

@@ -72,8 +72,7 @@ def _failures(call: Call, result: Result) -> list[str]:
     for column, limit in enumerate(schema.limits):
         value, is_floor = result.f[row, column], schema.maximize[column]
         if limit is not None and (excess := limit - value if is_floor else value - limit) > 0:
-            rule = f"{schema.objective_names[column]} {'>=' if is_floor else '<='} {limit:.6g}"
-            found.append(f"the limit {rule} fails by {excess:.6g}")
+            found.append(f"the limit {schema.limit_in_words(column)} fails by {excess:.6g}")
     if result.flat_constraints is None:
         return found
 

@@ -129,6 +129,8 @@ def result_of_seed(
 ) -> Result:
     """What the user gets of one seed."""
     model, state = solver.model, jax.tree.map(lambda array: array[index], record.states)
+    sizes = tuple(model.stated_values(state.scales[None])[0].tolist())
+    lookups = lookups._replace(schema=lookups.schema._replace(typical_sizes=sizes))
     members, on_front = final_members(model, state)
     if model.noisy:  # Those that only seem dominated stay.
         front = best_of(_as_front(solver, state, members, members.has_values, lookups))

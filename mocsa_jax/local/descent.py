@@ -14,8 +14,8 @@ from jax import Array
 
 from mocsa_jax.local import interior, newton
 from mocsa_jax.local.curvature import Curvature, LimitedMemory, WholeMatrix
-from mocsa_jax.local.interior import ACCURACY, Duals, Limits, Linearization
-from mocsa_jax.local.minimizer import Best, LocalProblem, Minimizer, Scalarization
+from mocsa_jax.local.interior import Duals, Limits, Linearization
+from mocsa_jax.local.minimizer import ACCURACY, Best, LocalProblem, Minimizer, Scalarization
 from mocsa_jax.model.space import Space
 from mocsa_jax.tools import control_flow
 from mocsa_jax.tools.arrays import materialized, select
@@ -112,18 +112,29 @@ class Descent(Minimizer[Memory]):
         Carry = tuple[Memory, Linearization, Best]
 
         def iterate(index: Array, carry: Carry) -> Carry:
-            memory, point, best = carry
-            proposal = _propose(limits, memory, point, late=index >= iterations - RESTORING_STEPS)
-            attempt, best = self.attempt(limits, memory, point, proposal, index > 0, best)
-
-            after, accepted = _after_step(limits, memory, point, attempt)
-            memory = select(index > 0, after, memory)
-            point = select(accepted | (index == 0), attempt.point, point)
-            return _begin_interior_method_if_near(limits, memory, point), point, best
+            return self.iterate(limits, index, index >= iterations - RESTORING_STEPS, *carry)
 
         start = control_flow.batched_alike((memory, limits.blank(memory.x.dtype), best))
         memory, _, best = control_flow.fori_loop(iterations, iterate, start)
         return memory, best
+
+    def iterate(
+        self,
+        limits: Limits,
+        index: Array,
+        late: Array,
+        memory: Memory,
+        point: Linearization,
+        best: Best,
+    ) -> tuple[Memory, Linearization, Best]:
+        """One iteration from the working `point`. A `late` one puts feasibility first."""
+        proposal = _propose(limits, memory, point, late)
+        attempt, best = self.attempt(limits, memory, point, proposal, index > 0, best)
+
+        after, accepted = _after_step(limits, memory, point, attempt)
+        memory = select(index > 0, after, memory)
+        point = select(accepted | (index == 0), attempt.point, point)
+        return _begin_interior_method_if_near(limits, memory, point), point, best
 
     def attempt(
         self,

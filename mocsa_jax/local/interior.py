@@ -93,6 +93,8 @@ class Limits:
         compressed, slopes = self._compressed(values)
         jacobian = jacobian * slopes[:, None] * (1 / self.units)[:, None] * problem.widths[None]
         free = (abs(jacobian) < STEEPEST).all(axis=0) & (problem.widths > 0)
+        if problem.is_fixed is not None:
+            free &= ~problem.is_fixed
         jacobian = jnp.where(free[None], jacobian, 0)
         sizes = jnp.maximum(abs(values) * slopes, abs(compressed))
         noise = self._rounding_error(x, sizes, jacobian)
@@ -139,6 +141,8 @@ class Limits:
     def _limits(self, x: Array, values: Array, noise: Array) -> Array:
         """(L,). An inequality is tightened by its noise, so that rounding cannot break it."""
         reference = jnp.pad(self.scalarization.reference, (0, self.problem.model.sizes.constraints))
+        if self.problem.targets is not None:
+            reference += self.problem.targets
         scaled = (values - reference) / self.units
         scaled = jnp.where(self.is_inequality[: self.r], scaled + noise, scaled)
         lower, upper = self.problem.model.space.box()
@@ -170,7 +174,6 @@ class System(NamedTuple):
 # while the barrier is led down to 0. So no step needs to guess which limits are active, and every
 # search does the same work. The softness turns the limit of an objective into its quadratic charge.
 
-ACCURACY = 1e-5  # Of the cost, which is in spreads of the front: far below the members' spacing.
 TO_BOUNDARY = 0.99  # The usual share of the way to 0 that a slack or a multiplier may go in a step.
 
 LEAST_SLOPE = 1e-10  # Stands in for the slope of a flat cost, since the barrier must be positive.
@@ -269,7 +272,8 @@ def lower_barrier(
     limits: Limits, point: Linearization, duals: Duals, predicted_decrease: Array, share: Array
 ) -> Duals:
     """The duals at a new point. The barrier falls at most by the `share` of the step taken."""
-    wanted = CENTERING * jnp.maximum(predicted_decrease, ACCURACY) / len(point.limits)
+    accuracy = limits.problem.accuracy
+    wanted = CENTERING * jnp.maximum(predicted_decrease, accuracy) / len(point.limits)
     lowest = duals.barrier * jnp.maximum(1 - share, FASTEST_FALL)
     barrier = jnp.clip(wanted, lowest, duals.barrier)
 

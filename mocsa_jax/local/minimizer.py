@@ -54,6 +54,7 @@ class Scalarization(NamedTuple):
 
 Memory = TypeVar("Memory")
 
+ACCURACY = 1e-5  # Of the cost, which is in spreads of the front: far below the members' spacing.
 NUDGE = 1e-5  # In the unit box: small, and still a hundred roundings of float32.
 
 
@@ -85,12 +86,18 @@ class LocalProblem:
     Attributes:
         tolerance: of the equalities, in the user's units.
         scales: (r,) the typical size of each value over the box.
+        targets: (r,) what `Descent` compares each constraint with, if not with 0.
+        is_fixed: (n,) the variables that it leaves as they are, if any.
+        accuracy: the gain in cost below which it does not seek further.
     """
 
     model: Model
     args: PyTree
     tolerance: float | Array
     scales: Array
+    targets: Array | None = None
+    is_fixed: Array | None = None
+    accuracy: float = ACCURACY
 
     @property
     def widths(self) -> np.ndarray:

@@ -177,11 +177,12 @@ class Model:
         rows, most = len(jax.tree.leaves(arrays)[0]), max(self.points_at_once // points, 1)
         if rows <= most:
             return jax.vmap(function)(*arrays)
-        size = math.ceil(rows / math.ceil(rows / most))
-        # `lax.map` would compile the function again for a remainder, so the first rows repeat.
-        padded = take(arrays, np.arange(rows + -rows % size) % rows)
-        found = jax.lax.map(lambda row: function(*row), padded, batch_size=size)
-        return take(found, slice(rows))
+        # The first rows repeat, so that no remainder needs the function compiled again.
+        blocks = math.ceil(rows / most)
+        size = math.ceil(rows / blocks)
+        by_block = take(arrays, np.arange(blocks * size).reshape(blocks, size) % rows)
+        found = jax.lax.map(lambda block: jax.vmap(function)(*block), by_block)
+        return jax.tree.map(lambda array: jax.lax.collapse(array, 0, 2)[:rows], found)
 
     def call_functions(self, x: jax.Array, args: PyTree) -> jax.Array:
         """(k, r) what the JAX functions return for x (k, n), in the user's own signs."""
@@ -258,6 +259,11 @@ class Model:
         """(k, c) the user's constraints among the values (k, r)."""
         (m, p, _), equalities = self.stated_sizes, self.sizes.equality_rows
         return array_module(values).hstack([values[:, m : m + p], values[:, equalities]])
+
+    def stated_values(self, values: AnyArray) -> AnyArray:
+        """The values (k, r) without the columns of any limits."""
+        objectives = values[:, : self.sizes.objectives]
+        return array_module(values).hstack([objectives, self.stated_constraints(values)])
 
     def _in_order(self, parts: list[jax.Array]) -> jax.Array:
         """The rows of all functions. Equalities in the objectives' dict must still come last."""

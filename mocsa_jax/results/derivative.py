@@ -4,14 +4,13 @@ The values at each solution are differentiated with its x held fixed. These step
 solution's move:
 
 1. Polishing brings the solutions of a cheap problem right onto the front.
-2. Their slopes are taken, and the constraints and bounds that are near are found.
+2. The optimality conditions tell which constraints and bounds are active, as they do for `refine`.
 3. Following adds the least move of x that keeps to those. By the optimality conditions, that makes
    the front's speed along its normal right.
 4. Sliding moves each solution along the front as well, so that it keeps its normal. The least
    weighted sum is then right also for weights that fall between two solutions.
 
-Objectives are measured in the front's ranges, on the scales that the run compared them on, and
-variables in the unit box.
+Objectives are measured in the front's ranges, on the scales that the run compared them on.
 """
 
 import functools
@@ -23,10 +22,11 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from mocsa_jax.local import optimality
 from mocsa_jax.local.dense import invert_positive, product, solve_positive
-from mocsa_jax.local.descent import Descent
-from mocsa_jax.local.interior import STEEPEST
-from mocsa_jax.local.minimizer import STIFFNESS, LocalProblem, Scalarization
+from mocsa_jax.local.exact import Goal, converged
+from mocsa_jax.local.optimality import ActiveSet, Balance, Surroundings, nudged
+from mocsa_jax.model import goals
 from mocsa_jax.model.evaluation import Model
 from mocsa_jax.model.noise import Keyed
 from mocsa_jax.model.work import CHEAP_WORK
@@ -35,122 +35,24 @@ from mocsa_jax.tools.arrays import PyTree, take, where
 from mocsa_jax.tools.jax_modes import is_traced, own_work, tracing
 from mocsa_jax.tools.randomness import RandomStreams, digests
 
-# --- The slopes at each solution of a front, and its distances from the constraints and bounds.
-
-# A constraint is active if it is nearer than the next solution, within these limits.
-LEAST_REACH = 1e-5  # A hundred roundings of float32.
-MOST_REACH = 0.02  # The spacing of fifty solutions across the box.
-LEAST_SHARE = 0.01  # Of a solution's violation. A constraint with less is met, as far as it can be.
-DOUBT = 0.5  # In deviations of one draw: how far inside a noisy limit a search may stay.
-# Ends often lie just where a root or a norm has no derivative. So each real variable is moved by so
-# many roundings, or at 0 by this share of its range.
-NUDGE_ROUNDINGS = 4
-LEAST_NUDGE = 1e-12
-
-
-class Surroundings(NamedTuple):
-    """Of one solution with c constraints.
-
-    Attributes:
-        slopes: (m + 1, n) of the objectives and the violation.
-        normals: (c, n) the slopes of the constraints.
-        slack: (c,) how far each is below its limit; infinite for one that is broken.
-        to_bounds: (n,) the distance of each variable from its nearer bound.
-        reach: the distance within which a constraint or a bound counts as active.
-    """
-
-    slopes: Array
-    normals: Array
-    slack: Array
-    to_bounds: Array
-    reach: Array
-
-
-def surroundings_of(model: Model, args: PyTree, front: FinalFront) -> tuple[Array, Surroundings]:
-    """(N, m + 1, r) how objectives and violation depend on the values, and N `Surroundings`."""
-    slots, m = front.f.shape
-    values, jacobians = _linearized(model, args, front)
-    shares = jax.vmap(functools.partial(_shares_in_violation, model))(values, front.violation)
-    objectives = jnp.eye(m, model.sizes.total, dtype=values.dtype)
-    at_fixed_x = jnp.hstack([jnp.repeat(objectives[None], slots, axis=0), shares[:, None]])
-
-    lower, upper = model.space.box()
-    to_bounds = jnp.minimum(front.x - lower[None], upper[None] - front.x)
-    return at_fixed_x, Surroundings(
-        slopes=product(at_fixed_x, jacobians) / _units_of_scores(front),
-        normals=jacobians[:, m:],
-        slack=jnp.where(shares != 0, jnp.inf, _slack(model, front, values))[:, m:],
-        to_bounds=to_bounds * model.space.inverse_widths()[None],
-        reach=reaches(model, front),
-    )
-
-
-def _units_of_scores(front: FinalFront) -> Array:
-    """(N, m + 1, 1) of the objectives and the violation."""
-    return jnp.pad(front.units, ((0, 0), (0, 1)), constant_values=1)[:, :, None]
-
-
-def reaches(model: Model, front: FinalFront) -> Array:
-    """(N,) as in `Surroundings`."""
-    is_other = front.mask[None] & ~np.eye(len(front.x), dtype=bool)
-    squares = model.space.moves.squared_distances(front.x, front.x)
-    nearest = jnp.sqrt(jnp.where(is_other, squares, jnp.inf).min(axis=1))
-    return jnp.clip(nearest, LEAST_REACH, MOST_REACH)
-
-
-def nudged(model: Model, x: Array) -> Array:
-    """x (N, n), a few roundings nearer to the centre."""
-    widths, centre = model.space.real_widths()[None], model.space.centre.astype(x.dtype)[None]
-    step = jnp.maximum(NUDGE_ROUNDINGS * jnp.finfo(x.dtype).eps * abs(x), LEAST_NUDGE * widths)
-    step = jnp.minimum(step, widths / 2)
-    return jnp.where(x <= centre, x + step, x - step)
-
-
-def _linearized(model: Model, args: PyTree, front: FinalFront) -> tuple[Array, Array]:
-    """The values (N, r) and Jacobians (N, r, n). A variable with no finite slope cannot move."""
-    values, jacobians = model.map_points(lambda row: model.linearize(row, args), front.x)
-    slopes = front.compression.slope(values[:, : model.sizes.objectives])
-    jacobians *= model.space.real_widths()[None, None]
-    on_scale = jnp.pad(slopes, ((0, 0), (0, model.sizes.constraints)), constant_values=1)
-    is_finite = abs(jacobians) * on_scale[:, :, None] < STEEPEST
-    return values, jnp.where(is_finite.all(axis=1, keepdims=True), jacobians, 0)
-
-
-def _shares_in_violation(model: Model, values: Array, violation: Array) -> Array:
-    """(r,) the slope of one solution's violation in each of its `values` (r,)."""
-    is_broken = (violation > 0) & (model.excess(values, 0) > LEAST_SHARE * violation)
-    return jnp.where(is_broken, jnp.sign(values), 0)
-
-
-def _slack(model: Model, front: FinalFront, values: Array) -> Array:
-    """(N, r) how far each value is below its limit of 0."""
-    if front.deviations is not None:
-        values += DOUBT * front.deviations
-    return jnp.where(model.is_equality[None], 0, jnp.maximum(-values, 0))
-
-
 # --- Moving a solution with its active constraints and bounds.
 #
-# Let J be the Jacobian of the objectives, A that of the active constraints, and the diagonal W be 0
-# for a variable that cannot move. If the constraints change by dg, the least move that undoes that
-# is dx = -W A' (A W A')^-1 dg, and the objectives change by J dx. For the weights w of the
-# solution, w' J dx is the product of dg with the Lagrange multipliers.
-#
-# A search never ends exactly on a constraint. So each yields by a *softness*, which grows with its
-# distance. It does no harm to hold one that is near but not active, since its multiplier is 0.
+# Let J be the Jacobian of the objectives and A that of the active constraints, both over the
+# variables that no bound holds. If the constraints change by dg, the least move that undoes that is
+# dx = -A' (A A')^-1 dg, and the objectives change by J dx. For the weights w of the solution,
+# w' J dx is the product of dg with the Lagrange multipliers.
 
-STEEPNESS = 4  # At a third of the reach a constraint yields 1%, and at three times it holds 1%.
-FARTHEST = 1e3  # In reaches. The softness of that still fits float32, and its square too.
-ON_BOUND = 1e-3  # A variable of less softness is held whole, so that a corner is known for one.
-LEAST_SOFTNESS = 1e-6  # Bounds the move for a constraint whose variables can hardly move.
+LEAST_SHARE = 0.01  # Of a solution's violation. A constraint with less is met, as far as it can be.
+DOUBT = 0.5  # In deviations of one draw: how far inside a noisy limit a search may stay.
+RIDGE = 1e-6  # Bounds the move for a constraint whose variables can hardly move.
 
 
 class Following(NamedTuple):
-    """What the c constraints do to the k rows of `Surroundings.slopes`.
+    """What the active constraints do to k functions of one solution.
 
     Attributes:
-        response: (k, c) the change of each row for a unit change of each constraint.
-        freedom: (k, k) the products of the rows' slopes, along the moves that are still free.
+        response: (k, c) the change of each for a unit change of each constraint.
+        freedom: (k, k) the products of their slopes, along the moves that are still free.
         unconstrained: (k,) its diagonal if there were only the bounds.
     """
 
@@ -159,57 +61,70 @@ class Following(NamedTuple):
     unconstrained: Array
 
 
-class _Held(NamedTuple):
-    """The j constraints that are nearest to a solution.
-
-    Attributes:
-        rows: (j,) their places among all constraints.
-        normals: (j, n) their slopes, divided by their `lengths` (j,).
-    """
-
-    rows: Array
-    normals: Array
-    lengths: Array
-    softness: Array
-
-
-def follow(around: Surroundings) -> Following:
-    """The terms of the formula above."""
-    of_bounds = _softness(around.to_bounds / around.reach)
-    mobility = jnp.where(of_bounds < ON_BOUND, 0, of_bounds / (1 + of_bounds))
-    movable_slopes = around.slopes * mobility[None]
-    freedom = product(movable_slopes, around.slopes.T)
-    response = jnp.zeros((len(around.slopes), len(around.normals)), freedom.dtype)
+def follow(around: Surroundings, found: Balance, slopes: Array) -> Following:
+    """The terms of the formula above, for the functions with these `slopes` (k, n)."""
+    slopes = jnp.where(found.is_held[None], 0, slopes)
+    freedom = product(slopes, slopes.T)
+    response = jnp.zeros((len(slopes), len(around.normals)), freedom.dtype)
     if not len(around.normals):
         return Following(response, freedom, freedom.diagonal())
 
-    held = _nearest_constraints(around)
-    overlaps = product(held.normals, movable_slopes.T)
-    matrix = product(held.normals * mobility[None], held.normals.T) + jnp.diag(held.softness)
-    forces = solve_positive(matrix, overlaps)
-    response = response.at[:, held.rows].set(-forces.T / held.lengths[None])
+    active = ActiveSet.of(around, found)
+    overlaps = product(active.normals, slopes.T)
+    ridge = RIDGE * jnp.eye(len(overlaps), dtype=slopes.dtype)
+    forces = solve_positive(active.gram + ridge, overlaps)
+    response = response.at[:, active.rows].set(-forces.T) / around.lengths[None]
     return Following(response, freedom - product(overlaps.T, forces), freedom.diagonal())
 
 
-def _nearest_constraints(around: Surroundings) -> _Held:
-    """At most two for each variable, since over n can be active only by repeating each other."""
-    count, n = around.normals.shape
-    lengths = jnp.linalg.norm(around.normals, axis=1)
-    has_slope = lengths > 0
-    lengths = jnp.where(has_slope, lengths, 1)
-    distances = jnp.where(has_slope, around.slack / lengths, jnp.inf)
-    rows = lax.top_k(-distances, min(count, 2 * n))[1]
-    lengths = take(lengths, rows)
-    return _Held(
-        rows=rows,
-        normals=take(around.normals, rows) / lengths[:, None],
-        lengths=lengths,
-        softness=_softness(take(distances, rows) / around.reach) + LEAST_SOFTNESS,
+class _Followed(NamedTuple):
+    """Of one solution, or with a first axis of all.
+
+    Attributes:
+        response: (m + 1, r) as in `Motion`.
+        weights: (m,) those for which it is stationary.
+        freedom, unconstrained: (m, m) and (m,), as in `Following`.
+    """
+
+    response: Array
+    weights: Array
+    freedom: Array
+    unconstrained: Array
+
+
+def _followed(model: Model, args: PyTree, front: FinalFront) -> _Followed:
+    """Of all N solutions."""
+    margins = jnp.zeros((len(front.x), model.sizes.total), front.f.dtype)
+    if front.deviations is not None:
+        margins = DOUBT * front.deviations
+    of_one = functools.partial(_followed_at, model, args)
+    return model.map_points(of_one, front.x, front.units, front.violation, margins)
+
+
+def _followed_at(
+    model: Model, args: PyTree, x: Array, units: Array, violation: Array, margins: Array
+) -> _Followed:
+    """Of x (n,). Its values count as nearer to their limits by the `margins` (r,)."""
+    m = len(units)
+    values, jacobian = model.linearize(x, args)
+    is_broken = (violation > 0) & (model.excess(values, 0) > LEAST_SHARE * violation)
+    shares_in_violation = jnp.where(is_broken, jnp.sign(values), 0)
+    at_fixed_x = jnp.vstack([jnp.eye(m, len(values), dtype=x.dtype), shares_in_violation])
+    units = jnp.append(units, jnp.where(violation > 0, violation, 1))
+    slopes = product(at_fixed_x, jacobian) / units[:, None]
+
+    # An infeasible solution is held by what resists its violation, whatever the objectives want.
+    sought = jnp.where(violation > 0, slopes[m:], slopes[:m])
+    slack = jnp.where(is_broken, jnp.inf, -values - margins)[m:]
+    around = optimality.surroundings(model, x, sought, jacobian[m:], slack)
+    found = optimality.balance(around)
+    following = follow(around, found, slopes * around.steps[None])
+    return _Followed(
+        response=at_fixed_x.at[:, m:].add(following.response * units[:, None]),
+        weights=found.weights,
+        freedom=following.freedom[:m, :m],
+        unconstrained=following.unconstrained[:m],
     )
-
-
-def _softness(in_reaches: Array) -> Array:
-    return jnp.minimum(in_reaches, FARTHEST) ** STEEPNESS
 
 
 # --- Moving each solution along the front, so that it keeps its normal.
@@ -267,12 +182,14 @@ class Slide(NamedTuple):
         return changes + for_speeds + (self.to_own * changes[:, None]).sum(axis=2)
 
 
-def frames_of(freedom: Array, unconstrained: Array) -> Frames:
-    """From `Following.freedom` (N, m, m), and the summed squares (N,) of the slopes before it."""
-    squares, directions = jnp.linalg.eigh(freedom)
+def frames_of(followed: _Followed) -> Frames:
+    """The normal is along the weights, and the tangents are the directions that are still free."""
+    squares, directions = jnp.linalg.eigh(followed.freedom)
+    unconstrained = followed.unconstrained.sum(axis=1)
     least = jnp.maximum(LEAST_SLOPE * unconstrained, CLEAR_OF_NORMAL * abs(squares[:, 0]))
     is_tangent = squares[:, 1:] > least[:, None]
-    return Frames(directions[:, :, 0], jnp.where(is_tangent[:, None], directions[:, :, 1:], 0))
+    normals = followed.weights / jnp.linalg.norm(followed.weights, axis=1, keepdims=True)
+    return Frames(normals, jnp.where(is_tangent[:, None], directions[:, :, 1:], 0))
 
 
 def fit_slide(f: Array, frames: Frames, may_compare: Array) -> Slide:
@@ -305,40 +222,32 @@ def _spacing(distances: Array) -> Array:
     return jnp.where(total > 0, total / jnp.maximum(is_known.sum(dtype=total.dtype), 1), 1)
 
 
-# --- A few steps of the minimizer from each solution, at whose ends the derivatives are taken.
+# --- The searches of `refine` from each solution, at whose ends the derivatives are taken.
 #
 # The objectives are flat across the set of optimal points, and their derivatives are not. So a
 # solution that is within 0.01% of the front can be 1% off in its derivative.
 
-ITERATIONS = 9  # Twice as many gain nothing more in a valley of condition 100.
+MOST_ITERATIONS = 30  # Most searches take ten, and all wait for the slowest.
 
 
-def polished(model: Model, args: PyTree, front: FinalFront, frames: Frames) -> Array:
-    """x (N, n). An end follows its objective alone, and any other solution its normal."""
-    values = model.evaluate(front.x, args)
-    # The run's own tolerance is not known here, but its solutions show it.
-    tolerance = 2 * abs(values[:, model.sizes.equality_rows]).max(initial=0)
-    problem, descent = LocalProblem(model, args, tolerance, front.scales), Descent()
-
-    is_end = front.holds_best.any(axis=1)
-    weights = where(is_end, front.holds_best.astype(values.dtype), abs(frames.normals))
-    scalarizations = Scalarization(
-        reference=front.compression.of(front.f),
-        unit=jnp.broadcast_to(front.ranges[None], front.f.shape),
-        weights=weights / weights.sum(axis=1, keepdims=True),
-        stiffness=jnp.where(is_end, 0, STIFFNESS).astype(values.dtype),
-        compression=jax.tree.map(
-            lambda term: jnp.broadcast_to(term[None], front.f.shape), front.compression
-        ),
+def polished(model: Model, args: PyTree, front: FinalFront, weights: Array) -> Array:
+    """x (N, n). An end lowers its own objective, and any other solution that of most `weights`."""
+    (slots, m), dtype = front.f.shape, front.f.dtype
+    is_end, limits = front.holds_best.any(axis=1), goals.split(args)[1]
+    objectives = where(is_end, front.holds_best.astype(dtype), weights).argmax(axis=1)
+    is_lowered = objectives[:, None] == jnp.arange(m)[None]
+    caps = jnp.where(is_lowered | is_end[:, None], jnp.inf, front.f)
+    goal = Goal(
+        weights=is_lowered.astype(dtype),
+        units=front.units,
+        caps=caps if limits is None else jnp.minimum(caps, limits.astype(dtype)[None]),
+        equalities=model.evaluate(front.x, args)[:, model.sizes.equality_rows],
+        tolerance=jnp.full(slots, jnp.inf, dtype),
+        is_fixed=jnp.zeros(front.x.shape, bool),
     )
-
-    def search(scalarization: Scalarization, x: Array, values: Array, first_step: Array) -> Array:
-        memory = descent.start(problem, x, first_step)
-        best = problem.rated(scalarization, x, values)
-        return descent.advance(problem, scalarization, memory, best, ITERATIONS)[1].x
-
-    x = model.map_points(search, scalarizations, front.x, values, reaches(model, front))
-    return where((is_end | frames.has_one_normal) & (front.violation == 0), x, front.x)
+    search = functools.partial(converged, model, args, most_iterations=MOST_ITERATIONS)
+    found = model.map_points(search, goal, front.x, front.mask & (front.violation == 0))
+    return where(found.is_feasible, found.x, front.x)
 
 
 # --- From the changes of the values at fixed solutions to the changes of the front.
@@ -367,14 +276,15 @@ def motion_of(model: Model, args: PyTree, front: FinalFront) -> Motion:
         at_fixed_x = jnp.eye(m + 1, m, dtype=front.f.dtype)
         return Motion(front.x, jnp.broadcast_to(at_fixed_x[None], (slots, m + 1, m)), None)
 
-    if has_normals and model.work <= CHEAP_WORK:
-        _, frames = _followed(model, args, front)
-        front = front._replace(x=nudged(model, polished(model, args, front, frames)))
-    response, frames = _followed(model, args, front)
+    if model.work <= CHEAP_WORK and not (model.noisy or model.space.all_discrete):
+        weights = _followed(model, args, front).weights
+        front = front._replace(x=nudged(model, polished(model, args, front, weights)))
+    followed = _followed(model, args, front)
     if not has_normals or m == 1:
-        return Motion(front.x, response, None)
+        return Motion(front.x, followed.response, None)
     f = front.compression.of(front.f) / front.ranges[None]
-    return Motion(front.x, response, fit_slide(f, frames, _on_same_piece(model, front)))
+    slide = fit_slide(f, frames_of(followed), _on_same_piece(model, front))
+    return Motion(front.x, followed.response, slide)
 
 
 def front_changes(front: FinalFront, motion: Motion, value_changes: Array) -> tuple[Array, Array]:
@@ -386,16 +296,6 @@ def front_changes(front: FinalFront, motion: Motion, value_changes: Array) -> tu
         units = front.units
         of_f = jnp.where(front.holds_best, of_f, motion.slide.added_to(of_f / units) * units)
     return jnp.where(front.mask[:, None], of_f, 0), of_violation
-
-
-def _followed(model: Model, args: PyTree, front: FinalFront) -> tuple[Array, Frames]:
-    """`Motion.response`, and the directions in which each solution is still free to go."""
-    m = model.sizes.objectives
-    at_fixed_x, around = surroundings_of(model, args, front)
-    following = jax.vmap(follow)(around)
-    response = at_fixed_x.at[:, :, m:].add(following.response * _units_of_scores(front))
-    unconstrained = following.unconstrained[:, :m].sum(axis=1)
-    return response, frames_of(following.freedom[:, :m, :m], unconstrained)
 
 
 def _on_same_piece(model: Model, front: FinalFront) -> Array:

@@ -16,7 +16,8 @@ from mocsa_jax.model.goals import Limits, PerObjective, per_objective
 from mocsa_jax.model.kinds.kind import subscripts
 from mocsa_jax.model.outputs import KINDS, Extras
 from mocsa_jax.model.packing import Packing
-from mocsa_jax.results import subsets
+from mocsa_jax.results import picking, subsets
+from mocsa_jax.results.picking import Solution
 from mocsa_jax.storage import tables
 from mocsa_jax.tools import checks, compression, pareto
 from mocsa_jax.tools.arrays import PyTree
@@ -28,14 +29,17 @@ if TYPE_CHECKING:
 
 # --- Points with their objectives, as users read and export them.
 
+LEAST_OF_TYPICAL = 0.01  # The size of an objective that ends near 0, as a share of its typical one.
+
 
 class Schema(NamedTuple):
-    """What the columns of x, f and the constraints mean. An early file lacks the last three.
+    """What the columns of x, f and the constraints mean. An early file lacks the last four.
 
     Attributes:
         logarithmic: for each objective, whether it is among the `log_objectives`.
         constraints: their names and shapes.
         limits: for each objective, the problem's limit in the user's sign, or None.
+        typical_sizes: of each objective and then each constraint, among the run's first points.
     """
 
     packing: Packing
@@ -45,6 +49,7 @@ class Schema(NamedTuple):
     logarithmic: tuple[bool, ...] = ()
     constraints: Extras = ()
     limits: tuple[float | None, ...] = ()
+    typical_sizes: tuple[float, ...] = ()
 
     @classmethod
     def of(cls, model: Model, limits: Limits) -> "Schema":
@@ -60,22 +65,47 @@ class Schema(NamedTuple):
         """Negate the maximized objectives of f (..., m)."""
         return np.where(self.maximize, -f, f)
 
+    def limit_in_words(self, column: int) -> str:
+        """Such as 'cost <= 5'."""
+        rule = ">=" if self.maximize[column] else "<="
+        return f"{self.objective_names[column]} {rule} {self.limits[column]:.6g}"
+
     def scale_of(self, front: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
         """What minimizes objectives (..., m), and compresses them as suits this `front` (k, m)."""
-        minimized, everyone = self.minimized(front).astype(float), np.ones(len(front), bool)
-        scales = compression.of_front(minimized, everyone, self.logarithmic)
+        scales = self._compression(front)
         return lambda f: scales.of(self.minimized(f).astype(float))
+
+    def units_of(self, front: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        """What gives, at objectives (..., m), how much of each makes a range of the `front` (k, m).
+
+        An objective that has no range there is measured by its size.
+        """
+        scales, minimized = self._compression(front), self.minimized(front).astype(float)
+        ranges, sizes = np.ptp(scales.of(minimized), axis=0), abs(minimized).max(axis=0)
+        typical = np.array(self.typical_sizes[: len(sizes)] or 1)
+        stand_ins = np.maximum(sizes, LEAST_OF_TYPICAL * typical)
+        is_resolved = np.ptp(minimized, axis=0) > compression.RESOLUTION * sizes
+        return lambda f: np.where(is_resolved, ranges / scales.slope(self.minimized(f)), stand_ins)
+
+    def _compression(self, front: np.ndarray) -> compression.Compression:
+        minimized, everyone = self.minimized(front).astype(float), np.ones(len(front), bool)
+        return compression.of_front(minimized, everyone, self.logarithmic)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Rows:
-    """k points. `schema`, `flat_x` (k, n) and `flat_constraints` (k, c) are the package's own.
+    """k points. `schema` and the flat arrays, of x (k, n) and of the constraints (k, c), are the
+    package's own.
 
     Attributes:
         f: (k, m) in the user's own units and signs.
         violation: (k,) the summed constraint violation; 0 if feasible.
         extras: by name, each with a leading axis of k.
         standard_error: (k, m) of `f` for a noisy problem; otherwise None.
+        tradeoffs: (k, m) after `refine`, the weights of the sum of objectives that each solution
+            makes least, in the user's units. They are not negative and add up to 1, and a
+            maximized objective is subtracted.
+        optimality: (k,) after `refine`, the scaled residual of the optimality conditions.
     """
 
     schema: Schema
@@ -85,6 +115,9 @@ class Rows:
     extras: dict[str, np.ndarray] = dataclasses.field(default_factory=dict, kw_only=True)
     standard_error: np.ndarray | None = dataclasses.field(default=None, kw_only=True)
     flat_constraints: np.ndarray | None = dataclasses.field(default=None, kw_only=True)
+    tradeoffs: np.ndarray | None = dataclasses.field(default=None, kw_only=True)
+    flat_multipliers: np.ndarray | None = dataclasses.field(default=None, kw_only=True)
+    optimality: np.ndarray | None = dataclasses.field(default=None, kw_only=True)
 
     @property
     def x(self) -> PyTree:
@@ -101,12 +134,23 @@ class Rows:
             return {}
         return outputs.named(self.schema.constraints, self.flat_constraints)
 
+    @property
+    def multipliers(self) -> dict[str, np.ndarray] | None:
+        """After `refine`, in the form of `constraints`; otherwise None.
+
+        Each is how far the sum that `tradeoffs` weighs falls for each unit by which that constraint
+        may exceed 0. It is 0 for a constraint that is not active.
+        """
+        if self.flat_multipliers is None:
+            return None
+        return outputs.named(self.schema.constraints, self.flat_multipliers)
+
     def __len__(self) -> int:
         return len(self.f)
 
     def to_csv(self, path: PathLike, *, overwrite: bool = False) -> None:
         """A row for each point: objectives, any standard errors, variables, extras, named
-        constraints, and the violation if it matters."""
+        constraints, the violation if it matters, and what `refine` has found."""
         tables.write_csv(checks.as_path("path", path), tables.rows(columns_of(self)), overwrite)
 
     def to_dataframe(self) -> "DataFrame":
@@ -162,19 +206,38 @@ def columns_of(rows: Rows) -> dict[str, np.ndarray]:
         pairs += zip(names, rows.standard_error.T, strict=True)
     variables = packing.column_names(rows.schema.variable_names)
     pairs += zip(variables, packing.columns(rows.flat_x), strict=True)
-    for name, array in [*rows.extras.items(), *_constraints_in_table(rows).items()]:
-        indices = subscripts(array.shape[1:])
-        entries = array.reshape(len(array), len(indices)).T
-        pairs += zip((name + index for index in indices), entries, strict=True)
-    pairs += _status_columns(rows)
+    pairs += _entries(rows.extras) + _entries(_constraints_in_table(rows))
+    pairs += _status_columns(rows) + _columns_of_refining(rows)
     names = labels.distinct(name for name, _ in pairs)
     return dict(zip(names, (column for _, column in pairs), strict=True))
 
 
+def _entries(arrays: dict[str, np.ndarray]) -> list[tuple[str, np.ndarray]]:
+    """A name such as "stress[2]" and a column (k,) for each entry of the arrays (k, ...)."""
+    pairs: list[tuple[str, np.ndarray]] = []
+    for name, array in arrays.items():
+        indices = subscripts(array.shape[1:])
+        entries = array.reshape(len(array), len(indices)).T
+        pairs += zip((name + index for index in indices), entries, strict=True)
+    return pairs
+
+
 def _constraints_in_table(rows: Rows) -> dict[str, np.ndarray]:
-    """A problem with neither names for them nor limits keeps the columns that programs rely on."""
+    """A run with neither names for them nor limits keeps the columns that programs rely on."""
     constraints = rows.constraints
-    return constraints if rows.schema.limits or constraints.keys() - set(KINDS) else {}
+    is_named, is_refined = constraints.keys() - set(KINDS), rows.optimality is not None
+    return constraints if is_named or is_refined or rows.schema.limits else {}
+
+
+def _columns_of_refining(rows: Rows) -> list[tuple[str, np.ndarray]]:
+    if rows.tradeoffs is None or rows.multipliers is None or rows.optimality is None:
+        return []
+    tradeoffs = zip(rows.schema.objective_names, rows.tradeoffs.T, strict=True)
+    return [
+        *((f"{name} tradeoff", column) for name, column in tradeoffs),
+        *((f"{name} multiplier", column) for name, column in _entries(rows.multipliers)),
+        ("optimality", rows.optimality),
+    ]
 
 
 def _status_columns(rows: Rows) -> list[tuple[str, np.ndarray]]:
@@ -186,43 +249,10 @@ def _status_columns(rows: Rows) -> list[tuple[str, np.ndarray]]:
 
 # --- A set of solutions as users read it, and choosing one of them.
 
-LEAST_BULGE = 0.01  # Of the scaled sum, below that at the ends. A smaller one is noise, not a knee.
-
-
-def checked_weights(weights: PerObjective, names: Sequence[str]) -> np.ndarray:
-    """(m,) with 0 for an objective that has none."""
-    shares = per_objective("weights", weights, names)
-    shares = np.where(np.isnan(shares), 0, shares)
-    if (shares < 0).any() or not 0 < shares.sum() < np.inf:
-        raise ValueError(f"weights must be finite, at least 0, not all 0, got {weights!r}")
-    return shares
-
-
-def _chosen_row(f: np.ndarray, allowed: np.ndarray, weights: np.ndarray | None) -> int:
-    """Of the minimized f (k, m), the `allowed` (k,) row that `weights` (m,) prefer, or the knee."""
-    scaled = (f - f.min(axis=0)) / pareto.ranges(f)
-    total = scaled.sum(axis=1)
-    if weights is None:
-        bulges = total.min() < total[scaled.argmin(axis=0)].min() - LEAST_BULGE
-        # A flat or hollow front has no knee, so its most balanced point stands in.
-        cost = total if bulges else scaled.max(axis=1)
-    else:
-        # The worst weighted shortfall, since a weighted sum would skip the hollow parts.
-        cost = (scaled * weights).max(axis=1)
-    return int(np.lexsort((total, cost, ~allowed))[0])
-
-
 CLEAR_LEAD = 2  # In standard errors of each of two points, which chance gives 1 time in 400.
-_OPTIONAL = ("standard_error", "flat_constraints")  # The arrays of `Rows` that may be None.
+# The arrays of `Rows` that may be None.
+_OPTIONAL = ("standard_error", "flat_constraints", "tradeoffs", "flat_multipliers", "optimality")
 _SUBSETS = {"spread": subsets.evenly, "igd_plus": subsets.by_igd_plus}
-
-
-class Solution(NamedTuple):
-    """One solution: x in the user's shape, f (m,), and its row in the front."""
-
-    x: PyTree
-    f: np.ndarray
-    row: int
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -246,27 +276,40 @@ class Front(Rows):
         return self.schema.variable_names
 
     def pick(
-        self, *, weights: PerObjective | None = None, limits: PerObjective | None = None
+        self,
+        *,
+        weights: PerObjective | None = None,
+        limits: PerObjective | None = None,
+        scales: PerObjective | None = None,
     ) -> Solution:
         """One solution: the knee, unless `weights` are given, of those within `limits`.
 
-        An objective that spans many decades counts on a logarithmic scale, as in the search.
+        An objective that spans many decades counts on a logarithmic scale, as in the search, unless
+        it has one of the `scales`. Each argument is a list, or a dict by name.
 
         Args:
-            weights: how much each objective matters, as a list or a dict by name.
-            limits: the worst acceptable value of each objective, as a list (None for no limit)
-                or a dict by name.
+            weights: how much each objective matters.
+            limits: the worst acceptable value of each objective; None for no limit.
+            scales: the change in each objective that matters equally, in its own units; None for
+                the front's range.
         """
-        allowed = np.ones(len(self), bool) if limits is None else self._within(limits)
-        shares = None if weights is None else checked_weights(weights, self.objective_names)
-        row = _chosen_row(self.schema.scale_of(self.f)(self.f), allowed, shares)
-        x = self.schema.packing.unflatten(self.flat_x[row].copy())
-        return Solution(x, self.f[row].copy(), row)
+        allowed = self._within_own_limits() if limits is None else self._within(limits)
+        shares = None if weights is None else picking.checked_weights(weights, self.objective_names)
+        row = picking.chosen_row(picking.shortfalls(self, scales), allowed, shares)
+        return Solution.of(self, row)
+
+    def _within_own_limits(self) -> np.ndarray:
+        """(k,). A refined front may hold the far edge of a gap, which breaks its limit."""
+        return self._meets(self.schema.limits) if self.schema.limits else np.ones(len(self), bool)
+
+    def _meets(self, limits: PerObjective) -> np.ndarray:
+        """(k,) the solutions that are no worse than `limits`."""
+        worst = self.schema.minimized(per_objective("limits", limits, self.objective_names))
+        return ~np.any(self.schema.minimized(self.f) > worst.astype(self.f.dtype), axis=1)
 
     def _within(self, limits: PerObjective) -> np.ndarray:
-        """(k,) the solutions that are no worse than `limits`, of which there must be one."""
-        worst = self.schema.minimized(per_objective("limits", limits, self.objective_names))
-        allowed = ~np.any(self.schema.minimized(self.f) > worst.astype(self.f.dtype), axis=1)
+        """The same, of which there must be one."""
+        allowed = self._meets(limits)
         if not allowed.any():
             raise ValueError(f"no solution meets limits={limits!r}; {ranges_in_words(self, '; ')}")
         return allowed

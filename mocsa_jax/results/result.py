@@ -41,7 +41,7 @@ class Result(Front):
         evaluations: all points evaluated, those of the minimizer included.
         gradient_evaluations: those of them at which derivatives were taken too.
         stop_reason: "generations", "seconds", "evaluations", "converged", "exhausted",
-            "callback" or "interrupted"; "running" in a callback.
+            "callback" or "interrupted"; "running" in a callback; "refined" after `refine`.
         history: arrays with a row for each generation, by name; see docs/running.md.
         evaluated: for a black box, every evaluation; otherwise None.
     """
@@ -90,9 +90,12 @@ class Result(Front):
         account = f"{self.gradient_evaluations:,} with gradients"
         if self.evaluated is not None:
             account = failures_in_words(self.evaluated)
+        origin = f" after {self.generations} generations "
+        origin += f"(seed {self.seed}, stop reason: {self.stop_reason})"
+        if self.optimality is not None:
+            origin = f", refined to an optimality of at most {self.optimality.max(initial=0):.1g}"
         return (
-            f"Result: {count_in_words(self)} after {self.generations} generations "
-            f"(seed {self.seed}, stop reason: {self.stop_reason})\n  "
+            f"Result: {count_in_words(self)}{origin}\n  "
             + ranges_in_words(self, "\n  ")
             + f"\n  {self.evaluations:,} evaluations, {account}"
         )

@@ -16,10 +16,16 @@ LABELS = ("variable_names", "objective_names", "maximize")
 # The prefix of each set of points, and the name of each of its fields.
 PREFIXES = {"": "", "reserve": "reserve.", "evaluated": "evaluated."}
 ARRAYS = {"flat_x": "x", "f": "f", "violation": "violation"}
-OPTIONAL = {"standard_error": "standard_error", "causes": "causes"}
+OPTIONAL = {
+    "standard_error": "standard_error",
+    "causes": "causes",
+    "tradeoffs": "tradeoffs",
+    "flat_multipliers": "multipliers",
+    "optimality": "optimality",
+}
 # Earlier releases take an array "constraints" only from a log, and pass over what they do not know.
 CONSTRAINTS = {"": "constraint_values", "reserve": "constraint_values", "evaluated": "constraints"}
-LATER_LABELS = ("logarithmic", "constraints", "limits")
+LATER_LABELS = ("logarithmic", "constraints", "limits", "typical_sizes")
 
 Fields: TypeAlias = Mapping[str, Any]  # Those of a dataclass or a named tuple, by name.
 

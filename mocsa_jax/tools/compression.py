@@ -244,4 +244,6 @@ def of_front(f: AnyArray, on_front: AnyArray, logarithmic: Sequence[bool]) -> Co
         scaled = y / pareto.ranges(y, on_front)[None]
         steep = of_steep_objectives(f, on_front, scaled, resolution, against)
         compression = with_logarithms(steep, f, on_front, logarithmic)
+        if xp is np and not steep.applies.any():  # The next pass would see the same.
+            break
     return compression

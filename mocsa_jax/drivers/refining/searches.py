@@ -1,0 +1,248 @@
+"""Which searches `refine` makes: from every solution of a front, and towards each limit.
+
+All objectives are minimized here, and `limits` (m,) are infinite where there is none.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from mocsa_jax.drivers.refining.programs import Assessment, Programs
+from mocsa_jax.local import exact
+from mocsa_jax.local.exact import Goal
+from mocsa_jax.results.picking import NO_WEIGHT
+from mocsa_jax.tools import pareto
+from mocsa_jax.tools.arrays import Tree, with_rows, working_dtype
+
+SWEEPS = 3  # Over the objectives. A search that has come far may have stopped short.
+FAR = 1e-3  # In ranges, the gain of such a search.
+# In `exact.accuracy_in`. With a smaller residual a search has only roundings to gain, and a new
+# design that is nearer to a known one is the same.
+SETTLED = 1000
+SAME = 100
+ON_LIMIT = 1e-4  # In ranges. It allows for the rounding of an objective that is far from 0.
+STARTS = 2  # On each side of a limit. The nearest solution may have the wrong discrete variables.
+
+
+class Designs(NamedTuple):
+    """k points x (k, n), with their objectives f (k, m) and their `constraints` (k, c)."""
+
+    x: np.ndarray
+    f: np.ndarray
+    constraints: np.ndarray
+    is_feasible: np.ndarray
+
+    def within(self, limits: np.ndarray) -> np.ndarray:
+        """(k,) the feasible ones that meet all `limits` (m,)."""
+        return self.is_feasible & (self.f <= limits).all(axis=1)
+
+    def joined(self, others: "Designs") -> "Designs":
+        """The feasible ones of both that no other dominates."""
+        both = Designs(*map(np.concatenate, zip(self, others, strict=True)))
+        return rows_of(both, pareto.undominated(both.f, both.is_feasible))
+
+
+def rows_of(arrays: Tree, rows: np.ndarray) -> Tree:
+    """Of each NumPy array."""
+    return jax.tree.map(lambda array: array[rows], arrays)
+
+
+def _replaced(arrays: Tree, rows: np.ndarray, others: Tree) -> Tree:
+    return jax.tree.map(lambda array, other: with_rows(array, rows, other), arrays, others)
+
+
+@dataclasses.dataclass(frozen=True)
+class Refiner:
+    """The searches on one front.
+
+    Attributes:
+        units_at: gives how much of each objective makes a range, at objectives (k, m).
+        tolerance: of the equalities.
+    """
+
+    programs: Programs
+    units_at: Callable[[np.ndarray], np.ndarray]
+    tolerance: float
+
+    @property
+    def _accuracy(self) -> float:
+        return exact.accuracy_in(working_dtype())
+
+    def assess(self, designs: Designs) -> Assessment[np.ndarray]:
+        return self.programs.assess(designs.x, self.units_at(designs.f))
+
+    def _lowered(
+        self,
+        starts: Designs,
+        objectives: np.ndarray,
+        caps: np.ndarray,
+        keeps_equalities: np.ndarray | bool = False,
+        is_fixed: np.ndarray | bool = False,
+    ) -> Designs:
+        """The ends of k searches, each in one of the `objectives` (k,) under `caps` (k, m) or (m,).
+
+        The equalities are met exactly, unless a search `keeps_equalities` (k,) as they start.
+        """
+        (k, m), sizes = starts.f.shape, self.programs.model.sizes
+        if not k:
+            return starts
+        is_lowered = np.eye(m, dtype=bool)[objectives]
+        at_start = starts.constraints[:, sizes.inequalities :]
+        goal = Goal(
+            weights=is_lowered.astype(float),
+            units=self.units_at(starts.f),
+            caps=np.broadcast_to(caps, (k, m)),
+            equalities=np.where(np.reshape(keeps_equalities, (-1, 1)), at_start, 0),
+            tolerance=np.full(k, self.tolerance),
+            is_fixed=np.broadcast_to(is_fixed, starts.x.shape),
+        )
+        found = self.programs.minimize(goal, starts.x)
+        return Designs(found.x, found.values[:, :m], found.values[:, m:], found.is_feasible)
+
+    # --- Every solution, with no objective worse.
+
+    def improved(
+        self, designs: Designs, found: Assessment[np.ndarray]
+    ) -> tuple[Designs, Assessment[np.ndarray]]:
+        """The designs in their order, and what is then `found` of them.
+
+        Each lowers the objective that it weighs most, for which the caps have the least force. It
+        then lowers any with no weight, which the optimality conditions say nothing about.
+        """
+        is_tried = np.zeros(designs.f.shape, bool)
+        for _ in range(SWEEPS * designs.f.shape[1]):
+            is_open = self._may_gain(designs, found) & ~is_tried
+            rows = np.flatnonzero(is_open.any(axis=1))
+            if not len(rows):
+                break
+            objectives = np.where(is_open, found.weights, -1).argmax(axis=1)[rows]
+            is_tried[rows, objectives] = True
+            starts = rows_of(designs, rows)
+            ends = self._no_worse(starts, rows_of(found, rows), objectives)
+            if (ends.x != starts.x).any():
+                designs = _replaced(designs, rows, ends)
+                found = _replaced(found, rows, self.assess(ends))
+            has_come_far = (abs(starts.f - ends.f) > FAR * self.units_at(starts.f)).any(axis=1)
+            is_tried[rows[has_come_far & (found.residual[rows] > FAR)]] = False
+        return designs, found
+
+    def _may_gain(self, designs: Designs, found: Assessment[np.ndarray]) -> np.ndarray:
+        """(k, m) the objectives that are worth a search from each design."""
+        is_heaviest = found.weights == found.weights.max(axis=1, keepdims=True)
+        is_off = (found.residual > SETTLED * self._accuracy) | ~designs.is_feasible
+        return (is_heaviest & is_off[:, None]) | (found.weights < NO_WEIGHT)
+
+    def _no_worse(
+        self, starts: Designs, found: Assessment[np.ndarray], objectives: np.ndarray
+    ) -> Designs:
+        """Each of the `starts`, or a better design. One that is infeasible may give up its caps."""
+        # Bounds may hold another objective at its very least, and its cap then leaves no room.
+        has_no_weight = found.weights[np.arange(len(objectives)), objectives] < NO_WEIGHT
+        is_fixed = found.is_pressed & (has_no_weight & starts.is_feasible)[:, None]
+        may_rise = np.eye(starts.f.shape[1], dtype=bool)[objectives] & ~starts.is_feasible[:, None]
+        caps = np.where(may_rise, np.inf, starts.f)
+        ends = self._lowered(starts, objectives, caps, starts.is_feasible, is_fixed)
+
+        stuck = np.flatnonzero(~starts.is_feasible & ~ends.is_feasible)
+        uncapped = self._lowered(rows_of(starts, stuck), objectives[stuck], np.array(np.inf))
+        ends = _replaced(ends, stuck, uncapped)
+        return _replaced(starts, ends.is_feasible, rows_of(ends, ends.is_feasible))
+
+    def _settled(self, found: Designs) -> Designs:
+        """The feasible ones of the ends of new searches, `improved`."""
+        found = rows_of(found, found.is_feasible)
+        return self.improved(found, self.assess(found))[0] if len(found.x) else found
+
+    # --- The solutions on the limits.
+
+    def is_on_limit(self, designs: Designs, limits: np.ndarray) -> np.ndarray:
+        """(k, m) for each design that is within all limits, those that it lies on."""
+        is_near = limits - designs.f <= ON_LIMIT * self.units_at(designs.f)
+        return is_near & designs.within(limits)[:, None]
+
+    def with_ends(self, designs: Designs, objectives: np.ndarray) -> Designs:
+        """With the least value that each of the `objectives` (j,) reaches under no limit."""
+        starts = rows_of(designs, designs.f.argmin(axis=0)[objectives])
+        return designs.joined(self._settled(self._lowered(starts, objectives, np.array(np.inf))))
+
+    def with_limits_met(self, designs: Designs, limits: np.ndarray, aims: np.ndarray) -> Designs:
+        """With the solutions that lie exactly on the limits of the objectives `aims` (j,)."""
+        on_limits = [self._corners(designs, limits, aims)]
+        if len(limits) > 2:
+            on_limits += [self._along_limit(designs, limits, aim) for aim in aims]
+        for found in on_limits:
+            designs = designs.joined(self._new_among(self._settled(found), designs))
+        return designs
+
+    def _corners(self, designs: Designs, limits: np.ndarray, aims: np.ndarray) -> Designs:
+        """The best in each objective that a limit on another holds back, where that gains."""
+        inside, units = designs.within(limits), self.units_at(designs.f)
+        best = designs.f.min(axis=0, where=inside[:, None], initial=np.inf)
+        excess = (np.maximum(designs.f - limits, 0) / units).sum(axis=1)
+        objectives = [each for each in range(len(limits)) if (aims != each).any()]
+        rows, lowered = [], []
+        for objective in objectives:
+            column = designs.f[:, objective]
+            nearest = _least(column, inside, STARTS) + _least(
+                excess, column < best[objective], STARTS
+            )
+            rows += nearest
+            lowered += [objective] * len(nearest)
+        ends = self._lowered(rows_of(designs, np.array(rows, int)), np.array(lowered, int), limits)
+
+        kept = []
+        for objective in objectives:
+            gains = ends.f[:, objective] < best[objective]
+            counts = ends.within(limits) & gains & np.equal(lowered, objective)
+            kept += _least(ends.f[:, objective], counts, 1)
+        return rows_of(ends, np.array(kept, int))
+
+    def _along_limit(self, designs: Designs, limits: np.ndarray, aim: int) -> Designs:
+        """A limit cuts a surface in a curve. The solutions next to it move there."""
+        k, m = designs.f.shape
+        offsets = abs(designs.f[:, aim] - limits[aim])
+        among = designs.within(with_rows(limits, np.array(aim), np.inf))
+        if not (among & (designs.f[:, aim] > limits[aim])).any():
+            among = np.zeros(k, bool)
+        across = math.ceil(k ** ((m - 2) / (m - 1)))
+        starts = rows_of(designs, np.array(_least(offsets, among, across), int))
+        if not len(starts.x):
+            return starts
+        is_aim = np.arange(m) == aim
+        objectives = np.where(is_aim, -1, self.assess(starts).weights).argmax(axis=1)
+        caps = np.where(is_aim | np.eye(m, dtype=bool)[objectives], limits, starts.f)
+        ends = self._lowered(starts, objectives, caps)
+        return rows_of(ends, self.is_on_limit(ends, limits)[:, aim])
+
+    def _new_among(self, found: Designs, known: Designs) -> Designs:
+        """Without those that only differ by rounding from a `known` design, or an earlier one."""
+        f, rounding = np.vstack([known.f, found.f]), SAME * self._accuracy
+        is_new = [
+            (abs(f[:place] - f[place]) > rounding * self.units_at(f[place])).any(axis=1).all()
+            for place in range(len(known.f), len(f))
+        ]
+        return rows_of(found, np.array(is_new, bool))
+
+    def far_edge(self, designs: Designs, limits: np.ndarray, aim: int) -> Designs:
+        """If the limit on the objective `aim` falls in a gap, the first solution beyond; or none.
+
+        That is the least in `aim` that matches the best inside in the other objectives.
+        """
+        inside = designs.within(limits)
+        is_beyond = designs.within(with_rows(limits, np.array(aim), np.inf)) & ~inside
+        is_beyond &= ~self.is_on_limit(designs, limits)[:, aim].any()
+        nearest = rows_of(designs, np.array(_least(designs.f[:, aim], is_beyond, 1), int))
+        caps = np.maximum(nearest.f, designs.f[inside].min(axis=0))
+        edge = self._settled(self._lowered(nearest, np.full(len(caps), aim), caps))
+        is_matched = (designs.f[inside][:, None] <= edge.f[None]).all(axis=2).any()
+        return nearest if is_matched or not len(edge.x) else edge
+
+
+def _least(keys: np.ndarray, among: np.ndarray, count: int) -> list[int]:
+    """Up to `count` of the rows `among` (k,), with the least `keys` (k,)."""
+    rows = np.flatnonzero(among)
+    return rows[np.argsort(keys[rows], kind="stable")[:count]].tolist()
