@@ -1,6 +1,6 @@
 """Pictures of fronts and of their progress. matplotlib is imported when one is first drawn."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias, cast
 
 import numpy as np
@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from mocsa_jax import indicators
 from mocsa_jax.tools import checks, pareto
 from mocsa_jax.tools.compression import Compression, with_logarithms
+from mocsa_jax.tools.labels import by_name, default_objective_names, of_any
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -17,13 +18,62 @@ if TYPE_CHECKING:
 
 __all__ = ["convergence", "fronts"]
 
-# A result, a front or an array (k, m), known by its attributes since `results` imports this module.
+# A result, a front, a log, a table or an array (k, m). It is known by its attributes, since
+# `results` imports this module.
 _Drawn: TypeAlias = Any
 
-_MOST_TRUE_LINES = 200  # In parallel coordinates. More would make one grey block.
+_MOST_GREY_LINES = 200  # In parallel coordinates. More would make one grey block.
 _LINEAR_BELOW = 1e-4  # On the log axis of progress, which must be able to show 0.
 _MARKERS = "ox^s+Dv"
-_TRUE_FRONT = "0.72"
+# The styles of what lies beneath the results, by its name in the legend.
+_GREY_POINTS: dict[str, dict[str, Any]] = {
+    "true front": {"ls": "", "marker": ".", "markersize": 2, "color": "0.72", "zorder": 1},
+    "infeasible": {"ls": "", "marker": "x", "markersize": 4, "color": "0.55", "zorder": 2},
+}
+_GREY_LINES: dict[str, dict[str, Any]] = {
+    "true front": {"color": "0.72", "linewidth": 0.3},
+    "infeasible": {"color": "0.55", "linewidth": 0.5, "linestyle": ":"},
+}
+_STATUS_COLUMNS = ("violation", "failed", "failure")  # Of our own tables.
+_BEYOND_WORST = 0.1  # In ranges: where the reference of the hypervolume lies, so that ends count.
+
+
+class _Points(NamedTuple):
+    """The objectives (k, m) of one set, without its failed points."""
+
+    feasible: np.ndarray
+    infeasible: np.ndarray
+
+    @classmethod
+    def of(cls, argument: str, result: _Drawn, names: Sequence[str] | None) -> "_Points":
+        """A table is read by the `names`, if it has any of them."""
+        columns = of_any(result)
+        if columns is None:
+            f, violation = getattr(result, "f", result), getattr(result, "violation", 0)
+        else:
+            violation = result["violation"] if "violation" in columns else 0
+            f = by_name(argument, result, names)
+        try:
+            f, violation = np.asarray(f, dtype=float), np.asarray(violation, dtype=float)
+        except (TypeError, ValueError) as error:
+            raise TypeError(
+                f"{argument} must hold results, or arrays or tables of objectives, got "
+                f"{type(result).__name__}; of a table, select the objectives' columns"
+            ) from error
+        if f.ndim != 2:
+            raise ValueError(f"results and true_front must all have shape (k, m), got {f.shape}")
+        has_values = np.isfinite(f).all(axis=1)
+        return cls(f[has_values & (violation <= 0)], f[has_values & (violation > 0)])
+
+
+def _objective_names(results: list[_Drawn]) -> list[str] | None:
+    """Those of the first result that has any, or else the columns of the narrowest table."""
+    for result in results:
+        if hasattr(result, "schema"):
+            return list(result.schema.objective_names)
+    of_tables = (of_any(result) for result in results)
+    found = [[name for name in own if name not in _STATUS_COLUMNS] for own in of_tables if own]
+    return min(found, key=len, default=None)
 
 
 class _Axes(NamedTuple):
@@ -69,35 +119,42 @@ def fronts(
     """Overlay fronts: a scatter for 2 or 3 objectives, parallel coordinates for any other number.
 
     The front of a noisy problem has bars of one standard error. An objective that is among the
-    `log_objectives` of any result gets a logarithmic axis.
+    `log_objectives` of any result gets a logarithmic axis. Failed points are left out, and
+    infeasible ones are grey.
 
     Args:
-        results: a list of results, fronts or arrays (k, m).
+        results: a list of results, fronts, logs, arrays (k, m), or tables to read by name.
         ax: where to draw. Three objectives get a scatter on 3D axes, and parallel coordinates on
             flat ones. By default a new pyplot figure.
         labels: a name for each result, for the legend.
         true_front: (j, m) points to draw beneath, in grey.
     """
     results = _listed(results)
-    sets = [np.asarray(getattr(result, "f", result), dtype=float) for result in results]
-    truth = [] if true_front is None else [np.asarray(true_front, dtype=float)]
-    shapes = [f.shape for f in sets + truth]
-    if any(len(shape) != 2 or shape[1] != shapes[0][-1] for shape in shapes):
+    names = _objective_names([*results, true_front])
+    points = [_Points.of("results", result, names) for result in results]
+    truth = [] if true_front is None else [_Points.of("true_front", true_front, names).feasible]
+    sets, infeasible = [each.feasible for each in points], [each.infeasible for each in points]
+    m = sets[0].shape[1]
+    if any(f.shape[1] != m for f in sets + truth):
+        shapes = [f.shape for f in sets + truth]
         raise ValueError(f"results and true_front must all have shape (k, m), got {shapes}")
-    m = shapes[0][1]
-    names = getattr(results[0], "objective_names", [f"f{index + 1}" for index in range(m)])
     ax = _new_axes("3d" if m == 3 else None) if ax is None else ax
     if ax.name == "3d" and m != 3:
         raise ValueError(f"ax is 3D, but there are {m} objectives; pass flat axes")
+
     draw = _scatter if m == 2 or ax.name == "3d" else _parallel_coordinates
-    axes = _Axes.of(results, names, np.vstack(sets + truth))
-    handles = draw(ax, sets, truth, axes)
+    everything = np.vstack(sets + infeasible + truth)
+    axes = _Axes.of(results, names or default_objective_names(m), everything)
+    beneath = {"true front": truth[0]} if truth else {}
+    if any(map(len, infeasible)):
+        beneath["infeasible"] = np.vstack(infeasible)
+    handles = draw(ax, sets, beneath, axes)
     for result, handle in zip(results, handles, strict=False):
         if getattr(result, "standard_error", None) is not None:
             _error_bars(ax, handle, result, axes, is_scatter=draw is _scatter)
     # Parallel coordinates leave no empty corner, so they keep a strip free for the legend.
     place = {} if draw is _scatter else {"loc": "upper center", "ncols": 4, "fontsize": "small"}
-    _legend(ax, handles, labels, len(sets), ["true front"] * len(truth), **place)
+    _legend(ax, handles, labels, len(sets), list(beneath), **place)
     return ax
 
 
@@ -107,46 +164,75 @@ def convergence(
     *,
     labels: Iterable[str] | None = None,
     true_front: ArrayLike | None = None,
+    by: str = "igd_plus",
 ) -> "Axes":
     """Progress by generation, for a result or a list of them.
 
     For runs with `Config(keep_fronts=True)` this is the scaled IGD+ against `true_front`, or
     against the final archives. Otherwise it is how far the best value of each objective was from
     its final best, as a share of the front's range, summed over the objectives.
+
+    Args:
+        by: or "hypervolume", for runs that kept their fronts. It is drawn as a share of that of
+            `true_front` or the final archives, up to a tenth of their range beyond their ends.
     """
-    results = _listed(results)
+    results, by = _listed(results), checks.choice("by", by, ["igd_plus", "hypervolume"])
+    if not all(getattr(result, "history", None) for result in results):
+        raise TypeError("results must come from runs, since only those have a history")
     kept = all("front" in result.history for result in results)
-    if true_front is not None and not kept:
-        raise ValueError("true_front needs results of runs with Config(keep_fronts=True)")
+    if not kept and (true_front is not None or by == "hypervolume"):
+        cause = "true_front" if true_front is not None else "by='hypervolume'"
+        raise ValueError(f"{cause} needs results of runs with Config(keep_fronts=True)")
     schema = results[0].schema
-    final = np.vstack([result.archive.f for result in results])
-    target = np.asarray(final if true_front is None else true_front, dtype=float)
+    target = np.vstack([result.archive.f for result in results]).astype(float)
+    if true_front is not None:
+        target = _Points.of("true_front", true_front, schema.objective_names).feasible
     target = target[pareto.non_dominated(schema.minimized(target))]
     on_scale = schema.scale_of(target)
     target = on_scale(target)
-
-    def shortfall(front: np.ndarray) -> float:
-        front = on_scale(front[~np.isnan(front[:, 0])])
-        return indicators.igd_plus(front, target, scaled=True) if len(front) else np.nan
+    measure = _share_of_hypervolume(target) if by == "hypervolume" else _scaled_igd_plus(target)
 
     ax = _new_axes(None) if ax is None else ax
     handles = []
     for result in results:
         history = result.history
         if kept:
-            curve = np.array([shortfall(front) for front in history["front"]])
+            curve = np.array([measure(on_scale(f[~np.isnan(f[:, 0])])) for f in history["front"]])
         else:
             gaps = abs(on_scale(history["best"]) - target.min(axis=0))
             curve = (gaps / pareto.ranges(target)).sum(axis=1)
         handles += ax.plot(history["generation"], curve)
-    ax.set_yscale("symlog", linthresh=_LINEAR_BELOW)
-    ax.set(xlabel="generation", ylabel="scaled IGD+" if kept else "shortfall of the best values")
+    if by == "hypervolume":
+        ax.set_ylabel("share of the hypervolume")
+    else:
+        ax.set_ylabel("scaled IGD+" if kept else "shortfall of the best values")
+        ax.set_yscale("symlog", linthresh=_LINEAR_BELOW)
+    ax.set_xlabel("generation")
     _legend(ax, handles, labels, len(results), [])
     return ax
 
 
+def _scaled_igd_plus(target: np.ndarray) -> Callable[[np.ndarray], float]:
+    """Of a front (k, m), against the `target` (j, m); NaN for an empty one."""
+    return lambda f: indicators.igd_plus(f, target, scaled=True) if len(f) else np.nan
+
+
+def _share_of_hypervolume(target: np.ndarray) -> Callable[[np.ndarray], float]:
+    """That of a front (k, m) over that of the `target` (j, m)."""
+    ranges = pareto.ranges(target)
+    reference = target.max(axis=0) + _BEYOND_WORST * ranges
+
+    def volume(f: np.ndarray) -> float:
+        inside = f[(f < reference).all(axis=1)]
+        return indicators.hypervolume(inside / ranges, reference / ranges) if len(inside) else 0
+
+    whole = volume(target)
+    return lambda f: volume(f) / whole
+
+
 def _listed(results: _Drawn | Iterable[_Drawn]) -> list[_Drawn]:
-    alone = hasattr(results, "f") or (isinstance(results, np.ndarray) and results.ndim == 2)
+    is_array = isinstance(results, np.ndarray) and results.ndim == 2
+    alone = is_array or hasattr(results, "f") or hasattr(results, "columns")
     listed = [results] if alone else list(results)
     if not listed:
         raise ValueError("results is empty; pass at least one")
@@ -160,9 +246,9 @@ def _new_axes(projection: str | None) -> "Axes":
 
 
 def _scatter(
-    ax: "Axes", sets: list[np.ndarray], truth: list[np.ndarray], axes: _Axes
+    ax: "Axes", sets: list[np.ndarray], others: dict[str, np.ndarray], axes: _Axes
 ) -> list["Line2D"]:
-    beneath = [ax.plot(*f.T, ".", color=_TRUE_FRONT, markersize=2, zorder=1)[0] for f in truth]
+    beneath = [ax.plot(*f.T, **_GREY_POINTS[name])[0] for name, f in others.items()]
     style: dict[str, Any] = {"linestyle": "", "markersize": 5, "fillstyle": "none", "zorder": 3}
     handles = [
         ax.plot(*f.T, marker=_MARKERS[index % len(_MARKERS)], **style)[0]
@@ -203,7 +289,7 @@ def _face_the_front(ax: "Axes3D") -> None:
 
 
 def _parallel_coordinates(
-    ax: "Axes", sets: list[np.ndarray], truth: list[np.ndarray], axes: _Axes
+    ax: "Axes", sets: list[np.ndarray], others: dict[str, np.ndarray], axes: _Axes
 ) -> list["Line2D"]:
     def lines(f: np.ndarray, **style: Any) -> "Line2D":
         # One line broken by NaN draws faster than many, and takes one colour of the cycle.
@@ -211,9 +297,8 @@ def _parallel_coordinates(
         places = np.tile(np.append(np.arange(len(axes.names)), np.nan), len(f))
         return ax.plot(places, heights.ravel(), marker=".", markersize=3, **style)[0]
 
-    beneath = [
-        lines(pareto.thin(f, _MOST_TRUE_LINES), color=_TRUE_FRONT, linewidth=0.3) for f in truth
-    ]
+    thinned = {name: pareto.thin(f, _MOST_GREY_LINES) for name, f in others.items()}
+    beneath = [lines(f, **_GREY_LINES[name]) for name, f in thinned.items()]
     handles = [lines(f, linewidth=0.8, alpha=0.7) for f in sets]
     _draw_axes(ax, axes.names, *axes.ends)
     return handles + beneath

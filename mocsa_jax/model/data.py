@@ -194,6 +194,9 @@ class _Opaque:
     def __hash__(self) -> int:
         return hash(self.key)
 
+    def __repr__(self) -> str:
+        return repr(self.value)
+
 
 class _Numbers(NamedTuple):
     """The type and dtype of a leaf that was a Python number or from NumPy."""

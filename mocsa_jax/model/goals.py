@@ -9,9 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mocsa_jax.model import labels
 from mocsa_jax.model.noise import Keyed
-from mocsa_jax.tools import checks
+from mocsa_jax.tools import checks, labels
 from mocsa_jax.tools.arrays import PyTree, working_dtype
 from mocsa_jax.tools.jax_modes import is_traced
 

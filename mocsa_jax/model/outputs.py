@@ -13,8 +13,7 @@ from typing import Any, NamedTuple, TypeAlias
 import jax.numpy as jnp
 import numpy as np
 
-from mocsa_jax.model import labels
-from mocsa_jax.tools import checks
+from mocsa_jax.tools import checks, labels
 from mocsa_jax.tools.arrays import AnyArray, array_module, working_dtype
 
 KINDS = ("objectives", "inequalities", "equalities")

@@ -12,10 +12,10 @@ import numpy as np
 from jax.tree_util import PyTreeDef
 from numpy.typing import ArrayLike
 
-from mocsa_jax.model import containers, labels
+from mocsa_jax.model import containers
 from mocsa_jax.model.containers import Json
 from mocsa_jax.model.kinds.kind import Kind, as_floats, names_in_array, public_kinds, subscripts
-from mocsa_jax.tools import checks
+from mocsa_jax.tools import checks, labels
 from mocsa_jax.tools.arrays import AnyArray, PyTree
 
 

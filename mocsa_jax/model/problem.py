@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mocsa_jax.model import containers, data, goals, labels
+from mocsa_jax.model import containers, data, goals
 from mocsa_jax.model.black_box import pymoo_problems
 from mocsa_jax.model.black_box.evaluator import BlackBox
 from mocsa_jax.model.black_box.numpy_functions import NumpyFunctions
@@ -20,7 +20,7 @@ from mocsa_jax.model.goals import Limits, LogObjectives, PerObjective
 from mocsa_jax.model.outputs import KINDS, Layout, Output, Sizes
 from mocsa_jax.model.space import Space
 from mocsa_jax.model.work import affords_hessian, work_of
-from mocsa_jax.tools import checks, jax_modes
+from mocsa_jax.tools import checks, jax_modes, labels
 from mocsa_jax.tools.arrays import PyTree
 from mocsa_jax.tools.jax_modes import own_work
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from mocsa_jax.model import containers, labels
+from mocsa_jax.model import containers
 from mocsa_jax.model.kinds.choice import Options
 from mocsa_jax.model.kinds.kind import Moves, as_floats, as_traced_floats, check_counts
 from mocsa_jax.model.kinds.mixture import Block, Mixture, blocks_of
@@ -23,7 +23,7 @@ from mocsa_jax.model.packing import (
     joined_codes,
     parts_by_array,
 )
-from mocsa_jax.tools import checks
+from mocsa_jax.tools import checks, labels
 from mocsa_jax.tools.arrays import AnyArray, PyTree, working_dtype
 from mocsa_jax.tools.jax_modes import is_traced
 
@@ -155,9 +155,12 @@ class Space:
             return str(jax.tree.map(shown, self.packing.unflatten(x)))
 
     def rows(self, name: str, points: PyTree) -> np.ndarray:
-        """One point or a stack of points in the user's terms, or a table, as codes (k, n)."""
+        """Codes (k, n) from one point in the user's terms, a stack or list of such, or a table."""
+        return np.concatenate(_read_whole_or_by_item(self._rows, name, points))
+
+    def _rows(self, name: str, points: PyTree) -> np.ndarray:
         if self._is_read_by_name(points):
-            found = set(labels.of(points) or ())
+            found = set(labels.of_any(points) or ())
             spelling = max(self._spellings, key=lambda names: len(found.intersection(names)))
             return self.rows_of_columns(name, labels.columns(name, points, spelling))
         arrays = parts_by_array(name, self.packing.tree, points)
@@ -182,6 +185,9 @@ class Space:
         """`rows` for points that may be traced, of which only the shapes can be checked."""
         if not is_traced(points):
             return jnp.asarray(self.rows(name, points), working_dtype())
+        return jnp.concatenate(_read_whole_or_by_item(self._traced_rows, name, points))
+
+    def _traced_rows(self, name: str, points: PyTree) -> jax.Array:
         kinds, parts = self.packing.kinds, []
         for place, values in enumerate(parts_by_array(name, self.packing.tree, points)):
             encode = kinds[place].encode_traced if kinds else as_traced_floats
@@ -253,6 +259,10 @@ class Space:
 
     def _is_read_by_name(self, points: PyTree) -> bool:
         """A table with names is read by position only for one array that has none of its own."""
+        if isinstance(points, Mapping):  # It may be a row of a table, or else the variables' own.
+            keys = set(points)
+            has_columns = any(keys.issuperset(names) for names in self._spellings if names)
+            return has_columns and keys != set(self.array_names)
         found = set(labels.of(points) or ())
         shares_a_name = any(found.intersection(spelling) for spelling in self._spellings)
         is_pytree = self.packing.tree.num_nodes > 1 or self.unbounded.any()
@@ -300,3 +310,21 @@ class Space:
                 f"lower and upper hold no whole number: integer {variable(low > high)}"
             )
         return low, high
+
+
+def _read_whole_or_by_item(
+    read: Callable[[str, PyTree], AnyArray], name: str, points: PyTree
+) -> list[AnyArray]:
+    """Their codes (k, n), in parts. A list may be one point itself, so that is tried first."""
+    try:
+        return [read(name, points)]
+    except (TypeError, ValueError):
+        is_list = type(points) in (list, tuple) and len(points) > 0
+        if not is_list or not all(map(_may_be_point, points)):
+            raise
+    return [read(f"{name}[{index}]", item) for index, item in enumerate(points)]
+
+
+def _may_be_point(item: PyTree) -> bool:
+    """Whether an item of a list is more than a row of numbers."""
+    return isinstance(item, Mapping | tuple) or containers.is_module(item)

@@ -5,9 +5,10 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from mocsa_jax.model.problem import Function, Problem
-from mocsa_jax.tools import checks, pareto
+from mocsa_jax.model.problem import Function, Problem, model_of
+from mocsa_jax.tools import checks, labels, pareto
 from mocsa_jax.tools.arrays import PyTree
 
 # --- A test problem that knows its true front.
@@ -49,14 +50,14 @@ class KnownProblem(Problem):
         checks.whole_number("n_points", n_points, 2, MOST_POINTS)
         return None if self._front is None else self._front.sample(n_points)
 
-    def distance_to_front(self, f: np.ndarray) -> np.ndarray:
+    def distance_to_front(self, f: ArrayLike) -> np.ndarray:
         """(k,) Euclidean distances from f (k, m) to the true front.
 
         Exact for ZDT and DTLZ1 to 7; other fronts are measured on a sample of 5,000 points.
         """
         if self._front is None:
             raise ValueError(f"the true front of {self.name} is not known")
-        f = np.asarray(f, dtype=float)
+        f = np.asarray(labels.by_name("f", f, model_of(self).objective_names), dtype=float)
         if f.ndim != 2 or f.shape[1] != self.n_objectives:
             raise ValueError(f"f must have shape (k, {self.n_objectives}), got {f.shape}")
         if self._front.distance is not None:

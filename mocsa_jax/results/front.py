@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mocsa_jax import plots
-from mocsa_jax.model import labels, outputs
+from mocsa_jax.model import outputs
 from mocsa_jax.model.black_box.readings import Failure, joined_extra, narrowed_extra
 from mocsa_jax.model.evaluation import Model
 from mocsa_jax.model.goals import Limits, PerObjective, per_objective
@@ -19,7 +19,7 @@ from mocsa_jax.model.packing import Packing
 from mocsa_jax.results import picking, subsets
 from mocsa_jax.results.picking import Solution
 from mocsa_jax.storage import tables
-from mocsa_jax.tools import checks, compression, pareto
+from mocsa_jax.tools import checks, compression, labels, pareto
 from mocsa_jax.tools.arrays import PyTree
 from mocsa_jax.tools.checks import PathLike
 

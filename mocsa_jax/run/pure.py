@@ -6,6 +6,7 @@ from typing import NoReturn
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from mocsa_jax.config import Config, Stop
@@ -22,8 +23,8 @@ from mocsa_jax.solvers import planner
 from mocsa_jax.solvers.protocol import Solver
 from mocsa_jax.state.state import Info, State
 from mocsa_jax.tools import checks
-from mocsa_jax.tools.arrays import PyTree
-from mocsa_jax.tools.control_flow import varying_like
+from mocsa_jax.tools.arrays import PyTree, filled
+from mocsa_jax.tools.control_flow import run_if, varying_like
 from mocsa_jax.tools.jax_modes import (
     explaining_errors,
     on_mesh,
@@ -31,6 +32,7 @@ from mocsa_jax.tools.jax_modes import (
     refuse_disabled_jit,
     tracing,
 )
+from mocsa_jax.tools.randomness import tree_digest
 
 
 @own_work()
@@ -69,7 +71,7 @@ def init(problem: Problem, config: Config, key: jax.Array, *, initial: PyTree = 
     """
     checks.instance("problem", problem, Problem)
     solver = _planned(model_of(problem), config)
-    state = solver.start()._replace(key=_words_of(key))
+    state = solver.start()._replace(key=_words_of(key), data_digest=filled((), 0, np.uint32))
     given = start_points.by_generation(solver.model.space, initial, solver.config.trials)
     for of_generation in [None] if given is None else given:
         state, _ = _advance(solver, problem, state, of_generation)
@@ -79,11 +81,14 @@ def init(problem: Problem, config: Config, key: jax.Array, *, initial: PyTree = 
 
 @own_work()
 def step(problem: Problem, config: Config, state: State) -> tuple[State, Info]:
-    """One generation. Pure, so it works under `jit`, `vmap` and `scan`."""
+    """One generation. Pure, so it works under `jit`, `vmap` and `scan`.
+
+    If the problem's `args` or limits are not those of the last step, the bank is evaluated again.
+    """
     checks.instance("problem", problem, Problem)
     checks.instance("config", config, Config)
     _check_type(state)
-    solver = planner.for_state(model_of(problem), config, state)
+    solver = planner.for_state(model_of(problem), config, state._replace(data_digest=None))
     if solver is None:
         _refuse_shapes(state)
     return _advance(solver, problem, state, None)
@@ -164,7 +169,18 @@ def _advance(
 def _generation(
     solver: Solver, args: PyTree, state: State, given: jax.Array | None
 ) -> tuple[State, Info]:
-    return solver.step(args, varying_like(state, (args, state, given)), given)
+    digest, state = tree_digest(args), varying_like(state, (args, state, given))
+    has_new_data = (digest != state.data_digest) & ~state.starting
+
+    def renewed(now: tuple[State, jax.Array]) -> tuple[State, jax.Array]:
+        after, evaluations = solver.for_new_data(solver.model.args_of_run(args, now[0].key), now[0])
+        return after, now[1] + evaluations
+
+    start = state._replace(data_digest=None), jnp.zeros((), jnp.int32)
+    state, evaluations = run_if(has_new_data, renewed, start)
+    state, info = solver.step(args, state, given)
+    state = state._replace(data_digest=varying_like(digest, state))
+    return state, info._replace(evaluations=info.evaluations + evaluations)
 
 
 @functools.partial(jax.jit, static_argnums=0)

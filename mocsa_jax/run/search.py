@@ -12,17 +12,17 @@ from mocsa_jax.config import Config, Stop
 from mocsa_jax.drivers import diagnosis
 from mocsa_jax.drivers.ask_tell.campaign import SharedSearch
 from mocsa_jax.drivers.ask_tell.search import SeedSearch, result_of
-from mocsa_jax.model import labels, outputs
+from mocsa_jax.model import outputs
 from mocsa_jax.model.black_box.evaluator import BlackBox
 from mocsa_jax.model.goals import LogObjectives, PerObjective
-from mocsa_jax.model.labels import Order
 from mocsa_jax.model.outputs import Layout, Output, Sizes
 from mocsa_jax.model.problem import of_black_box
 from mocsa_jax.model.space import Space
 from mocsa_jax.results.result import Result
-from mocsa_jax.tools import checks
+from mocsa_jax.tools import checks, labels
 from mocsa_jax.tools.arrays import PyTree
 from mocsa_jax.tools.checks import PathLike
+from mocsa_jax.tools.labels import Order
 from mocsa_jax.workers.pool import MOST_WORKERS
 
 NEAR = 1e-12  # Of a variable's size. A point that has been through text may lose its last digit.

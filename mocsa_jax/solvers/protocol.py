@@ -9,9 +9,10 @@ from jax import Array
 
 from mocsa_jax.config import Config, Stop, as_compiled
 from mocsa_jax.model.evaluation import Model
+from mocsa_jax.state.solutions import scored
 from mocsa_jax.state.state import Info, State, blank_state
 from mocsa_jax.tools import compression, pareto
-from mocsa_jax.tools.arrays import AnyArray, PyTree, array_module
+from mocsa_jax.tools.arrays import AnyArray, PyTree, array_module, take, where
 
 LONGEST_CHUNK = 10  # The generations that a driver may run without a look at the `schedule`.
 
@@ -95,6 +96,21 @@ class Solver(abc.ABC):
         if self.has_local_phase:
             state = self.local_phase(args, state)
         return self.generation(args, state, given)
+
+    def for_new_data(self, args: PyTree, state: State) -> tuple[State, Array | int]:
+        """The state once `args` have changed between two steps, and the evaluations that it took.
+
+        The bank is evaluated again, and the reserve and the records are given up. A solver whose
+        own part holds values must renew those too.
+        """
+        model, members, blank = self.model, state.bank.members, self.start()
+        # An empty slot may hold no point of the space.
+        x = where(~members.present, take(members.x, members.present.argmax())[None], members.x)
+        values = model.evaluate(x, args)
+        members = scored(model, self.config, x, values, state.scales).only(members.present)
+        on_front = pareto.undominated(members.f, pareto.least_violating(members.f, members.penalty))
+        bank = state.bank._replace(members=members, non_dominated=on_front)
+        return state._replace(bank=bank, reserve=blank.reserve, records=blank.records), len(x)
 
     # --- For a solver that does heavy work between some of its generations.
 

@@ -139,6 +139,24 @@ class Relay(Solver):
             own=Legs(training, blank.own, leg, zero, filled((), NO_BUDGET, np.int32))
         )
 
+    def for_new_data(self, args: PyTree, state: State) -> tuple[State, Array | int]:
+        trains, curve = state.own.leg == 0, self.curve
+        Renewed = tuple[State, Array]
+
+        def of_curve(now: Renewed) -> Renewed:
+            assert curve is not None
+            after, evaluations = curve.for_new_data(args, _to_curve(now[0]))
+            return _from_curve(now[0], after), now[1] + evaluations
+
+        def of_search(now: Renewed) -> Renewed:
+            after, points = self.search.for_new_data(self._sample(args, now[0]), _to_search(now[0]))
+            return _from_search(now[0], after), now[1] + points * self._draws(now[0].own.leg)
+
+        renewed = state, jnp.zeros((), jnp.int32)
+        if curve:
+            renewed = control_flow.run_if(trains, of_curve, renewed)
+        return control_flow.run_if(~trains, of_search, renewed)
+
     # --- A generation.
 
     @property

@@ -69,6 +69,7 @@ class State(NamedTuple):
     average_distance: Array  # The paper's D_ave, in the unit box.
     feasible_box: Array  # (2, n) the least x and the least -x of all feasible trials so far
     own: PyTree  # The solver's own. All solvers share the rest, so one can go on from another.
+    data_digest: Array | None = None  # Of the `args` of the last `step`. Other drivers keep none.
 
     @property
     def x(self) -> Array:

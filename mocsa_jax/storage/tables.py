@@ -12,8 +12,8 @@ from typing import NamedTuple, NoReturn
 
 import numpy as np
 
-from mocsa_jax.model.labels import as_read
 from mocsa_jax.storage import files
+from mocsa_jax.tools.labels import as_read
 
 # --- Writing.
 

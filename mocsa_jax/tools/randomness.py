@@ -8,12 +8,14 @@ import math
 import zlib
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from mocsa_jax.tools.arrays import materialized, working_dtype
+from mocsa_jax.tools import labels
+from mocsa_jax.tools.arrays import PyTree, materialized, working_dtype
 
 FRACTION_BITS = 23  # As many as float32 holds with half a unit added.
 TOP_BIT = np.uint32(1 << 31)
@@ -101,3 +103,25 @@ def digests(x: Array) -> Array:
     words = lax.bitcast_convert_type(without_negative_zero, jnp.uint32).reshape(len(x), -1)
     places = _mix(lax.iota(jnp.uint32, words.shape[1]) + 1)
     return materialized(_mix(words + places[None]).sum(axis=1, dtype=jnp.uint32))
+
+
+def tree_digest(tree: PyTree) -> Array:
+    """One uint32 from the arrays of a pytree and its static parts, the same in every process."""
+    leaves, structure = jax.tree.flatten(lax.stop_gradient(tree))
+    total = jnp.uint32(zlib.crc32(labels.without_addresses(str(structure)).encode()))
+    for leaf in leaves:
+        for words in _words_of(jnp.asarray(leaf)):
+            # Nothing is reshaped, so that a sharded array stays where it is.
+            for axis in range(words.ndim):
+                words = _mix(words + lax.broadcasted_iota(jnp.uint32, words.shape, axis))
+            total = _mix(total + words.sum(dtype=jnp.uint32))
+    return total
+
+
+def _words_of(array: Array) -> list[Array]:
+    """Arrays of uint32 that hold all of its bits."""
+    if jnp.issubdtype(array.dtype, jax.dtypes.prng_key):
+        return [jax.random.key_data(array)]
+    parts = [array.real, array.imag] if jnp.iscomplexobj(array) else [array]
+    wide = [part if part.dtype.itemsize >= 4 else part.astype(jnp.float32) for part in parts]
+    return [lax.bitcast_convert_type(part, jnp.uint32) for part in wide]

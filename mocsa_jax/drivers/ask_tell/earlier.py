@@ -2,21 +2,19 @@
 
 import os
 import zipfile
-from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 
-from mocsa_jax.model import labels
 from mocsa_jax.model.black_box.readings import Failure, Note, Notes, Readings, split_extra
 from mocsa_jax.model.evaluation import Model
 from mocsa_jax.model.kinds.kind import subscripts
-from mocsa_jax.model.labels import Table
 from mocsa_jax.model.space import Space
 from mocsa_jax.results.front import Evaluated, Rows, columns_of
 from mocsa_jax.results.result import Result
 from mocsa_jax.storage.tables import Sheet, is_missing_value
-from mocsa_jax.tools import checks
+from mocsa_jax.tools import checks, labels
+from mocsa_jax.tools.labels import Table
 
 # --- Finding a problem's columns in what the user passes as `evaluated`.
 
@@ -82,7 +80,7 @@ def _opened(given: object, names: Names) -> Rows | Sheet | Table:
 def _columns(source: Rows | Sheet | Table, model: Model, names: Names) -> Columns:
     """Those of `names` that it has. It needs f, x, and the constraints or their violation."""
     table = columns_of(source) if isinstance(source, Rows) else source
-    found = list(table) if isinstance(table, Mapping) else labels.of(table)
+    found = labels.of_any(table)
     if found is None and not isinstance(table, Sheet):
         raise TypeError(
             f"{ARGUMENT} must be a result.evaluated, or a table or CSV file with the columns "
@@ -131,6 +129,9 @@ def _from_sheet(sheet: Sheet, keys: dict[str, str], model: Model, names: Names) 
 # --- From those columns to the rows of a log.
 
 ROUNDING = 1e-6  # Of a variable's size. By so much a spreadsheet or float32 may pass a bound.
+# What people and programs write in the column `failed`, in any letter case.
+YES = {"true", "t", "yes", "y", "1", "1.0", "x", "failed"}
+NO = {"false", "f", "no", "n", "0", "0.0", "-", "ok", "success"}
 
 
 class Earlier(NamedTuple):
@@ -153,7 +154,23 @@ def checked(model: Model, given: object, equality_tolerance: float) -> Earlier:
     readings = Readings(np.hstack([f, constraints, floats]), _notes(table, names, exact))
 
     x, kept = _points(source, table, model.space, names)
-    return Earlier(x, readings.of_rows(kept))
+    return _with_repeats_averaged(Earlier(x, readings.of_rows(kept)), model.stated_sizes.total)
+
+
+def _with_repeats_averaged(given: Earlier, count: int) -> Earlier:
+    """Each row that has its first `count` readings gets their mean over all such rows of its point.
+
+    A search takes one row of each point, and so the order of the rows does not matter.
+    """
+    numbers = given.readings.numbers.copy()
+    rows = np.flatnonzero(np.isfinite(numbers[:, :count]).all(axis=1))
+    _, points, repeats = np.unique(given.x[rows], axis=0, return_inverse=True, return_counts=True)
+    for point in np.flatnonzero(repeats > 1):
+        own = rows[points.ravel() == point]
+        # So summed, neither the order nor equal values leave a rounding error.
+        values = np.sort(numbers[own, :count], axis=0)
+        numbers[own, :count] = values[0] + (values - values[0]).mean(axis=0)
+    return given._replace(readings=given.readings._replace(numbers=numbers))
 
 
 def _notes(table: Columns, names: Names, exact_extras: list[dict[str, object]]) -> Notes:
@@ -178,8 +195,8 @@ def _numbers(table: Columns, name: str) -> np.ndarray:
 
 def _apply_failures(table: Columns, names: Names, f: np.ndarray, constraints: np.ndarray) -> None:
     """Blank the objectives f (k, m) of a row that is marked as failed, but holds a penalty."""
-    is_marked = table[names.failed] == 1 if names.failed in table else np.zeros(len(f), bool)
     has_objectives = np.isfinite(f).all(axis=1)
+    is_marked = np.array([_is_marked(table, names, row) for row in range(len(f))], bool)
     lacks_constraints = np.isnan(constraints).any(axis=1)
     f[is_marked & has_objectives & ~lacks_constraints] = np.nan
     unclear = np.flatnonzero(~is_marked & has_objectives & lacks_constraints)
@@ -190,8 +207,31 @@ def _apply_failures(table: Columns, names: Names, f: np.ndarray, constraints: np
         )
 
 
+def _is_marked(table: Columns, names: Names, row: int) -> bool:
+    """Whether the row's `failed` says so, or else it gives a reason under `failure`."""
+    columns = names.failed, names.failure
+    mark, reason = (_word(table[name][row]) if name in table else "" for name in columns)
+    if mark and mark not in YES | NO:
+        raise ValueError(
+            f"row {row} of {ARGUMENT} has {mark!r} in the column {names.failed!r}, which could "
+            "mean either; write True for a point that failed, and False or nothing for any other"
+        )
+    has_reason = bool(reason) and reason not in NO
+    if mark in NO and has_reason:
+        raise ValueError(
+            f"row {row} of {ARGUMENT} has the {names.failure!r} {reason!r}, but {names.failed!r} "
+            "says that it did not fail; clear one of the two"
+        )
+    return mark in YES or has_reason
+
+
+def _word(cell: object) -> str:
+    """Its text in lower case; "" if it is empty."""
+    return "" if _is_missing(cell) else labels.as_read(cell).casefold()
+
+
 def _failure(reason: object) -> Failure:
-    return next((each for each in Failure if each == str(reason).strip()), Failure.NO_VALUE)
+    return next((each for each in Failure if each == _word(reason)), Failure.NO_VALUE)
 
 
 def _constraints(

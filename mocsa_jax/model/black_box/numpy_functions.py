@@ -8,13 +8,13 @@ from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
-from mocsa_jax.model import labels, outputs
+from mocsa_jax.model import outputs
 from mocsa_jax.model.black_box.evaluator import LONGEST_WAIT, BlackBox
 from mocsa_jax.model.black_box.readings import Failure, Note, Readings, split_extra
 from mocsa_jax.model.containers import Json
 from mocsa_jax.model.outputs import KINDS, Extras, Layout, Output, Sizes
 from mocsa_jax.model.space import Space
-from mocsa_jax.tools import checks
+from mocsa_jax.tools import checks, labels
 from mocsa_jax.tools.arrays import PyTree, distinct_rows
 from mocsa_jax.workers.pool import Crashed, Outcome, Pool, Task, open_pool
 

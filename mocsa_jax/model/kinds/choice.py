@@ -13,7 +13,6 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from mocsa_jax.model import labels
 from mocsa_jax.model.containers import Json
 from mocsa_jax.model.kinds.kind import (
     MOST_ENTRIES,
@@ -24,7 +23,7 @@ from mocsa_jax.model.kinds.kind import (
     at,
     shape_of,
 )
-from mocsa_jax.tools import checks
+from mocsa_jax.tools import checks, labels
 from mocsa_jax.tools.arrays import AnyArray, PyTree, indices, take, working_dtype
 from mocsa_jax.tools.randomness import RandomStreams, integer_below
 

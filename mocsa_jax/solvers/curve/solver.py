@@ -136,6 +136,10 @@ class TrainedCurve(Solver):
     def start(self) -> State:
         return blank_state(self.model, self.config, blank_training(self.setup, working_dtype()))
 
+    def for_new_data(self, args: PyTree, state: State) -> tuple[State, Array | int]:
+        """The curve trains on. Under noise it replaces the whole bank in each generation anyway."""
+        return (state, 0) if self.model.noisy else super().for_new_data(args, state)
+
     def most_evaluations(self, generation: int) -> int:
         r = self.model.sizes.total
         choices = np.arange(r) < np.array([[0], [1], [r]])  # None, one or all are estimated.

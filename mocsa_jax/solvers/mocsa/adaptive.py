@@ -217,6 +217,13 @@ class AdaptiveMocsa(Mocsa):
     def start(self) -> State:
         return _with_allocation(super().start(), self.allocator.start())
 
+    def for_new_data(self, args: PyTree, state: State) -> tuple[State, Array | int]:
+        """A run that had come to rest works again as in its first round."""
+        state, evaluations = super().for_new_data(args, state)
+        zero = jnp.zeros((), jnp.int32)
+        first_round = self.allocator.next_round(zero, zero > 0, zero, state.own.allocation)
+        return _with_allocation(state, first_round), evaluations
+
     def with_budget(self, states: State, left: AnyArray) -> State:
         left = left.clip(0, NO_BUDGET).astype(np.int32)
         return _with_allocation(states, states.own.allocation._replace(left=left))

@@ -102,6 +102,10 @@ class Mocsa(Csa, Solver):
             own = own._replace(scouts=self.scouting.start(), minima=Minima.blank(self.model))
         return blank_state(self.model, self.config, own)
 
+    def for_new_data(self, args: PyTree, state: State) -> tuple[State, Array | int]:
+        """The scouts set out anew."""
+        return super().for_new_data(args, state._replace(own=self.start().own))
+
     def most_evaluations(self, generation: int) -> int:
         may_hop = np.array(generation > self.tactics.opening)
         return int(self.forecast(may_hop, generation, 0).evaluations)

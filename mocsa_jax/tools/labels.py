@@ -5,7 +5,7 @@ import collections
 import enum
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NoReturn, TypeAlias
 
 import numpy as np
@@ -26,6 +26,11 @@ def of(value: Table) -> list[str] | None:
     else:
         found = list(getattr(getattr(value, "dtype", None), "names", None) or ())
     return found if any(isinstance(label, str) for label in found) else None
+
+
+def of_any(value: Table) -> list[str] | None:
+    """The same, where a dict counts as a table too."""
+    return list(value) if isinstance(value, Mapping) else of(value)
 
 
 def aligned(value: Table, names: Sequence[str] | None) -> Table:
@@ -79,7 +84,17 @@ def distinct(names: Iterable[str]) -> list[str]:
 def columns(argument: str, table: Table, names: Sequence[str]) -> list[Table]:
     """The table's column, or the series' entry, for each name. Others are ignored."""
     remedy = "Rename them, or pass an array to read by position"
-    return [table[key] for key in keys(argument, of(table) or [], names, remedy)]
+    return [table[key] for key in keys(argument, of_any(table) or [], names, remedy)]
+
+
+def by_name(argument: str, table: Table, names: Sequence[str] | None) -> Table:
+    """(..., m) the numbers under these `names`, if it has labels and shares one with them.
+
+    Anything else stays as it is, to be read by position.
+    """
+    if not names or not any(matches(of_any(table) or [], names).values()):
+        return table
+    return np.stack([np.asarray(each, float) for each in columns(argument, table, names)], axis=-1)
 
 
 def keys(argument: str, found: Sequence[str], names: Sequence[str], remedy: str) -> list[str]:
@@ -134,7 +149,12 @@ def of_option(option: object) -> str:
     """A name if it has one, and else what Python prints."""
     if isinstance(option, enum.Enum):
         return option.name
-    return str(getattr(option, "__name__", None) or _ADDRESS.sub("", str(option)))
+    return str(getattr(option, "__name__", None) or without_addresses(str(option)))
+
+
+def without_addresses(text: str) -> str:
+    """What Python prints of some objects, as it is in any process."""
+    return _ADDRESS.sub("", text)
 
 
 def literal(option: object) -> str | None:
