@@ -62,7 +62,7 @@ class _Points(NamedTuple):
             ) from error
         if f.ndim != 2:
             raise ValueError(f"results and true_front must all have shape (k, m), got {f.shape}")
-        has_values = np.isfinite(f).all(axis=1)
+        has_values = np.isfinite(f).all(axis=1)  # A violation of NaN is in neither set.
         return cls(f[has_values & (violation <= 0)], f[has_values & (violation > 0)])
 
 

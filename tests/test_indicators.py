@@ -1,7 +1,8 @@
 import numpy as np
+import pandas
 import pytest
 
-from mocsa_jax import indicators
+from mocsa_jax import indicators, problems
 from mocsa_jax.tools import pareto
 
 F = [[0, 1], [0.25, 0.75], [1, 0.25]]
@@ -44,3 +45,33 @@ def test_pareto_filtering_agrees_with_the_definition(m):
         f[:, 6:] = 0
         best = {tuple(a) for a in f if not ((f <= a).all(axis=1) & (f < a).any(axis=1)).any()}
         assert list(map(tuple, f[pareto.non_dominated(f)])) == sorted(best)
+
+
+def test_rows_of_nan_are_skipped():
+    with_gaps = [[np.nan, np.nan], *F, [0, np.nan]]
+    assert indicators.hypervolume(with_gaps, [2, 2]) == indicators.hypervolume(F, [2, 2])
+    assert indicators.spacing(with_gaps) == indicators.spacing(F)
+    assert indicators.igd(with_gaps, [*FRONT, [np.nan] * 2]) == indicators.igd(F, FRONT)
+    with pytest.raises(ValueError, match="must be finite"):
+        indicators.hypervolume([[-np.inf, 0]], [2, 2])
+
+
+@pytest.mark.parametrize(("f", "cause"), [(F, r"are \[0.0, 0.25\]"), ([[np.nan] * 2], "all rows")])
+def test_a_hypervolume_with_no_point_inside_warns(f, cause):
+    with pytest.warns(UserWarning, match=f"no point is below the reference .*{cause}"):
+        assert indicators.hypervolume(f, [0.25, 0.75]) == 0
+
+
+def test_tables_are_read_by_name():
+    table = pandas.DataFrame(F, columns=["f1", "f2"]).assign(alloy="steel")[["alloy", "f2", "f1"]]
+    truth, zdt1 = pandas.DataFrame(FRONT, columns=["f1", "f2"]), problems.get("zdt1")
+    for measure in (indicators.igd, indicators.igd_plus, indicators.generational_distance):
+        assert measure(table, truth) == measure(F, FRONT)
+    assert indicators.error_ratio(table, zdt1) == indicators.error_ratio(F, zdt1) == 2 / 3
+    for reference in ({"f1": 2, "f2": 3}, pandas.Series({"f1": 2, "f2": 3})):
+        assert indicators.hypervolume(table, reference) == indicators.hypervolume(F, [2, 3])
+    assert indicators.igd(truth.rename(columns=str.upper).add_suffix("s"), truth) == 0
+    with pytest.raises(TypeError, match=r"columns \['alloy', 'f2', 'f1'\], select the objectives"):
+        indicators.hypervolume(table, [2, 3])
+    with pytest.raises(ValueError, match="no column named 'f3'"):
+        indicators.igd(table, truth.rename(columns={"f2": "f3"}))

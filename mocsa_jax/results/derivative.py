@@ -31,6 +31,7 @@ from mocsa_jax.model.evaluation import Model
 from mocsa_jax.model.noise import Keyed
 from mocsa_jax.model.work import CHEAP_WORK
 from mocsa_jax.results.array_front import FinalFront, without_derivative
+from mocsa_jax.tools import checks
 from mocsa_jax.tools.arrays import PyTree, take, where
 from mocsa_jax.tools.jax_modes import is_traced, own_work, tracing
 from mocsa_jax.tools.randomness import RandomStreams, digests
@@ -311,6 +312,10 @@ def _on_same_piece(model: Model, front: FinalFront) -> Array:
 FEWEST_DRAWS = 64
 MOST_DRAWS = 1024
 
+# Solutions across a surface, with which the derivative of a least weighted sum is within 5%. Its
+# error is of the second order in the gap between two solutions, which no derivative of theirs has.
+ENOUGH_ACROSS = 17
+
 FIRST_ORDER_ONLY = "a front has only first derivatives; take finite differences of its gradient"
 
 
@@ -341,6 +346,7 @@ def _scores(model: Model, args: PyTree, front: FinalFront) -> tuple[Array, Array
 
 def _scores_and_tangents(model: Model, primals: PyTree, tangents: PyTree) -> PyTree:
     args, front = primals
+    _warn_if_coarse(model, front)
     of_args = enumerate(jax.tree.leaves(tangents[0]))
     moving = {place: each for place, each in of_args if not isinstance(each, SymbolicZero)}
     with own_work():
@@ -351,6 +357,17 @@ def _scores_and_tangents(model: Model, primals: PyTree, tangents: PyTree) -> PyT
 
 
 _scores.defjvp(_scores_and_tangents, symbolic_zeros=True)
+
+
+def _warn_if_coarse(model: Model, front: FinalFront) -> None:
+    slots, m = front.f.shape
+    enough = ENOUGH_ACROSS ** (m - 1)
+    if m > 2 and slots < enough and not model.space.all_discrete:
+        checks.warn(
+            f"{slots} solutions trace a front of {m} objectives only coarsely, so the derivative "
+            "of a least weighted sum may be off by a fifth or more; that of each objective's best "
+            f"value is right. It takes a bank_size of about {enough:,} to come within 5%"
+        )
 
 
 @functools.partial(jax.jit, static_argnums=0)

@@ -12,7 +12,7 @@ from mocsa_jax.model.evaluation import Model
 from mocsa_jax.state.solutions import scored
 from mocsa_jax.state.state import Info, State, blank_state
 from mocsa_jax.tools import compression, pareto
-from mocsa_jax.tools.arrays import AnyArray, PyTree, array_module, take, where
+from mocsa_jax.tools.arrays import AnyArray, PyTree, array_module, filled, take, where
 
 LONGEST_CHUNK = 10  # The generations that a driver may run without a look at the `schedule`.
 
@@ -103,14 +103,15 @@ class Solver(abc.ABC):
         The bank is evaluated again, and the reserve and the records are given up. A solver whose
         own part holds values must renew those too.
         """
-        model, members, blank = self.model, state.bank.members, self.start()
+        model, members = self.model, state.bank.members
         # An empty slot may hold no point of the space.
         x = where(~members.present, take(members.x, members.present.argmax())[None], members.x)
         values = model.evaluate(x, args)
         members = scored(model, self.config, x, values, state.scales).only(members.present)
         on_front = pareto.undominated(members.f, pareto.least_violating(members.f, members.penalty))
         bank = state.bank._replace(members=members, non_dominated=on_front)
-        return state._replace(bank=bank, reserve=blank.reserve, records=blank.records), len(x)
+        reserve = state.reserve.only(filled(len(state.reserve.x), False, bool))
+        return state._replace(bank=bank, reserve=reserve, records=self.start().records), len(x)
 
     # --- For a solver that does heavy work between some of its generations.
 

@@ -88,13 +88,13 @@ def columns(argument: str, table: Table, names: Sequence[str]) -> list[Table]:
 
 
 def by_name(argument: str, table: Table, names: Sequence[str] | None) -> Table:
-    """(..., m) the numbers under these `names`, if it has labels and shares one with them.
+    """(..., m) the cells under these `names`, if it has labels and shares one with them.
 
     Anything else stays as it is, to be read by position.
     """
     if not names or not any(matches(of_any(table) or [], names).values()):
         return table
-    return np.stack([np.asarray(each, float) for each in columns(argument, table, names)], axis=-1)
+    return np.stack(columns(argument, table, names), axis=-1)
 
 
 def keys(argument: str, found: Sequence[str], names: Sequence[str], remedy: str) -> list[str]:

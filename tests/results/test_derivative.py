@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from shared import ROOT, costly_bowls, shifted_bowls, users_jit
+from shared import ROOT, costly_bowls, shifted_bowls, two_bowls, users_jit
 
 import mocsa_jax as mocsa
-from mocsa_jax.results.derivative import Surroundings, follow
+from mocsa_jax.local.optimality import Balance, Surroundings
+from mocsa_jax.results.derivative import follow
 
 KEY = jax.random.key(0)
 WEIGHTS = jnp.array([0.4, 0.6])
@@ -100,8 +101,10 @@ def test_the_front_of_ones_own_loop_has_the_derivative(shifted, small):
 @pytest.mark.parametrize("seed", range(3))
 def test_following_agrees_with_the_pseudoinverse(seed):
     slopes, normals = np.random.default_rng(seed).normal(size=(2, 4, 7)).astype(np.float32)
-    to_bounds, slack = np.array([0, 1e-4, 1, 1, 1, 1, 1]), np.array([0, 1e-4, 50, np.inf])
-    found = jax.jit(follow)(Surroundings(slopes, normals, slack, to_bounds, 0.02))
+    lengths, is_active = np.linalg.norm(normals, axis=1), np.arange(4) < 2
+    around = Surroundings(None, normals / lengths[:, None], lengths, 1.0 * ~is_active, *[None] * 4)
+    balance = Balance(None, None, is_active, None, is_held=np.arange(7) < 2, residual=None)
+    found = jax.jit(follow)(around, balance, slopes)
     free, active = slopes[:, 2:], normals[:2, 2:]
     move = np.linalg.pinv(active)
     np.testing.assert_allclose(found.response, np.pad(-free @ move, [(0, 0), (0, 2)]), atol=1e-3)
@@ -122,6 +125,50 @@ def test_known_answers(name, monkeypatch):
     is_curve = case.problem.n_objectives == 2
     config = mocsa.Config(generations=100) if is_curve else mocsa.Config(bank_size=300)
     assert composing.derivative_errors(case, config, seeds=2).max() < 0.02
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("bowls", [two_bowls, costly_bowls])
+def test_an_idle_bound_beside_an_active_limit_changes_nothing(bowls):
+    problem = mocsa.Problem(
+        lambda x, floor: bowls(x), -2, [2] * 4, inequalities=lambda x, floor: floor - x[0], args=1.9
+    )
+
+    def best(floor):
+        return mocsa.solve(problem.with_args(floor), mocsa.Config(generations=100), KEY).f.min(0)
+
+    for floor in (1.9, 1.99):
+        assert jax.jacrev(best)(floor) == pytest.approx([2 * floor - 2, 2 * floor + 2], rel=0.01)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("bowls", [two_bowls, costly_bowls])
+def test_a_limit_on_a_hundred_unbounded_variables(bowls):
+    problem = mocsa.Problem(
+        lambda x, cap: bowls(x) / 100,
+        variables=mocsa.Unbounded(0.1 * np.random.default_rng(0).normal(size=100)),
+        inequalities=lambda x, cap: x.mean() - cap,
+        args=0.3,
+    )
+
+    def best(cap, seed):
+        return mocsa.solve(problem.with_args(cap), mocsa.Config(), jax.random.key(seed)).f[0, 0]
+
+    for seed in range(4):
+        assert jax.value_and_grad(best)(0.3, seed) == pytest.approx((0.49, -1.4), rel=0.01)
+
+
+def test_a_surface_of_few_solutions_warns_that_its_derivative_is_coarse():
+    problem = mocsa.Problem(lambda x, a: a * x, 0, [1] * 3, args=1.0)
+
+    def trace(bank_size):
+        config = mocsa.Config(bank_size=bank_size, minimizer=None, scouts=False)
+        loss = jax.grad(lambda a: mocsa.solve(problem.with_args(a), config, KEY).f.sum())
+        return jax.eval_shape(loss, 1.0)
+
+    with pytest.warns(UserWarning, match="50 solutions trace a front of 3 .* about 289"):
+        trace(50)
+    assert trace(300).shape == ()
 
 
 @pytest.mark.slow

@@ -3,6 +3,7 @@
 import collections
 import csv
 import dataclasses
+import pickle
 
 import jax
 import numpy as np
@@ -15,7 +16,7 @@ import mocsa_jax as mocsa
 from mocsa_jax import plots
 from mocsa_jax.model.packing import Packing
 from mocsa_jax.model.space import Space
-from mocsa_jax.results.front import Rows, Schema, best_of
+from mocsa_jax.results.front import Evaluated, Rows, Schema, best_of
 from mocsa_jax.tools import pareto
 
 T = np.linspace(0, 1, 101)
@@ -43,6 +44,32 @@ def test_the_knee():
     assert front(1e6 * T, np.interp(T, [0, 0.2, 1], [1, 0.3, 0])).pick().x == pytest.approx([0.2])
     assert front(T, np.sqrt(1 - T**2)).pick().x == pytest.approx([0.71])
     assert front(T, 1 - T).pick().row == 50
+
+
+def test_scales_stand_in_for_the_ranges():
+    curve = front(T, 1 - np.sqrt(T))
+    assert curve.pick(scales=[1, None]).row == curve.pick().row == 25
+    assert curve.pick(scales={"f1": 2, "f2": 4}).f[0] == pytest.approx(0.06)
+    assert curve.pick(scales=[3, 1], weights=[3, 1]).row == curve.pick(weights=[1, 1]).row
+    for scales in ([0, 1], [1, -1], [np.inf, 1]):
+        with pytest.raises(ValueError, match="scales must be positive and finite"):
+            curve.pick(scales=scales)
+
+
+def test_with_scales_no_objective_is_given_up_for_the_others():
+    # Errors in units of their tolerances. One solution is just within all, and has no small sum.
+    f = np.random.default_rng(0).permuted(np.tile([0, 0, 0, 0.1, 0.2, 3], (len(T), 1)), axis=1)
+    f[:6], f[6] = np.diag([900, 700, 50, 9, 8, 7]) + 0.01 * (1 - np.eye(6)) - 0.02, 1
+    errors = front(*f.T)
+    assert errors.pick().f.max() >= 3 and errors.pick(scales=[1] * 6).f.max() == 1
+
+
+def test_a_picked_solution_is_still_three_fields(batch):
+    picked = batch[0].pick()
+    x, f, row = picked
+    assert picked._fields == ("x", "f", "row") and (x == batch[0].x[row]).all()
+    assert f"f2: {f[1]:.6g}\n  x: [" in str(picked) == str(pickle.loads(pickle.dumps(picked)))
+    assert "row=0" in repr(picked._replace(row=0))
 
 
 def test_picking_by_weights_and_limits_in_the_users_signs():
@@ -152,3 +179,53 @@ def test_plots_draw_on_the_axes_given(batch):
     np.testing.assert_array_equal(axes[0].lines[0].get_xydata(), batch[0].f)
     assert len(axes[1].lines) == len(plots.convergence(batch, axes[2]).lines) == 2
     assert len(pyplot.get_fignums()) == 1
+
+
+@pytest.mark.parametrize("m", [2, 3, 4])
+@pytest.mark.parametrize("as_table", [False, True])
+def test_a_log_is_drawn_without_its_failed_points_and_with_the_infeasible_marked(m, as_table):
+    best = front(*[T, 1 - T, T**2, T][:m], names=("mass", "drag", "cost", "heat")[:m])
+    f = np.array([[2.0] * m, [3.0] * m, [np.nan] * m, [np.inf] * m, [0.0] * m])
+    log = Evaluated(best.schema, np.zeros((5, 1)), f, np.array([0, 0.5, np.nan, 0, np.nan]))
+    ax = plots.fronts([log.to_dataframe() if as_table else log, best])
+    infeasible, feasible, _ = (
+        line.get_data_3d() if m == 3 else line.get_data() for line in ax.lines
+    )
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == ["infeasible"]
+    if m == 4:
+        assert ax.get_xticklabels()[0].get_text() == "mass"
+        assert [*infeasible[1][:4], *feasible[1][:4]] == pytest.approx([1] * 4 + [2 / 3] * 4)
+    else:
+        assert ax.get_xlabel() == "mass"
+        assert np.ravel([infeasible, feasible]).tolist() == [3] * m + [2] * m
+
+
+def test_plots_read_tables_by_name():
+    curve = front(T, 1 - T**2, names=("mass", "drag"))
+    table = curve.to_dataframe()
+    ax = plots.fronts([table[["-x", "drag", "mass"]], curve], true_front=table[["drag", "mass"]])
+    for line in ax.lines:
+        np.testing.assert_array_equal(line.get_xydata(), curve.f)
+    alone = plots.fronts(table[["drag", "mass"]])
+    assert (alone.get_xlabel(), alone.lines[0].get_xdata()[0]) == ("drag", 1)
+    with pytest.raises(ValueError, match="results has no column named 'drag'"):
+        plots.fronts([curve, table[["mass", "-x"]]])
+    with pytest.raises(TypeError, match="select the objectives' columns"):
+        plots.fronts(table.assign(alloy="steel"))
+
+
+def test_progress_by_hypervolume(batch):
+    curve = front(T, 10 * T, maximize=(False, True))
+    fronts = np.full((3, len(T), 2), np.nan)
+    fronts[1, 0], fronts[2] = curve.f[50], curve.f
+    history = {"generation": np.arange(3), "front": fronts}
+    result = dataclasses.replace(batch[0], **vars(curve), history=history, reserve=curve)
+    ax = plots.convergence(result, by="hypervolume")
+    assert ax.lines[0].get_ydata() == pytest.approx([0, 0.6**2 / (1.1**2 - 0.505), 1])
+    assert "hypervolume" in ax.get_ylabel()
+    with pytest.raises(ValueError, match=r"by='hypervolume' needs .*keep_fronts=True"):
+        plots.convergence(batch, by="hypervolume")
+    with pytest.raises(ValueError, match="by must be"):
+        plots.convergence(result, by="volume")
+    with pytest.raises(TypeError, match="only those have a history"):
+        plots.convergence(curve)

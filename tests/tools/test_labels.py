@@ -1,10 +1,13 @@
 """Tables and series are read by name."""
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
 
 import mocsa_jax as mocsa
+from mocsa_jax.model import start_points
+from mocsa_jax.model.problem import model_of
 
 NAMED = mocsa.Problem.from_numpy(lambda x: x, 0, [9, 99], variable_names=["-a", "b"])
 TABLE = pd.DataFrame({"note": ["x", "y"], "b": [20, 40], "-a": [1, 3]})
@@ -60,3 +63,24 @@ def test_bounds_in_another_order():
     assert problem.evaluate(upper)[0].tolist() == [[4.5, 3.5]]
     named = mocsa.Problem.from_numpy(lambda x: x, lower, upper, variable_names=["a", "b"])
     np.testing.assert_array_equal([named.lower, named.upper], [[2, 1], [3.5, 4.5]])
+
+
+def test_points_may_come_as_a_list_of_dicts():
+    kinds = {"alloy": mocsa.Choice([2.5, 7.0]), "walls": mocsa.Real(0, 1, shape=2)}
+    problem = mocsa.Problem(lambda x: x["alloy"] * x["walls"], variables=kinds)
+    points = [{"alloy": 7.0, "walls": [0.5, 1]}, {"walls": np.array([0.25, 0]), "alloy": 2.5}]
+    records = [{"alloy": 7.0, "walls[0]": 0.5, "walls[1]": 1, "f1": 3.5}]
+    codes = [[1, 0.5, 1], [0, 0.25, 0]]
+    space = model_of(problem).space
+    assert start_points.checked(space, points).tolist() == codes
+    assert start_points.checked(space, records).tolist() == codes[:1]
+    traced = jax.jit(lambda walls: problem.evaluate([each | {"walls": walls} for each in points]))
+    assert traced(np.ones(2))[0].tolist() == [[7, 7], [2.5, 2.5]]
+    with pytest.raises(ValueError, match=r"initial\[1\] must have the structure"):
+        start_points.checked(space, [points[0], {"alloy": 7.0}])
+
+    flat = model_of(mocsa.Problem(lambda x: x, 0, [1, 1], variable_names=["a", "b"])).space
+    assert start_points.checked(flat, [{"b": 1, "a": 0}, {"a": 1, "b": 1}]).tolist() == [
+        [0, 1],
+        [1, 1],
+    ]

@@ -278,10 +278,11 @@ class Campaign:
     def take_earlier(self) -> None:
         """Take in those of the call's earlier evaluations that the searches do not have yet."""
         if self._earlier is not None:
-            values = self._earlier.readings.numbers[:, : self.call.model.stated_sizes.total]
-            diagnosis.warn_if_repeats_differ(self._earlier.x, values)
+            (x, readings), count = self._earlier, self.call.model.stated_sizes.total
+            diagnosis.warn_if_repeats_differ(x, readings.numbers[:, :count])
+            averaged = self._earlier.averaged(count)
             for search in self.searches:
-                search.take_earlier(self._earlier.x, self._earlier.readings)
+                search.take_earlier(x, averaged)
 
     def ask(self, index: int, count: int | None = None) -> np.ndarray:
         """(k, n) all points that one seed waits for, or up to `count` that are not given out."""

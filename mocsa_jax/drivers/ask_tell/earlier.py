@@ -140,6 +140,21 @@ class Earlier(NamedTuple):
     x: np.ndarray
     readings: Readings
 
+    def averaged(self, count: int) -> Readings:
+        """With each point's `count` values replaced by their mean over its rows that have them.
+
+        A search takes one row of each point, and so the order of the rows does not matter.
+        """
+        numbers = self.readings.numbers.copy()
+        rows = np.flatnonzero(np.isfinite(numbers[:, :count]).all(axis=1))
+        _, points, sizes = np.unique(self.x[rows], axis=0, return_inverse=True, return_counts=True)
+        for point in np.flatnonzero(sizes > 1):
+            own = rows[points.ravel() == point]
+            # So summed, neither the order nor equal values leave a rounding error.
+            values = np.sort(numbers[own, :count], axis=0)
+            numbers[own, :count] = values[0] + (values - values[0]).mean(axis=0)
+        return self.readings._replace(numbers=numbers)
+
 
 def checked(model: Model, given: object, equality_tolerance: float) -> Earlier:
     """What `given` holds for this problem. Rows that are no points of its space are left out."""
@@ -154,23 +169,7 @@ def checked(model: Model, given: object, equality_tolerance: float) -> Earlier:
     readings = Readings(np.hstack([f, constraints, floats]), _notes(table, names, exact))
 
     x, kept = _points(source, table, model.space, names)
-    return _with_repeats_averaged(Earlier(x, readings.of_rows(kept)), model.stated_sizes.total)
-
-
-def _with_repeats_averaged(given: Earlier, count: int) -> Earlier:
-    """Each row that has its first `count` readings gets their mean over all such rows of its point.
-
-    A search takes one row of each point, and so the order of the rows does not matter.
-    """
-    numbers = given.readings.numbers.copy()
-    rows = np.flatnonzero(np.isfinite(numbers[:, :count]).all(axis=1))
-    _, points, repeats = np.unique(given.x[rows], axis=0, return_inverse=True, return_counts=True)
-    for point in np.flatnonzero(repeats > 1):
-        own = rows[points.ravel() == point]
-        # So summed, neither the order nor equal values leave a rounding error.
-        values = np.sort(numbers[own, :count], axis=0)
-        numbers[own, :count] = values[0] + (values - values[0]).mean(axis=0)
-    return given._replace(readings=given.readings._replace(numbers=numbers))
+    return Earlier(x, readings.of_rows(kept))
 
 
 def _notes(table: Columns, names: Names, exact_extras: list[dict[str, object]]) -> Notes:

@@ -248,10 +248,59 @@ def test_an_empty_table_changes_nothing(first):
     )
 
 
-def test_a_penalty_of_a_failed_row_is_no_value_and_of_replicates_the_first_good_one_counts():
-    table = {"x1": [0.5] * 3 + [0.25], "x2": [0] * 4, "x3": [0] * 4, "violation": [0] * 4}
-    table |= {"f1": [-9, 1, 2, -9], "f2": [-9, 1, 2, -9], "failed": [True, False, False, True]}
-    with pytest.warns(UserWarning, match="different values for the same point in evaluated"):
-        log = run(outputs, 1, evaluated=table).evaluated
-    np.testing.assert_array_equal(log.f[:2], [[1, 1], [np.nan, np.nan]])
-    run(outputs, 1, evaluated=table | {"f1": [-9, 1, 1.0001, -9], "f2": [-9, 1, 1, -9]})
+def test_a_penalty_of_a_failed_row_is_no_value_and_replicates_count_by_their_mean():
+    table = {"x1": [0.5] * 4 + [0.25], "x2": [0] * 5, "x3": [0] * 5, "violation": [0] * 5}
+    table |= {"f1": [-9, 0.1, 0.2, 0.9, -9], "f2": [-9, *[0.1] * 3, -9], "failed": [1, 0, 0, 0, 1]}
+    table, logs = pandas.DataFrame(table), []
+    for order in ([0, 1, 2, 3, 4], [3, 0, 2, 1, 4]):
+        with pytest.warns(UserWarning, match="different values for the same point in evaluated"):
+            logs.append(run(outputs, 1, evaluated=table.iloc[order]).evaluated.f[:2])
+    np.testing.assert_array_equal(*logs)
+    assert logs[0][0].tolist() == [pytest.approx(0.4), 0.1] and np.isnan(logs[0][1]).all()
+    run(outputs, 1, evaluated=table.assign(f1=[-9, 1, 1.0001, 1, -9]))
+
+
+def with_marks(path, **columns):
+    """Three trials, of which the first has placeholder zeros."""
+    table = {"x1": [0.1, 0.2, 0.3], "x2": 0, "x3": 0, "f1": [0, 1, 2], "f2": [0, 2, 1]}
+    table = pandas.DataFrame(table | {"violation": 0} | columns)
+    if path is not None:
+        table.to_csv(path)
+    return earlier.checked(model_of(box()), table if path is None else path, 0).readings
+
+
+@pytest.mark.parametrize("in_file", [False, True])
+@pytest.mark.parametrize(
+    "columns",
+    [
+        {"failed": ["yes", "no", ""]},
+        {"failed": ["True", "False", " FALSE"]},
+        {"failed": [1.0, np.nan, 0.0]},
+        {"failed": ["x", None, "ok"]},
+        {"failed": pandas.array([True, None, False], "boolean")},
+        {"failure": ["Timeout", "", None]},
+        {"failure": ["the mesh folded", "none", "no"]},
+        {"failed": [None, False, None], "failure": ["crash", None, None]},
+    ],
+)
+def test_a_failed_trial_is_known_however_it_is_marked(columns, in_file, tmp_path):
+    readings = with_marks(tmp_path / "log.csv" if in_file else None, **columns)
+    np.testing.assert_array_equal(readings.numbers[:, :2], [[np.nan] * 2, [1, 2], [2, 1]])
+    if columns.get("failure", [""])[0] == "Timeout":
+        assert readings.notes[0].failure == "timeout"
+
+
+@pytest.mark.parametrize(
+    ("columns", "message"),
+    [
+        (
+            {"failed": ["no", "maybe", "no"]},
+            "row 1 of evaluated has 'maybe' in the column 'failed'",
+        ),
+        ({"failed": [0, 0, 2]}, "row 2 of evaluated has '2'"),
+        ({"failed": [False] * 3, "failure": ["crash", "", ""]}, "row 0 .* did not fail; clear one"),
+    ],
+)
+def test_a_mark_that_could_mean_either_is_refused(columns, message):
+    with pytest.raises(ValueError, match=message):
+        with_marks(None, **columns)
