@@ -26,6 +26,7 @@ FINEST_ACCURACY = 1e-12  # In ranges. The multipliers are then right to about si
 CONFIRMATIONS = 2  # Iterations in a row that expect no gain, since one may misjudge the curvature.
 WINDOW = 10  # Iterations. A search that makes no progress in so many is stuck, as at a kink.
 LAST_STEPS = 3  # Of a search that is stuck. They seek feasibility alone, so that its gain is kept.
+ONLY_JUST = 1e-3  # In the unit box. A point so little outside may be there by noise alone.
 SUFFICIENT_FALL = 0.5  # Of the barrier or of the distance to the constraints, to count as progress.
 
 
@@ -39,6 +40,8 @@ class Goal(NamedTuple, Generic[AnyArray]):
         equalities: (q,) the values to keep them at. A run leaves them anywhere within their
             `tolerance`, and to move them to 0 could make an objective worse.
         is_fixed: (n,) the variables that stay as they are.
+        roughness: by what factor the values err more than by their own rounding, as those of a
+            solver do. The search stays so much further inside its constraints.
     """
 
     weights: AnyArray
@@ -47,6 +50,7 @@ class Goal(NamedTuple, Generic[AnyArray]):
     equalities: AnyArray
     tolerance: AnyArray
     is_fixed: AnyArray
+    roughness: AnyArray
 
 
 class Found(NamedTuple, Generic[AnyArray]):
@@ -54,11 +58,15 @@ class Found(NamedTuple, Generic[AnyArray]):
 
     Attributes:
         values: (r,) those that the functions return, with all objectives to be minimized.
+        last_x: (n,) where the search stood at its end.
+        lost_gain: how much cheaper that is, if it only just breaks a constraint; otherwise 0.
     """
 
     x: AnyArray
     values: AnyArray
     is_feasible: AnyArray
+    last_x: AnyArray
+    lost_gain: AnyArray
     iterations: AnyArray
 
 
@@ -86,7 +94,7 @@ class _Exact(Descent):
         best: Best,
     ) -> tuple[Attempt, Best]:
         found = descent.evaluated(limits, memory, proposal, moves)
-        cost, noise = _cost(limits, found.point), _noise(limits, found.point)
+        cost, noise = _cost(limits, found.point), descent.ROUNDINGS * _rounding(limits, found.point)
         wins = self._is_feasible(limits, found) & (cost <= best.cost + noise)
         later = Best(found.x, found.values, jnp.zeros_like(cost), jnp.minimum(cost, best.cost))
         return found, select(wins, later, best)
@@ -111,8 +119,9 @@ def _cost(limits: Limits, point: Linearization) -> Array:
     return (limits.weights * point.limits[: limits.r]).sum()
 
 
-def _noise(limits: Limits, point: Linearization) -> Array:
-    return descent.ROUNDINGS * (limits.weights * point.noise).sum()
+def _rounding(limits: Limits, point: Linearization) -> Array:
+    """That of the cost."""
+    return (limits.weights * point.noise).sum()
 
 
 # --- Going on until a search has converged, or is stuck.
@@ -168,7 +177,9 @@ def converged(
         goes_on, functools.partial(_next, minimizer, limits, most_iterations), start
     )
     values = limits.problem.model.stated_values(end.best.values[None])[0]
-    return Found(end.best.x, values, end.best.penalty == 0, end.iterations)
+    only_just = limits.distance(end.point) < ONLY_JUST
+    lost_gain = jnp.where(only_just, end.best.cost - _cost(limits, end.point), 0)
+    return Found(end.best.x, values, end.best.penalty == 0, end.memory.x, lost_gain, end.iterations)
 
 
 def _next(minimizer: _Exact, limits: Limits, most_iterations: int, search: _Search) -> _Search:
@@ -177,8 +188,10 @@ def _next(minimizer: _Exact, limits: Limits, most_iterations: int, search: _Sear
     memory, point, best = minimizer.iterate(
         limits, search.iterations, late, search.memory, search.point, search.best
     )
-    is_kept = best.cost <= _cost(limits, point) + _noise(limits, point)
-    is_converged = is_kept & (memory.remaining_gain < limits.problem.accuracy)
+    accuracy, rounding = limits.problem.accuracy, _rounding(limits, point)
+    is_kept = best.cost <= _cost(limits, point) + descent.ROUNDINGS * rounding
+    has_no_gap = memory.duals.barrier < accuracy + rounding
+    is_converged = is_kept & has_no_gap & (memory.remaining_gain < accuracy)
 
     iterations = search.iterations + 1
     mark, has_progressed = _progress(limits, memory, point, search.mark)
@@ -214,6 +227,27 @@ def _progress(
     return now, gains | narrows | (now.distance < SUFFICIENT_FALL * before.distance)
 
 
+# --- A goal as the descent takes it.
+
+
+class _ExactLimits(Limits):
+    """Those of a search that starts right on its caps, and must end right on them."""
+
+    def __init__(self, problem: LocalProblem, scalarization: Scalarization, roughness: Array):
+        super().__init__(problem, scalarization)
+        self._roughness = roughness
+
+    def beyond(self, point: Linearization, slack: Array | float) -> Array:
+        """It starts with slacks that it does not have yet.
+
+        If only a broken limit counted that lack, the least step across would seem a long one.
+        """
+        return jnp.maximum(point.limits + slack, 0)
+
+    def rounding_error(self, x: Array, sizes: Array, jacobian: Array) -> Array:
+        return self._roughness * super().rounding_error(x, sizes, jacobian)
+
+
 def _limits_of(model: Model, args: PyTree, goal: Goal[Array]) -> Limits:
     """The caps are targets for limits of 0, so that the descent sees how coarsely they round."""
     (m, p, q), dtype = model.stated_sizes, goal.caps.dtype
@@ -230,4 +264,5 @@ def _limits_of(model: Model, args: PyTree, goal: Goal[Array]) -> Limits:
         accuracy=accuracy_in(dtype),
     )
     no_reference, no_stiffness = jnp.zeros(m, dtype), jnp.zeros((), dtype)
-    return Limits(problem, Scalarization(no_reference, goal.units, goal.weights, no_stiffness))
+    scalarization = Scalarization(no_reference, goal.units, goal.weights, no_stiffness)
+    return _ExactLimits(problem, scalarization, goal.roughness)

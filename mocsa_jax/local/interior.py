@@ -97,7 +97,7 @@ class Limits:
             free &= ~problem.is_fixed
         jacobian = jnp.where(free[None], jacobian, 0)
         sizes = jnp.maximum(abs(values) * slopes, abs(compressed))
-        noise = self._rounding_error(x, sizes, jacobian)
+        noise = self.rounding_error(x, sizes, jacobian)
         limits = self._limits(x, compressed, noise)
         lengths = jnp.sqrt((jacobian**2).sum(axis=1))
         return values, Linearization(limits, jacobian, lengths, noise, free)
@@ -111,10 +111,14 @@ class Limits:
         """How far the point is from meeting its broken constraints with `slack` (L,) to spare."""
         if not self.has_constraints:
             return jnp.zeros((), point.limits.dtype)
-        beyond = jnp.where(point.limits > 0, point.limits + slack, 0)
+        beyond = self.beyond(point, slack)
         miss = jnp.where(self.is_equality, abs(point.limits), beyond)[: self.r] - point.noise
         counts = self.is_constraint & (point.slopes > 0) & (miss > 0)
         return jnp.sqrt((jnp.where(counts, miss / point.norms, 0) ** 2).sum())
+
+    def beyond(self, point: Linearization, slack: Array | float) -> Array:
+        """(L,) by how much each broken limit must fall to have that `slack`."""
+        return jnp.where(point.limits > 0, point.limits + slack, 0)
 
     def any_broken(self, point: Linearization) -> Array:
         """Whether a constraint is broken, or an equality has used up half of its tolerance."""
@@ -133,7 +137,7 @@ class Limits:
         of_all = Compression(*jnp.pad(jnp.stack(compression), ((0, 0), (0, sizes.constraints))))
         return of_all.of(values), of_all.slope(values)
 
-    def _rounding_error(self, x: Array, sizes: Array, jacobian: Array) -> Array:
+    def rounding_error(self, x: Array, sizes: Array, jacobian: Array) -> Array:
         """(r,) what rounding x, and rounding values of these `sizes` (r,), may change."""
         through_x = (abs(jacobian) * abs(x * self.problem.inverse_widths)[None]).sum(axis=1)
         return jnp.finfo(x.dtype).eps * (through_x + sizes / self.units)

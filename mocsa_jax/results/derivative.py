@@ -245,6 +245,7 @@ def polished(model: Model, args: PyTree, front: FinalFront, weights: Array) -> A
         equalities=model.evaluate(front.x, args)[:, model.sizes.equality_rows],
         tolerance=jnp.full(slots, jnp.inf, dtype),
         is_fixed=jnp.zeros(front.x.shape, bool),
+        roughness=jnp.ones(slots, dtype),
     )
     search = functools.partial(converged, model, args, most_iterations=MOST_ITERATIONS)
     found = model.map_points(search, goal, front.x, front.mask & (front.violation == 0))

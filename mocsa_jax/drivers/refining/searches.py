@@ -25,6 +25,7 @@ FAR = 1e-3  # In ranges, the gain of such a search.
 SETTLED = 1000
 SAME = 100
 ON_LIMIT = 1e-4  # In ranges. It allows for the rounding of an objective that is far from 0.
+ROUGHNESSES = (10, 100, 1000)  # As in `Goal`. A linear solve loses about so much of its precision.
 STARTS = 2  # On each side of a limit. The nearest solution may have the wrong discrete variables.
 
 
@@ -75,32 +76,42 @@ class Refiner:
     def assess(self, designs: Designs) -> Assessment[np.ndarray]:
         return self.programs.assess(designs.x, self.units_at(designs.f))
 
-    def _lowered(
-        self,
-        starts: Designs,
-        objectives: np.ndarray,
-        caps: np.ndarray,
-        keeps_equalities: np.ndarray | bool = False,
-        is_fixed: np.ndarray | bool = False,
-    ) -> Designs:
-        """The ends of k searches, each in one of the `objectives` (k,) under `caps` (k, m) or (m,).
+    def _lowered(self, starts: Designs, objectives: np.ndarray, caps: np.ndarray) -> Designs:
+        """The ends of k searches, each in one of the `objectives` (k,), under `caps` (..., m)."""
+        return self._searched(starts, self._goals(starts, objectives, caps))
 
-        The equalities are met exactly, unless a search `keeps_equalities` (k,) as they start.
-        """
-        (k, m), sizes = starts.f.shape, self.programs.model.sizes
-        if not k:
-            return starts
-        is_lowered = np.eye(m, dtype=bool)[objectives]
-        at_start = starts.constraints[:, sizes.inequalities :]
-        goal = Goal(
-            weights=is_lowered.astype(float),
+    def _goals(self, starts: Designs, objectives: np.ndarray, caps: np.ndarray) -> Goal[np.ndarray]:
+        k, m = starts.f.shape
+        return Goal(
+            weights=np.eye(m)[objectives],
             units=self.units_at(starts.f),
             caps=np.broadcast_to(caps, (k, m)),
-            equalities=np.where(np.reshape(keeps_equalities, (-1, 1)), at_start, 0),
+            equalities=np.zeros((k, self.programs.model.sizes.equalities)),
             tolerance=np.full(k, self.tolerance),
-            is_fixed=np.broadcast_to(is_fixed, starts.x.shape),
+            is_fixed=np.zeros(starts.x.shape, bool),
+            roughness=np.ones(k),
         )
-        found = self.programs.minimize(goal, starts.x)
+
+    def _searched(
+        self, starts: Designs, goals: Goal[np.ndarray], has_room: np.ndarray | bool = True
+    ) -> Designs:
+        """The ends of k searches.
+
+        One that `has_room` (k,), yet ends just outside, goes on as if the values were rougher.
+        """
+        k, m = starts.f.shape
+        if not k:
+            return starts
+        found, objectives = self.programs.minimize(goals, starts.x), goals.weights.argmax(axis=1)
+        for roughness in ROUGHNESSES:
+            rows = np.flatnonzero(has_room & (found.lost_gain > SETTLED * self._accuracy))
+            if not len(rows):
+                break
+            wary = rows_of(goals, rows)._replace(roughness=np.full(len(rows), roughness))
+            again = self.programs.minimize(wary, found.last_x[rows])
+            lowered = again.values[np.arange(len(rows)), objectives[rows]]
+            is_no_worse = lowered <= found.values[rows, objectives[rows]]
+            found = _replaced(found, rows[is_no_worse], rows_of(again, is_no_worse))
         return Designs(found.x, found.values[:, :m], found.values[:, m:], found.is_feasible)
 
     # --- Every solution, with no objective worse.
@@ -140,12 +151,16 @@ class Refiner:
         self, starts: Designs, found: Assessment[np.ndarray], objectives: np.ndarray
     ) -> Designs:
         """Each of the `starts`, or a better design. One that is infeasible may give up its caps."""
+        is_feasible, p = starts.is_feasible[:, None], self.programs.model.sizes.inequalities
+        goals = self._goals(starts, objectives, starts.f)
         # Bounds may hold another objective at its very least, and its cap then leaves no room.
-        has_no_weight = found.weights[np.arange(len(objectives)), objectives] < NO_WEIGHT
-        is_fixed = found.is_pressed & (has_no_weight & starts.is_feasible)[:, None]
-        may_rise = np.eye(starts.f.shape[1], dtype=bool)[objectives] & ~starts.is_feasible[:, None]
-        caps = np.where(may_rise, np.inf, starts.f)
-        ends = self._lowered(starts, objectives, caps, starts.is_feasible, is_fixed)
+        has_weight = (found.weights * goals.weights).sum(axis=1) >= NO_WEIGHT
+        goals = goals._replace(
+            caps=np.where(is_feasible | (goals.weights == 0), goals.caps, np.inf),
+            equalities=np.where(is_feasible, starts.constraints[:, p:], 0),
+            is_fixed=is_feasible & ~has_weight[:, None] & found.is_pressed,
+        )
+        ends = self._searched(starts, goals, has_room=has_weight)
 
         stuck = np.flatnonzero(~starts.is_feasible & ~ends.is_feasible)
         uncapped = self._lowered(rows_of(starts, stuck), objectives[stuck], np.array(np.inf))
