@@ -25,6 +25,7 @@ PAGES = {
 }
 SLOW_PAGES = [
     "composing",
+    "deciding",
     "devices",
     "networks",
     "problems",

@@ -313,7 +313,7 @@ def _on_same_piece(model: Model, front: FinalFront) -> Array:
 FEWEST_DRAWS = 64
 MOST_DRAWS = 1024
 
-# Solutions across a surface, with which the derivative of a least weighted sum is within 5%. Its
+# Solutions across a surface, with which the derivative of a least weighted sum errs by about 5%. Its
 # error is of the second order in the gap between two solutions, which no derivative of theirs has.
 ENOUGH_ACROSS = 17
 
@@ -367,7 +367,7 @@ def _warn_if_coarse(model: Model, front: FinalFront) -> None:
         checks.warn(
             f"{slots} solutions trace a front of {m} objectives only coarsely, so the derivative "
             "of a least weighted sum may be off by a fifth or more; that of each objective's best "
-            f"value is right. It takes a bank_size of about {enough:,} to come within 5%"
+            f"value is right. It takes a bank_size of about {enough:,} to come to 5%"
         )
 
 

@@ -62,8 +62,7 @@ def chosen_row(scaled: np.ndarray, allowed: np.ndarray, weights: np.ndarray | No
 CONVERGED = 0.01  # An `optimality` up to this leaves the prices right to about a percent.
 NEAR_LIMIT = 1e-3  # Of a constraint's typical size. With no multiplier, so near counts as active.
 NO_WEIGHT = 1e-3  # An objective's share of the weights, in ranges. With less it is hardly traded.
-MOST_LINES = 20  # Of constraints.
-MOST_ENTRIES = 100  # Of one array of variables.
+MOST_SHOWN = 20  # Of the constraints, and of the variables.
 
 
 class _Fields(NamedTuple):
@@ -84,15 +83,13 @@ class Solution(_Fields):
     def of(cls, front: "Front", row: int) -> "Solution":
         x = front.schema.packing.unflatten(front.flat_x[row].copy())
         solution = cls(x, front.f[row].copy(), row)
-        lines = _objectives(front, row) + _constraints(front, row) + _verdict(front, row)
+        parts = (_objectives, _variables, _constraints, _verdict)
+        lines = [line for part in parts for line in part(front, row)]
         solution.description = "\n  ".join([f"Solution in row {row} of {len(front)}", *lines])
         return solution
 
     def __repr__(self) -> str:
-        if self.description is None:
-            return super().__repr__()
-        with np.printoptions(threshold=MOST_ENTRIES):
-            return f"{self.description}\n  x: {self.x}"
+        return self.description or super().__repr__()
 
 
 def constraint_names(constraints: Extras) -> list[str]:
@@ -111,6 +108,16 @@ def _objectives(front: "Front", row: int) -> list[str]:
     return lines
 
 
+def _variables(front: "Front", row: int) -> list[str]:
+    packing, count = front.schema.packing, front.flat_x.shape[1]
+    if count > MOST_SHOWN:
+        return [f"x: {count:,} variables"]
+    cells = [column.tolist()[0] for column in packing.columns(front.flat_x[row : row + 1])]
+    texts = [f"{cell:.6g}" if isinstance(cell, float) else str(cell) for cell in cells]
+    pairs = zip(packing.column_names(front.variable_names), texts, strict=True)
+    return ["x: " + ", ".join(f"{name} = {text}" for name, text in pairs)]
+
+
 def _constraints(front: "Front", row: int) -> list[str]:
     """The active ones, with the dearest first."""
     if front.flat_constraints is None:
@@ -119,9 +126,9 @@ def _constraints(front: "Front", row: int) -> list[str]:
     active = _active(front, row)
     if not len(active):
         return ["No constraint is active."]
-    lines = [f"  {names[i]}: {values[i]:.3g}{_price(front, row, i)}" for i in active[:MOST_LINES]]
-    if len(active) > MOST_LINES:
-        lines.append(f"  ... and {len(active) - MOST_LINES} more")
+    lines = [f"  {names[i]}: {values[i]:.3g}{_price(front, row, i)}" for i in active[:MOST_SHOWN]]
+    if len(active) > MOST_SHOWN:
+        lines.append(f"  ... and {len(active) - MOST_SHOWN} more")
     return ["Active constraints:" if front.feasible else "Active or broken constraints:", *lines]
 
 

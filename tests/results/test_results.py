@@ -68,7 +68,11 @@ def test_a_picked_solution_is_still_three_fields(batch):
     picked = batch[0].pick()
     x, f, row = picked
     assert picked._fields == ("x", "f", "row") and (x == batch[0].x[row]).all()
-    assert f"f2: {f[1]:.6g}\n  x: [" in str(picked) == str(pickle.loads(pickle.dumps(picked)))
+    assert (
+        f"f2: {f[1]:.6g}\n  x: x1 = {x[0]:.6g}, x2"
+        in str(picked)
+        == str(pickle.loads(pickle.dumps(picked)))
+    )
     assert "row=0" in repr(picked._replace(row=0))
 
 

@@ -20,10 +20,7 @@ from mocsa_jax.tools.arrays import Tree, with_rows, working_dtype
 
 SWEEPS = 3  # Over the objectives. A search that has come far may have stopped short.
 FAR = 1e-3  # In ranges, the gain of such a search.
-# In `exact.accuracy_in`. With a smaller residual a search has only roundings to gain, and a new
-# design that is nearer to a known one is the same.
-SETTLED = 1000
-SAME = 100
+SAME = 100  # In `exact.accuracy_in`. A new design that is so near to a known one is the same.
 ON_LIMIT = 1e-4  # In ranges. It allows for the rounding of an objective that is far from 0.
 ROUGHNESSES = (10, 100, 1000)  # As in `Goal`. A linear solve loses about so much of its precision.
 STARTS = 2  # On each side of a limit. The nearest solution may have the wrong discrete variables.
@@ -52,6 +49,11 @@ def rows_of(arrays: Tree, rows: np.ndarray) -> Tree:
     return jax.tree.map(lambda array: array[rows], arrays)
 
 
+def _negligible() -> float:
+    """A residual or a gain that is worth no search. The gain goes as the residual's square."""
+    return float(np.finfo(working_dtype()).eps) ** 0.5
+
+
 def _replaced(arrays: Tree, rows: np.ndarray, others: Tree) -> Tree:
     return jax.tree.map(lambda array, other: with_rows(array, rows, other), arrays, others)
 
@@ -68,10 +70,6 @@ class Refiner:
     programs: Programs
     units_at: Callable[[np.ndarray], np.ndarray]
     tolerance: float
-
-    @property
-    def _accuracy(self) -> float:
-        return exact.accuracy_in(working_dtype())
 
     def assess(self, designs: Designs) -> Assessment[np.ndarray]:
         return self.programs.assess(designs.x, self.units_at(designs.f))
@@ -95,7 +93,7 @@ class Refiner:
     def _searched(
         self, starts: Designs, goals: Goal[np.ndarray], has_room: np.ndarray | bool = True
     ) -> Designs:
-        """The ends of k searches.
+        """The ends of k searches; or the start, marked as infeasible, of one that found nothing.
 
         One that `has_room` (k,), yet ends just outside, goes on as if the values were rougher.
         """
@@ -104,7 +102,7 @@ class Refiner:
             return starts
         found, objectives = self.programs.minimize(goals, starts.x), goals.weights.argmax(axis=1)
         for roughness in ROUGHNESSES:
-            rows = np.flatnonzero(has_room & (found.lost_gain > SETTLED * self._accuracy))
+            rows = np.flatnonzero(has_room & (found.lost_gain > _negligible()))
             if not len(rows):
                 break
             wary = rows_of(goals, rows)._replace(roughness=np.full(len(rows), roughness))
@@ -112,7 +110,9 @@ class Refiner:
             lowered = again.values[np.arange(len(rows)), objectives[rows]]
             is_no_worse = lowered <= found.values[rows, objectives[rows]]
             found = _replaced(found, rows[is_no_worse], rows_of(again, is_no_worse))
-        return Designs(found.x, found.values[:, :m], found.values[:, m:], found.is_feasible)
+        ends = Designs(found.x, found.values[:, :m], found.values[:, m:], found.is_feasible)
+        unmoved = starts._replace(is_feasible=found.is_feasible)
+        return _replaced(unmoved, found.is_feasible, rows_of(ends, found.is_feasible))
 
     # --- Every solution, with no objective worse.
 
@@ -144,7 +144,7 @@ class Refiner:
     def _may_gain(self, designs: Designs, found: Assessment[np.ndarray]) -> np.ndarray:
         """(k, m) the objectives that are worth a search from each design."""
         is_heaviest = found.weights == found.weights.max(axis=1, keepdims=True)
-        is_off = (found.residual > SETTLED * self._accuracy) | ~designs.is_feasible
+        is_off = (found.residual > _negligible()) | ~designs.is_feasible
         return (is_heaviest & is_off[:, None]) | (found.weights < NO_WEIGHT)
 
     def _no_worse(
@@ -235,7 +235,7 @@ class Refiner:
 
     def _new_among(self, found: Designs, known: Designs) -> Designs:
         """Without those that only differ by rounding from a `known` design, or an earlier one."""
-        f, rounding = np.vstack([known.f, found.f]), SAME * self._accuracy
+        f, rounding = np.vstack([known.f, found.f]), SAME * exact.accuracy_in(working_dtype())
         is_new = [
             (abs(f[:place] - f[place]) > rounding * self.units_at(f[place])).any(axis=1).all()
             for place in range(len(known.f), len(f))
