@@ -327,3 +327,9 @@ def test_counting_what_a_program_launches():
     assert thrice["kernels"] > 3 * counts["kernels"]
     assert (thrice["waits"], thrice["open loops"]) == (13, 0)
     assert hlo.rounded_products(text) == 1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("part", ["accuracy", "speed", "optimality"])
+def test_the_benchmarks_of_refining(part, script):
+    assert "| dispatch " in script(f"benchmarks/decisions.py {part} --seeds 1 --only dispatch")

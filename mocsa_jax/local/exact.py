@@ -71,7 +71,7 @@ class Found(NamedTuple, Generic[AnyArray]):
 
 
 def accuracy_in(dtype: np.dtype) -> float:
-    """In ranges: the least gain that is worth a search."""
+    """In ranges: the least gain that a search goes on for."""
     return max(float(np.finfo(dtype).eps), FINEST_ACCURACY)
 
 
@@ -101,18 +101,17 @@ class _Exact(Descent):
 
     def _is_feasible(self, limits: Limits, found: Attempt) -> Array:
         """Every cap and constraint holds, and no equality gains by straying from its target."""
-        model = limits.problem.model
-        f, inequalities, equalities = model.stated_sizes.split(
-            model.stated_values(found.values[None])
-        )
-        rows = model.sizes.equality_rows
-        is_on_target = abs(found.point.limits[rows]) <= descent.ROUNDINGS * found.point.noise[rows]
-        holds = [
-            f[0] <= self.goal.caps,
-            inequalities[0] <= 0,
-            abs(equalities[0]) <= self.goal.tolerance,
+        model, point = limits.problem.model, found.point
+        values, rows = model.stated_values(found.values[None]), model.sizes.equality_rows
+        f, inequalities, equalities = (part[0] for part in model.stated_sizes.split(values))
+        conditions = [
+            jnp.isfinite(found.values),
+            f <= self.goal.caps,
+            inequalities <= 0,
+            abs(equalities) <= self.goal.tolerance,
+            abs(point.limits[rows]) <= descent.ROUNDINGS * point.noise[rows],
         ]
-        return jnp.concatenate([*holds, is_on_target, jnp.isfinite(found.values)]).all()
+        return jnp.concatenate(conditions).all()
 
 
 def _cost(limits: Limits, point: Linearization) -> Array:
@@ -173,9 +172,9 @@ def converged(
         return is_wanted & has_time & (search.confirmed < CONFIRMATIONS)
 
     start = control_flow.batched_alike(control_flow.varying_like(start, (args, goal, x)))
-    end = control_flow.while_loop(
-        goes_on, functools.partial(_next, minimizer, limits, most_iterations), start
-    )
+    iterate = functools.partial(_next, minimizer, limits, most_iterations)
+    end = control_flow.while_loop(goes_on, iterate, start)
+
     values = limits.problem.model.stated_values(end.best.values[None])[0]
     only_just = limits.distance(end.point) < ONLY_JUST
     lost_gain = jnp.where(only_just, end.best.cost - _cost(limits, end.point), 0)

@@ -10,8 +10,8 @@ constraint thus takes a force only as far as it is near, and no tolerance has to
 The bounds are constraints too, whose multipliers follow from the others'. What is left of the two
 sides is the *residual*.
 
-Objectives are measured in the front's ranges. Each variable is measured in the way that changes an
-objective by a whole range, or in its own range if that is shorter, so generous bounds do no harm.
+Objectives are measured in the front's ranges. A step of length 1 changes one of them by about a
+whole range, so neither the user's units nor generous bounds matter.
 """
 
 import functools
@@ -24,6 +24,7 @@ from jax import Array, lax
 from mocsa_jax.local.dense import cholesky, product, solve_positive
 from mocsa_jax.local.interior import STEEPEST
 from mocsa_jax.model.evaluation import Model
+from mocsa_jax.model.space import Space
 from mocsa_jax.tools import control_flow
 from mocsa_jax.tools.arrays import AnyArray, array_module, select, take
 
@@ -37,7 +38,7 @@ LEAST_NUDGE = 1e-12
 REACH = 0.1
 TOUCHING = 1e-4  # A hundred roundings of float32. So near a constraint is active with no force too.
 FARTHEST = 1e3  # A constraint so far off takes no force, and its square still fits float32.
-LEAST_DISTANCE = 8  # In roundings. It bounds the force of a constraint that can hardly move x.
+ROUNDINGS = 8  # No distance counts as less, which bounds the force of one that can hardly move x.
 MOST_ROUNDS = 20  # Of choosing the forces that are positive. A converged point needs two or three.
 STEADY = 0.01  # A round that changes the residual by a smaller share, or by roundings, is the last.
 # A normal repeats others if so little of its length is its own. Float32 resolves a tenth of that.
@@ -108,7 +109,7 @@ def surroundings(
     is_finite = (abs(jnp.vstack([slopes, normals])) * widths[None] < STEEPEST).all(axis=0)
     moves = is_finite & (widths > 0)
     slopes, normals = (jnp.where(moves[None], rows, 0) for rows in (slopes, normals))
-    steps = jnp.where(moves, widths / jnp.maximum(abs(slopes).max(axis=0) * widths, 1), 1)
+    steps = jnp.where(moves, _steps(model.space, x, slopes), 1)
 
     normals *= steps[None]
     lengths = jnp.linalg.norm(normals, axis=1)
@@ -128,6 +129,20 @@ def surroundings(
         steps=steps,
         has_slopes=(is_finite | (widths == 0)).all(),
     )
+
+
+def _steps(space: Space, x: Array, slopes: Array) -> Array:
+    """(n,) the units of the variables at x (n,), where the objectives have `slopes` (m, n).
+
+    Each is the variable's range, or the shorter step that changes an objective by a whole range.
+    Where many variables each do little, all grow until they do that together. But they do not pass
+    the longest way there is: the box's diagonal, and with no bounds also the way from the start.
+    """
+    widths = space.real_widths()
+    steps = widths / jnp.maximum(abs(slopes).max(axis=0) * widths, 1)
+    from_start = (x - space.centre.astype(x.dtype)) * space.inverse_widths()
+    longest = space.size**0.5 + jnp.linalg.norm(jnp.where(space.unbounded, from_start, 0))
+    return steps * jnp.clip(1 / jnp.linalg.norm(slopes * steps[None], axis=1).max(), 1, longest)
 
 
 # --- Finding the forces: least squares with signs, by guessing which of them are positive.
@@ -182,6 +197,11 @@ class _Guess(NamedTuple):
     least_residual: Array
 
 
+def _roundings(dtype: np.dtype) -> float:
+    """A distance or a change of the residual that may be 0 in truth."""
+    return ROUNDINGS * float(np.finfo(dtype).eps)
+
+
 def _mobility(room: Array) -> Array:
     """The share of a pull's square that is left once a bound so far ahead has taken its part."""
     return room**2 / (1 + room**2)
@@ -203,8 +223,7 @@ def _next_guess(terms: _Terms, guess: _Guess) -> _Guess:
     residual = terms.residual(allowed)
     is_best = residual < guess.least_residual
     best = select(is_best, (allowed, residual), (guess.best, guess.least_residual))
-    roundings = LEAST_DISTANCE * jnp.finfo(forces.dtype).eps
-    changes = abs(residual - guess.residual) > STEADY * residual + roundings
+    changes = abs(residual - guess.residual) > STEADY * residual + _roundings(forces.dtype)
     rounds_left = jnp.where(changes, guess.rounds_left - 1, 0)
     return _Guess(forces, in_play, mobility, residual, rounds_left, *best)
 
@@ -213,9 +232,7 @@ def balance(around: Surroundings) -> Balance:
     """The forces that leave the least residual."""
     (m, _), c, dtype = around.slopes.shape, len(around.normals), around.slopes.dtype
     near = _nearest(around)
-    distances = jnp.clip(
-        take(around.distances, near), LEAST_DISTANCE * jnp.finfo(dtype).eps, FARTHEST
-    )
+    distances = jnp.clip(take(around.distances, near), _roundings(dtype), FARTHEST)
     terms = _Terms(
         rows=jnp.vstack([around.slopes, take(around.normals, near)]),
         distances=jnp.pad(distances, (m, 0)),

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple, TypeAlias
 import jax.numpy as jnp
 import numpy as np
 
+from mocsa_jax.model.kinds.kind import subscripts
 from mocsa_jax.tools import checks, labels
 from mocsa_jax.tools.arrays import AnyArray, array_module, working_dtype
 
@@ -207,6 +208,11 @@ def named(extras: Extras, columns: AnyArray) -> dict[str, AnyArray]:
     ends = np.cumsum([math.prod(shape) for _, shape in extras], dtype=int)
     parts = zip(extras, array_module(columns).split(columns, ends, axis=1), strict=False)
     return {name: part.reshape(len(part), *shape) for (name, shape), part in parts}
+
+
+def entry_names(extras: Extras) -> list[str]:
+    """One for each of those columns, such as "stress[2]"."""
+    return [name + index for name, shape in extras for index in subscripts(shape)]
 
 
 def numbers(name: str, output: Output, xp: ModuleType = np) -> Any:

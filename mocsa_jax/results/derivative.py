@@ -95,17 +95,20 @@ class _Followed(NamedTuple):
 
 def _followed(model: Model, args: PyTree, front: FinalFront) -> _Followed:
     """Of all N solutions."""
-    margins = jnp.zeros((len(front.x), model.sizes.total), front.f.dtype)
-    if front.deviations is not None:
-        margins = DOUBT * front.deviations
-    of_one = functools.partial(_followed_at, model, args)
-    return model.map_points(of_one, front.x, front.units, front.violation, margins)
+    of_each = front.x, front.units, front.violation, front.holds_best, front.deviations
+    return model.map_points(functools.partial(_followed_at, model, args), *of_each)
 
 
 def _followed_at(
-    model: Model, args: PyTree, x: Array, units: Array, violation: Array, margins: Array
+    model: Model,
+    args: PyTree,
+    x: Array,
+    units: Array,
+    violation: Array,
+    holds_best: Array,
+    deviations: Array | None,
 ) -> _Followed:
-    """Of x (n,). Its values count as nearer to their limits by the `margins` (r,)."""
+    """Of one solution, with its rows of those arrays of a `FinalFront`."""
     m = len(units)
     values, jacobian = model.linearize(x, args)
     is_broken = (violation > 0) & (model.excess(values, 0) > LEAST_SHARE * violation)
@@ -114,15 +117,19 @@ def _followed_at(
     units = jnp.append(units, jnp.where(violation > 0, violation, 1))
     slopes = product(at_fixed_x, jacobian) / units[:, None]
 
-    # An infeasible solution is held by what resists its violation, whatever the objectives want.
-    sought = jnp.where(violation > 0, slopes[m:], slopes[:m])
-    slack = jnp.where(is_broken, jnp.inf, -values - margins)[m:]
+    # An end is held by what resists its own objective, though other weights may balance there too.
+    # And an infeasible solution is held by what resists its violation.
+    is_end, own = holds_best.any(), holds_best.argmax()
+    sought = jnp.where(is_end, slopes[own][None], slopes[:m])
+    sought = jnp.where(violation > 0, slopes[m:], sought)
+    cautious = values if deviations is None else values + DOUBT * deviations
+    slack = jnp.where(is_broken, jnp.inf, -cautious)[m:]
     around = optimality.surroundings(model, x, sought, jacobian[m:], slack)
     found = optimality.balance(around)
     following = follow(around, found, slopes * around.steps[None])
     return _Followed(
         response=at_fixed_x.at[:, m:].add(following.response * units[:, None]),
-        weights=found.weights,
+        weights=jnp.where(is_end, jax.nn.one_hot(own, m, dtype=x.dtype), found.weights),
         freedom=following.freedom[:m, :m],
         unconstrained=following.unconstrained[:m],
     )
@@ -232,11 +239,10 @@ MOST_ITERATIONS = 30  # Most searches take ten, and all wait for the slowest.
 
 
 def polished(model: Model, args: PyTree, front: FinalFront, weights: Array) -> Array:
-    """x (N, n). An end lowers its own objective, and any other solution that of most `weights`."""
+    """x (N, n). Each lowers the objective of most `weights` (N, m), and an end has no caps."""
     (slots, m), dtype = front.f.shape, front.f.dtype
     is_end, limits = front.holds_best.any(axis=1), goals.split(args)[1]
-    objectives = where(is_end, front.holds_best.astype(dtype), weights).argmax(axis=1)
-    is_lowered = objectives[:, None] == jnp.arange(m)[None]
+    is_lowered = weights.argmax(axis=1)[:, None] == jnp.arange(m)[None]
     caps = jnp.where(is_lowered | is_end[:, None], jnp.inf, front.f)
     goal = Goal(
         weights=is_lowered.astype(dtype),
@@ -313,8 +319,9 @@ def _on_same_piece(model: Model, front: FinalFront) -> Array:
 FEWEST_DRAWS = 64
 MOST_DRAWS = 1024
 
-# Solutions across a surface, with which the derivative of a least weighted sum errs by about 5%. Its
-# error is of the second order in the gap between two solutions, which no derivative of theirs has.
+# Solutions across a surface, with which the derivative of a least weighted sum errs by about 5%.
+# The error is of the second order in the gap between two solutions, so no derivative of theirs can
+# mend it.
 ENOUGH_ACROSS = 17
 
 FIRST_ORDER_ONLY = "a front has only first derivatives; take finite differences of its gradient"

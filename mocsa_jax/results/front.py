@@ -13,7 +13,6 @@ from mocsa_jax.model import outputs
 from mocsa_jax.model.black_box.readings import Failure, joined_extra, narrowed_extra
 from mocsa_jax.model.evaluation import Model
 from mocsa_jax.model.goals import Limits, PerObjective, per_objective
-from mocsa_jax.model.kinds.kind import subscripts
 from mocsa_jax.model.outputs import KINDS, Extras
 from mocsa_jax.model.packing import Packing
 from mocsa_jax.results import picking, subsets
@@ -216,9 +215,8 @@ def _entries(arrays: dict[str, np.ndarray]) -> list[tuple[str, np.ndarray]]:
     """A name such as "stress[2]" and a column (k,) for each entry of the arrays (k, ...)."""
     pairs: list[tuple[str, np.ndarray]] = []
     for name, array in arrays.items():
-        indices = subscripts(array.shape[1:])
-        entries = array.reshape(len(array), len(indices)).T
-        pairs += zip((name + index for index in indices), entries, strict=True)
+        names = outputs.entry_names(((name, array.shape[1:]),))
+        pairs += zip(names, array.reshape(len(array), len(names)).T, strict=True)
     return pairs
 
 

@@ -7,8 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from mocsa_jax.model.goals import PerObjective, per_objective
-from mocsa_jax.model.kinds.kind import subscripts
-from mocsa_jax.model.outputs import Extras
+from mocsa_jax.model.outputs import entry_names
 from mocsa_jax.tools import pareto
 from mocsa_jax.tools.arrays import PyTree
 
@@ -92,11 +91,6 @@ class Solution(_Fields):
         return self.description or super().__repr__()
 
 
-def constraint_names(constraints: Extras) -> list[str]:
-    """One for each entry, such as "stress[2]"."""
-    return [name + index for name, shape in constraints for index in subscripts(shape)]
-
-
 def _objectives(front: "Front", row: int) -> list[str]:
     lines = []
     for column, name in enumerate(front.objective_names):
@@ -122,7 +116,7 @@ def _constraints(front: "Front", row: int) -> list[str]:
     """The active ones, with the dearest first."""
     if front.flat_constraints is None:
         return []
-    values, names = front.flat_constraints[row], constraint_names(front.schema.constraints)
+    values, names = front.flat_constraints[row], entry_names(front.schema.constraints)
     active = _active(front, row)
     if not len(active):
         return ["No constraint is active."]

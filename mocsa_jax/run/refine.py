@@ -11,9 +11,10 @@ from mocsa_jax.drivers.refining.searches import Designs, Refiner, rows_of
 from mocsa_jax.model import goals
 from mocsa_jax.model.evaluation import Model, extras_at
 from mocsa_jax.model.goals import PerObjective
+from mocsa_jax.model.outputs import entry_names
 from mocsa_jax.model.problem import Problem, model_of, take_apart
 from mocsa_jax.results.front import Front, Schema, best_of, part_of
-from mocsa_jax.results.picking import CONVERGED, constraint_names
+from mocsa_jax.results.picking import CONVERGED
 from mocsa_jax.results.result import Batch, Result
 from mocsa_jax.tools import checks
 from mocsa_jax.tools.arrays import PyTree, working_dtype
@@ -80,10 +81,9 @@ def _check_call(problem: Problem, front: Front) -> None:
             "initial=front.x)"
         )
     if not isinstance(front, Front):
-        hint = "pass batch.merge() or batch[i]" if isinstance(front, Batch) else ""
+        remedy = "batch.merge()" if isinstance(front, Batch) else "what minimize returns"
         raise TypeError(
-            f"front must be a result or a front of one, got {type(front).__name__}; "
-            + (hint or "pass what minimize returns, or its subset")
+            f"front must be a result or a front of one, got {type(front).__name__}; pass {remedy}"
         )
     if not len(front):
         raise ValueError("front holds no solution to refine")
@@ -113,7 +113,7 @@ def _check_shapes(model: Model, front: Front) -> None:
         "objectives": (front.f.shape[1], model.sizes.objectives),
     }
     if front.schema.typical_sizes or front.flat_constraints is not None:  # Early files have none.
-        theirs = len(constraint_names(front.schema.constraints))
+        theirs = len(entry_names(front.schema.constraints))
         counts["constraints"] = theirs, model.stated_sizes.constraints
     for name, (theirs, ours) in counts.items():
         if theirs != ours:
@@ -134,24 +134,38 @@ def _starts(refiner: Refiner, front: Front) -> tuple[Designs, Assessment[np.ndar
     """The front's solutions, once the problem is seen to give them the same values."""
     model, m = refiner.programs.model, front.f.shape[1]
     x = np.clip(front.flat_x.astype(working_dtype()), *model.space.box())
-    f = front.schema.minimized(front.f)
-    found = refiner.programs.assess(x, refiner.units_at(f))
-    constraints = found.values[:, m:] if front.flat_constraints is None else front.flat_constraints
-    stored = np.hstack([f, constraints])
-
-    sizes = found.sizes + np.pad(refiner.units_at(f), ((0, 0), (0, model.sizes.constraints)))
-    differences = abs(found.values - stored)
-    if not (agrees := differences <= MISMATCH * sizes).all():
-        row, column = np.argwhere(~agrees)[0]
-        name = [*model.objective_names, *constraint_names(model.constraints)][column]
-        theirs, ours = (each[row, column] * model.signs[column] for each in (stored, found.values))
-        raise _of_another_problem(f"row {row} has {theirs:.6g} for {name}, not {ours:.6g}")
+    units = refiner.units_at(front.schema.minimized(front.f))
+    found = refiner.programs.assess(x, units)
+    stored = _stored_values(model, front, found.values)
+    sizes = found.sizes + np.pad(units, ((0, 0), (0, model.sizes.constraints)))
+    _check_values(model, stored, found.values, sizes)
 
     # It is the stored values that must not get worse, however this program happens to round.
-    is_same = differences <= ROUNDINGS * np.finfo(x.dtype).eps * sizes
-    values = np.where(is_same & (stored.dtype == x.dtype), stored, found.values).astype(x.dtype)
-    is_feasible = (model.excess(values, refiner.tolerance).sum(axis=1) + front.violation) == 0
+    is_same = abs(found.values - stored) <= ROUNDINGS * np.finfo(x.dtype).eps * sizes
+    values = np.where(is_same & (front.f.dtype == x.dtype), stored, found.values).astype(x.dtype)
+    violation = model.excess(values, refiner.tolerance).sum(axis=1)
+    is_feasible = (violation == 0) & (front.violation == 0)
     return Designs(x, values[:, :m], values[:, m:], is_feasible), found
+
+
+def _stored_values(model: Model, front: Front, values: np.ndarray) -> np.ndarray:
+    """(k, r) as the front has them. Of the problem's `values` (k, r), an early file has only f."""
+    constraints = front.flat_constraints
+    if constraints is None:
+        _, inequalities, equalities = model.sizes.split(values)
+        most = np.where(front.violation == 0, 0, np.inf)[:, None]
+        constraints = np.hstack([np.minimum(inequalities, most), equalities])
+    return np.hstack([front.schema.minimized(front.f), constraints])
+
+
+def _check_values(model: Model, stored: np.ndarray, values: np.ndarray, sizes: np.ndarray) -> None:
+    """All are (k, r)."""
+    agrees = abs(values - stored) <= MISMATCH * sizes
+    if not agrees.all():
+        row, column = np.argwhere(~agrees)[0]
+        name = [*model.objective_names, *entry_names(model.constraints)][column]
+        theirs, ours = (each[row, column] * model.signs[column] for each in (stored, values))
+        raise _of_another_problem(f"row {row} has {theirs:.6g} for {name}, not {ours:.6g}")
 
 
 def _equality_tolerance(model: Model, front: Front) -> float:
@@ -177,26 +191,31 @@ def _limited(
     """Those within the `limits` (m,), with the solutions at those of the objectives `aims` (j,)."""
     if not designs.is_feasible.any():
         raise ValueError("no solution meets the limits, since none meets the constraints")
-    designs = designs.joined(designs)
+    designs = designs.front()
     if not designs.within(limits).any():
         designs = refiner.with_ends(designs, np.flatnonzero(np.isfinite(limits)))
     designs = refiner.with_limits_met(designs, limits, aims)
     if not designs.within(limits).any():
         raise ValueError(_why_unmet(schema, designs, limits))
 
-    inside = kept = rows_of(designs, designs.within(limits))
+    inside = rows_of(designs, designs.within(limits))
+    kept = inside
     for aim in aims:
         edge = refiner.far_edge(designs, limits, aim)
-        if len(edge.x):
-            kept = kept.joined(edge)
-            near, far = inside.f[:, aim].max(), edge.f[0, aim]
-            sign = -1 if schema.maximize[aim] else 1
-            checks.warn(
-                f"the limit {schema.limit_in_words(aim)} falls in a gap of the front, from "
-                f"{sign * near:.6g} to {sign * far:.6g}. The result holds the solutions at both "
-                "edges, and pick passes over the one beyond the limit"
-            )
+        kept = kept.joined(edge)
+        if (edge.f[:, aim] > limits[aim]).any():
+            _warn_of_gap(schema, aim, inside.f.max(axis=0), edge.f[0])
     return kept
+
+
+def _warn_of_gap(schema: Schema, aim: int, near: np.ndarray, far: np.ndarray) -> None:
+    """In the objective `aim`, between these minimized objectives (m,)."""
+    start, end = schema.minimized(np.stack([near, far]))[:, aim]
+    checks.warn(
+        f"the limit {schema.limit_in_words(aim)} falls in a gap of the front, from {start:.6g} to "
+        f"{end:.6g}. The result holds the solutions at both edges, and pick passes over the one "
+        "beyond the limit"
+    )
 
 
 def _why_unmet(schema: Schema, designs: Designs, limits: np.ndarray) -> str:
@@ -251,7 +270,7 @@ def _warn_of_doubts(front: Front, model: Model, repeats: np.ndarray) -> None:
             "the functions are smooth, refine again, with jax_enable_x64 if need be"
         )
     if repeats.any():
-        names = np.array(constraint_names(model.constraints))[repeats.any(axis=0)]
+        names = np.array(entry_names(model.constraints))[repeats.any(axis=0)]
         checks.warn(
             f"at {repeats.any(axis=1).sum()} solution(s) the multipliers are not unique, since "
             f"{_in_brief(names.tolist())} only repeat(s) other active constraints or bounds there. "

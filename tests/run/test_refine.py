@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 import pandas
 import pytest
-from shared import ROOT, two_bowls
+from shared import ROOT, STORED, two_bowls
 
 import mocsa_jax as mocsa
+from mocsa_jax.drivers.refining.programs import Programs
 from mocsa_jax.model.problem import model_of
 from mocsa_jax.results.front import Rows, Schema, best_of
 from mocsa_jax.results.picking import CONVERGED
@@ -40,7 +41,7 @@ def disc():
     return mocsa.Problem(design, -3, [3] * 3, args=1.0, maximize=[False, True])
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture
 def rough(disc):
     """Twelve feasible solutions, none of them optimal."""
     angle = np.linspace(0.1, 1.45, 12)
@@ -49,7 +50,7 @@ def rough(disc):
     )
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture
 def refined(disc, rough):
     return mocsa.refine(disc, rough)
 
@@ -123,6 +124,13 @@ def test_tables_files_and_subsets_keep_the_prices(refined, tmp_path):
     assert loaded.stop_reason == "refined" and "refined to an optimality" in repr(loaded)
 
 
+def test_a_stored_refined_result_opens_whole(refined):
+    stored = mocsa.Result.load(STORED / "refined.result-1.npz")
+    np.testing.assert_allclose(stored.tradeoffs, refined.tradeoffs, rtol=1e-3)
+    np.testing.assert_allclose(stored.multipliers["room"], refined.multipliers["room"], rtol=1e-3)
+    assert stored.optimality.shape == (12,) and "room: " in str(stored.pick())
+
+
 def test_a_picked_design_prints_its_active_constraints_and_their_prices(disc, rough, refined):
     text = str(mocsa.refine(disc, rough, limits={"cost": -600}).pick(weights={"gain": 1}))
     assert "gain (maximized): 0.00" in text and "idle" not in text
@@ -153,6 +161,13 @@ def test_a_front_of_another_problem_is_refused(disc, rough, bowls):
     ]:
         with pytest.raises(ValueError, match=f"front is of another problem: {message}"):
             mocsa.refine(other, rough)
+
+
+def test_an_early_file_with_no_values_of_constraints(disc, rough, refined):
+    early = dataclasses.replace(rough, flat_constraints=None)
+    np.testing.assert_allclose(mocsa.refine(disc, early).f, refined.f, rtol=1e-4)
+    with pytest.raises(ValueError, match="another problem: row 0 has 0 for room"):
+        mocsa.refine(disc.with_args(0.5), early)
 
 
 def test_what_has_no_exact_gradients_is_refused(rough):
@@ -197,6 +212,15 @@ def test_a_run_prints_the_constraints_that_it_ends_on_whatever_their_units(small
         mocsa.minimize(mocsa.Problem(two_bowls, -3, [3] * 4, inequalities=limits), small).pick()
     )
     assert "Active constraints:\n    stress: " in text and "sag" not in text
+
+
+def test_optimality_tells_however_many_variables_share_the_slope():
+    start, x = np.full(400, 0.01), np.full((2, 400), 0.5) + np.array([[0], [0.2]])
+    problem = mocsa.Problem(lambda x: two_bowls(x) / 400, variables=mocsa.Unbounded(start))
+    programs, units = Programs(model_of(problem), None, 2), np.full((2, 2), 4.0)
+    assert programs.assess(x, units).residual.max() < 1e-4
+    # Each objective could fall by a hundredth of its range.
+    assert programs.assess(x + 0.2 * (-1) ** np.arange(400), units).residual.min() > CONVERGED
 
 
 def test_a_kink_and_constraints_that_repeat_are_told():

@@ -8,7 +8,7 @@ import numpy as np
 
 from mocsa_jax.model.black_box.readings import Failure, Note, Notes, Readings, split_extra
 from mocsa_jax.model.evaluation import Model
-from mocsa_jax.model.kinds.kind import subscripts
+from mocsa_jax.model.outputs import entry_names
 from mocsa_jax.model.space import Space
 from mocsa_jax.results.front import Evaluated, Rows, columns_of
 from mocsa_jax.results.result import Result
@@ -38,10 +38,8 @@ class Names(NamedTuple):
     @classmethod
     def of(cls, model: Model) -> "Names":
         variables = model.space.packing.column_names(model.space.names)
-        of_extras = [[name + index for index in subscripts(shape)] for name, shape in model.extras]
-        constraints = [
-            name + index for name, shape in model.constraints for index in subscripts(shape)
-        ]
+        of_extras = [entry_names((extra,)) for extra in model.extras]
+        constraints = entry_names(model.constraints)
         groups = [list(model.objective_names), variables, *of_extras, constraints]
         status = ["violation", "failed", "failure"]
         distinct = iter(labels.distinct([name for group in groups for name in group] + status))

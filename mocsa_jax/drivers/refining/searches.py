@@ -38,10 +38,13 @@ class Designs(NamedTuple):
         """(k,) the feasible ones that meet all `limits` (m,)."""
         return self.is_feasible & (self.f <= limits).all(axis=1)
 
+    def front(self) -> "Designs":
+        """The feasible ones that no other dominates."""
+        return rows_of(self, pareto.undominated(self.f, self.is_feasible))
+
     def joined(self, others: "Designs") -> "Designs":
-        """The feasible ones of both that no other dominates."""
-        both = Designs(*map(np.concatenate, zip(self, others, strict=True)))
-        return rows_of(both, pareto.undominated(both.f, both.is_feasible))
+        """The `front` of both."""
+        return Designs(*map(np.concatenate, zip(self, others, strict=True))).front()
 
 
 def rows_of(arrays: Tree, rows: np.ndarray) -> Tree:
@@ -174,7 +177,7 @@ class Refiner:
 
     # --- The solutions on the limits.
 
-    def is_on_limit(self, designs: Designs, limits: np.ndarray) -> np.ndarray:
+    def _is_on_limit(self, designs: Designs, limits: np.ndarray) -> np.ndarray:
         """(k, m) for each design that is within all limits, those that it lies on."""
         is_near = limits - designs.f <= ON_LIMIT * self.units_at(designs.f)
         return is_near & designs.within(limits)[:, None]
@@ -186,52 +189,38 @@ class Refiner:
 
     def with_limits_met(self, designs: Designs, limits: np.ndarray, aims: np.ndarray) -> Designs:
         """With the solutions that lie exactly on the limits of the objectives `aims` (j,)."""
-        on_limits = [self._corners(designs, limits, aims)]
-        if len(limits) > 2:
+        m = len(limits)
+        held_back = [objective for objective in range(m) if (aims != objective).any()]
+        on_limits = [self._best_within(designs, limits, objective) for objective in held_back]
+        if m > 2:
             on_limits += [self._along_limit(designs, limits, aim) for aim in aims]
         for found in on_limits:
             designs = designs.joined(self._new_among(self._settled(found), designs))
         return designs
 
-    def _corners(self, designs: Designs, limits: np.ndarray, aims: np.ndarray) -> Designs:
-        """The best in each objective that a limit on another holds back, where that gains."""
-        inside, units = designs.within(limits), self.units_at(designs.f)
-        best = designs.f.min(axis=0, where=inside[:, None], initial=np.inf)
-        excess = (np.maximum(designs.f - limits, 0) / units).sum(axis=1)
-        objectives = [each for each in range(len(limits)) if (aims != each).any()]
-        rows, lowered = [], []
-        for objective in objectives:
-            column = designs.f[:, objective]
-            nearest = _least(column, inside, STARTS) + _least(
-                excess, column < best[objective], STARTS
-            )
-            rows += nearest
-            lowered += [objective] * len(nearest)
-        ends = self._lowered(rows_of(designs, np.array(rows, int)), np.array(lowered, int), limits)
-
-        kept = []
-        for objective in objectives:
-            gains = ends.f[:, objective] < best[objective]
-            counts = ends.within(limits) & gains & np.equal(lowered, objective)
-            kept += _least(ends.f[:, objective], counts, 1)
-        return rows_of(ends, np.array(kept, int))
+    def _best_within(self, designs: Designs, limits: np.ndarray, objective: int) -> Designs:
+        """The least in one `objective` under all limits, if that beats the designs; or none."""
+        inside, column = designs.within(limits), designs.f[:, objective]
+        best = column.min(where=inside, initial=np.inf)
+        excess = (np.maximum(designs.f - limits, 0) / self.units_at(designs.f)).sum(axis=1)
+        rows = np.append(_least(column, inside, STARTS), _least(excess, column < best, STARTS))
+        ends = self._lowered(rows_of(designs, rows), np.full(len(rows), objective), limits)
+        reached = ends.f[:, objective]
+        return rows_of(ends, _least(reached, ends.within(limits) & (reached < best), 1))
 
     def _along_limit(self, designs: Designs, limits: np.ndarray, aim: int) -> Designs:
         """A limit cuts a surface in a curve. The solutions next to it move there."""
         k, m = designs.f.shape
-        offsets = abs(designs.f[:, aim] - limits[aim])
-        among = designs.within(with_rows(limits, np.array(aim), np.inf))
-        if not (among & (designs.f[:, aim] > limits[aim])).any():
-            among = np.zeros(k, bool)
+        is_aim, offsets = np.arange(m) == aim, designs.f[:, aim] - limits[aim]
+        meets_others = designs.within(np.where(is_aim, np.inf, limits))
+        if not (offsets[meets_others] > 0).any():
+            return rows_of(designs, np.arange(0))
         across = math.ceil(k ** ((m - 2) / (m - 1)))
-        starts = rows_of(designs, np.array(_least(offsets, among, across), int))
-        if not len(starts.x):
-            return starts
-        is_aim = np.arange(m) == aim
+        starts = rows_of(designs, _least(abs(offsets), meets_others, across))
         objectives = np.where(is_aim, -1, self.assess(starts).weights).argmax(axis=1)
         caps = np.where(is_aim | np.eye(m, dtype=bool)[objectives], limits, starts.f)
         ends = self._lowered(starts, objectives, caps)
-        return rows_of(ends, self.is_on_limit(ends, limits)[:, aim])
+        return rows_of(ends, self._is_on_limit(ends, limits)[:, aim])
 
     def _new_among(self, found: Designs, known: Designs) -> Designs:
         """Without those that only differ by rounding from a `known` design, or an earlier one."""
@@ -249,15 +238,15 @@ class Refiner:
         """
         inside = designs.within(limits)
         is_beyond = designs.within(with_rows(limits, np.array(aim), np.inf)) & ~inside
-        is_beyond &= ~self.is_on_limit(designs, limits)[:, aim].any()
-        nearest = rows_of(designs, np.array(_least(designs.f[:, aim], is_beyond, 1), int))
+        is_beyond &= ~self._is_on_limit(designs, limits)[:, aim].any()
+        nearest = rows_of(designs, _least(designs.f[:, aim], is_beyond, 1))
         caps = np.maximum(nearest.f, designs.f[inside].min(axis=0))
         edge = self._settled(self._lowered(nearest, np.full(len(caps), aim), caps))
         is_matched = (designs.f[inside][:, None] <= edge.f[None]).all(axis=2).any()
         return nearest if is_matched or not len(edge.x) else edge
 
 
-def _least(keys: np.ndarray, among: np.ndarray, count: int) -> list[int]:
+def _least(keys: np.ndarray, among: np.ndarray, count: int) -> np.ndarray:
     """Up to `count` of the rows `among` (k,), with the least `keys` (k,)."""
     rows = np.flatnonzero(among)
-    return rows[np.argsort(keys[rows], kind="stable")[:count]].tolist()
+    return rows[np.argsort(keys[rows], kind="stable")[:count]]
