@@ -2,6 +2,7 @@
 
 import argparse
 import itertools
+import warnings
 from collections.abc import Callable
 
 import jax
@@ -153,6 +154,7 @@ def main() -> None:
     elif options.part == "batch":
         compare_batch(options.only)
     else:
+        warnings.filterwarnings("ignore", "50 solutions trace a front")  # That is what is measured.
         compare_derivatives(options.seeds, options.only)
 
 
