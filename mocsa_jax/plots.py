@@ -34,7 +34,6 @@ _GREY_LINES: dict[str, dict[str, Any]] = {
     "true front": {"color": "0.72", "linewidth": 0.3},
     "infeasible": {"color": "0.55", "linewidth": 0.5, "linestyle": ":"},
 }
-_STATUS_COLUMNS = ("violation", "failed", "failure")  # Of our own tables.
 _BEYOND_WORST = 0.1  # In ranges: where the reference of the hypervolume lies, so that ends count.
 
 
@@ -51,7 +50,8 @@ class _Points(NamedTuple):
         if columns is None:
             f, violation = getattr(result, "f", result), getattr(result, "violation", 0)
         else:
-            violation = result["violation"] if "violation" in columns else 0
+            has_violation = "violation" in columns and "violation" not in (names or ())
+            violation = result["violation"] if has_violation else 0
             f = by_name(argument, result, names)
         try:
             f, violation = np.asarray(f, dtype=float), np.asarray(violation, dtype=float)
@@ -71,9 +71,7 @@ def _objective_names(results: list[_Drawn]) -> list[str] | None:
     for result in results:
         if hasattr(result, "schema"):
             return list(result.schema.objective_names)
-    of_tables = (of_any(result) for result in results)
-    found = [[name for name in own if name not in _STATUS_COLUMNS] for own in of_tables if own]
-    return min(found, key=len, default=None)
+    return min(filter(None, map(of_any, results)), key=len, default=None)
 
 
 class _Axes(NamedTuple):

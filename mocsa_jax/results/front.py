@@ -28,6 +28,7 @@ if TYPE_CHECKING:
 
 # --- Points with their objectives, as users read and export them.
 
+ROUNDINGS = 100  # An objective that varies by fewer along a front has no range there.
 LEAST_OF_TYPICAL = 0.01  # The size of an objective that ends near 0, as a share of its typical one.
 
 
@@ -83,7 +84,7 @@ class Schema(NamedTuple):
         ranges, sizes = np.ptp(scales.of(minimized), axis=0), abs(minimized).max(axis=0)
         typical = np.array(self.typical_sizes[: len(sizes)] or 1)
         stand_ins = np.maximum(sizes, LEAST_OF_TYPICAL * typical)
-        is_resolved = np.ptp(minimized, axis=0) > compression.RESOLUTION * sizes
+        is_resolved = np.ptp(minimized, axis=0) > ROUNDINGS * np.finfo(front.dtype).eps * sizes
         return lambda f: np.where(is_resolved, ranges / scales.slope(self.minimized(f)), stand_ins)
 
     def _compression(self, front: np.ndarray) -> compression.Compression:

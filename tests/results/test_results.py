@@ -64,6 +64,13 @@ def test_with_scales_no_objective_is_given_up_for_the_others():
     assert errors.pick().f.max() >= 3 and errors.pick(scales=[1] * 6).f.max() == 1
 
 
+def test_an_objective_with_no_range_is_measured_by_its_size():
+    far = front(1e7 + T, 1 - T)
+    for dtype, units in [(np.float64, [1, 1]), (np.float32, [1e7, 1])]:
+        f = far.f.astype(dtype)
+        assert far.schema.units_of(f)(f[0]) == pytest.approx(units)
+
+
 def test_a_picked_solution_is_still_three_fields(batch):
     picked = batch[0].pick()
     x, f, row = picked
@@ -212,6 +219,8 @@ def test_plots_read_tables_by_name():
         np.testing.assert_array_equal(line.get_xydata(), curve.f)
     alone = plots.fronts(table[["drag", "mass"]])
     assert (alone.get_xlabel(), alone.lines[0].get_xdata()[0]) == ("drag", 1)
+    renamed = table[["drag", "mass"]].rename(columns={"mass": "violation"})
+    assert plots.fronts(renamed).lines[0].get_xydata().shape == curve.f.shape
     with pytest.raises(ValueError, match="results has no column named 'drag'"):
         plots.fronts([curve, table[["mass", "-x"]]])
     with pytest.raises(TypeError, match="select the objectives' columns"):
