@@ -28,7 +28,7 @@ _MARKERS = "ox^s+Dv"
 # The styles of what lies beneath the results, by its name in the legend.
 _GREY_POINTS: dict[str, dict[str, Any]] = {
     "true front": {"ls": "", "marker": ".", "markersize": 2, "color": "0.72", "zorder": 1},
-    "infeasible": {"ls": "", "marker": "x", "markersize": 4, "color": "0.55", "zorder": 2},
+    "infeasible": {"ls": "", "marker": "1", "markersize": 7, "color": "0.55", "zorder": 2},
 }
 _GREY_LINES: dict[str, dict[str, Any]] = {
     "true front": {"color": "0.72", "linewidth": 0.3},
