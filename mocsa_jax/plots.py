@@ -129,23 +129,15 @@ def fronts(
     """
     results = _listed(results)
     names = _objective_names([*results, true_front])
-    points = [_Points.of("results", result, names) for result in results]
-    truth = [] if true_front is None else [_Points.of("true_front", true_front, names).feasible]
-    sets, infeasible = [each.feasible for each in points], [each.infeasible for each in points]
+    sets, beneath = _sets_to_draw(results, true_front, names)
     m = sets[0].shape[1]
-    if any(f.shape[1] != m for f in sets + truth):
-        shapes = [f.shape for f in sets + truth]
-        raise ValueError(f"results and true_front must all have shape (k, m), got {shapes}")
     ax = _new_axes("3d" if m == 3 else None) if ax is None else ax
     if ax.name == "3d" and m != 3:
         raise ValueError(f"ax is 3D, but there are {m} objectives; pass flat axes")
 
     draw = _scatter if m == 2 or ax.name == "3d" else _parallel_coordinates
-    everything = np.vstack(sets + infeasible + truth)
+    everything = np.vstack([*sets, *beneath.values()])
     axes = _Axes.of(results, names or default_objective_names(m), everything)
-    beneath = {"true front": truth[0]} if truth else {}
-    if any(map(len, infeasible)):
-        beneath["infeasible"] = np.vstack(infeasible)
     handles = draw(ax, sets, beneath, axes)
     for result, handle in zip(results, handles, strict=False):
         if getattr(result, "standard_error", None) is not None:
@@ -154,6 +146,23 @@ def fronts(
     place = {} if draw is _scatter else {"loc": "upper center", "ncols": 4, "fontsize": "small"}
     _legend(ax, handles, labels, len(sets), list(beneath), **place)
     return ax
+
+
+def _sets_to_draw(
+    results: list[_Drawn], true_front: ArrayLike | None, names: Sequence[str] | None
+) -> tuple[list[np.ndarray], dict[str, np.ndarray]]:
+    """The feasible objectives (k, m) of each result, and by name the sets that lie beneath them."""
+    points = [_Points.of("results", result, names) for result in results]
+    sets, beneath = [each.feasible for each in points], {}
+    if true_front is not None:
+        beneath["true front"] = _Points.of("true_front", true_front, names).feasible
+    shapes = [f.shape for f in [*sets, *beneath.values()]]
+    if any(shape[1] != shapes[0][1] for shape in shapes):
+        raise ValueError(f"results and true_front must all have shape (k, m), got {shapes}")
+    infeasible = np.vstack([each.infeasible for each in points])
+    if len(infeasible):
+        beneath["infeasible"] = infeasible
+    return sets, beneath
 
 
 def convergence(

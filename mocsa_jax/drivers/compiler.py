@@ -4,7 +4,7 @@ import contextlib
 import functools
 import gc
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, cast
 
 import jax
@@ -45,6 +45,12 @@ def compile_for(
     if runs_briefly and platform == "cpu":
         options = LIGHTER_OPTIMIZATION | options
     return lowered.compile(options or None)
+
+
+@functools.cache
+def jitted(program: Callable[..., Any], options: Options, static: int) -> Callable[..., Any]:
+    """Its one `jit` with these options. So many of its first arguments are `static`."""
+    return jax.jit(program, static_argnums=range(static), compiler_options=dict(options))
 
 
 def options_for(platform: str, is_costly: bool) -> dict[str, str | bool]:

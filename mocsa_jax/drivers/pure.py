@@ -1,15 +1,12 @@
 """A whole run as one program, with no host between its generations."""
 
-import functools
-from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from mocsa_jax.config import Stop
-from mocsa_jax.drivers.compiler import Options, options_for, without_collecting_garbage
+from mocsa_jax.drivers.compiler import Options, jitted, options_for, without_collecting_garbage
 from mocsa_jax.model.evaluation import Model
 from mocsa_jax.model.work import CHEAP_WORK
 from mocsa_jax.results.array_front import FinalFront, final_front
@@ -50,12 +47,7 @@ def whole_run(solver: Solver, model: Model, stop: Stop, inputs: Inputs) -> Final
     mesh = model.mesh(inputs.args)
     with tracing(mesh), without_collecting_garbage():
         inputs = inputs._replace(key=on_mesh(inputs.key, mesh))
-        return _compiled_with(options)(solver, model, stop, inputs)
-
-
-@functools.cache
-def _compiled_with(options: Options) -> Callable[[Solver, Model, Stop, Inputs], FinalFront]:
-    return jax.jit(_run, static_argnums=(0, 1, 2), compiler_options=dict(options))
+        return jitted(_run, options, static=3)(solver, model, stop, inputs)
 
 
 def _run(solver: Solver, model: Model, stop: Stop, inputs: Inputs) -> FinalFront:

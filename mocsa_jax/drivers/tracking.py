@@ -33,7 +33,7 @@ from mocsa_jax.solvers.protocol import Progress, Solver
 from mocsa_jax.state.solutions import Solutions
 from mocsa_jax.state.state import RunRecord, State, blank_info, final_members
 from mocsa_jax.tools import pareto
-from mocsa_jax.tools.arrays import PyTree, with_rows
+from mocsa_jax.tools.arrays import PyTree, rows_of, with_rows
 
 CHUNK_SECONDS = 1.0  # A slow problem gets shorter chunks, so that the run stays responsive.
 REPORT_ROWS_STEP = 10  # A front is filled up to a multiple of it, so a batch compiles few shapes.
@@ -128,7 +128,7 @@ def result_of_seed(
     solver: Solver, record: RunRecord, index: int, stop_reason: str, lookups: Lookups
 ) -> Result:
     """What the user gets of one seed."""
-    model, state = solver.model, jax.tree.map(lambda array: array[index], record.states)
+    model, state = solver.model, rows_of(record.states, index)
     sizes = tuple(model.stated_values(state.scales[None])[0].tolist())
     lookups = lookups._replace(schema=lookups.schema._replace(typical_sizes=sizes))
     members, on_front = final_members(model, state)
@@ -154,7 +154,8 @@ def _as_front(
     solver: Solver, state: State, solutions: Solutions, among: Array, lookups: Lookups
 ) -> Front:
     """The `solutions` of that state that are `among` (k,) those wanted, in their order."""
-    model, own = solver.model, jax.tree.map(lambda array: array[among], solutions)
+    model = solver.model
+    own: PyTree = rows_of(solutions, among)  # In NumPy, though their fields are typed for JAX.
     constraints = own.constraints
     if constraints is not None and np.isnan(constraints).any():
         constraints = lookups.constraints_at(own.x)

@@ -204,6 +204,12 @@ class Space:
         self._refuse_beyond("integer bounds", whole_sizes, 2.0 ** (floats.nmant + 1), floats.dtype)
         return inward(*self.limits, floats.dtype)
 
+    def is_outside(self, x: np.ndarray) -> np.ndarray:
+        """(k, n) the codes of x (k, n) that pass the `box`. They may come from a run in float32."""
+        lower, upper = self.box()
+        rounding = np.finfo(np.float32).eps * np.maximum(abs(lower), abs(upper))
+        return (x < lower - rounding) | (x > upper + rounding)
+
     def home(self) -> tuple[np.ndarray, np.ndarray]:
         """The (n,) `lower` and `upper` in the working dtype. Scaled to 1, it is the *unit box*."""
         return inward(self.lower, self.upper, working_dtype())

@@ -28,10 +28,7 @@ def checked(space: Space, initial: PyTree) -> np.ndarray:
             f"initial must be finite, but row {row} has {rows[row, column]} for "
             f"{space.names[column]}; drop that row"
         )
-    lower, upper = space.box()
-    # The points may come from a run in float32.
-    rounding = np.finfo(np.float32).eps * np.maximum(abs(lower), abs(upper))
-    outside = ((rows < lower - rounding) | (rows > upper + rounding)).any(axis=1)
+    outside = space.is_outside(rows).any(axis=1)
     if outside.any():
         checks.warn(f"initial has {outside.sum()} row(s) outside the bounds; they were clipped")
     whole = np.where(space.integer, np.round(rows), rows)

@@ -65,6 +65,11 @@ class Schema(NamedTuple):
         """Negate the maximized objectives of f (..., m)."""
         return np.where(self.maximize, -f, f)
 
+    def objective_in_words(self, column: int) -> str:
+        """Such as 'gain (maximized)'."""
+        name = self.objective_names[column]
+        return f"{name} (maximized)" if self.maximize[column] else name
+
     def limit_in_words(self, column: int) -> str:
         """Such as 'cost <= 5'."""
         rule = ">=" if self.maximize[column] else "<="
@@ -405,9 +410,9 @@ def count_in_words(front: Front) -> str:
 def ranges_in_words(front: Front, separator: str) -> str:
     """The least and the greatest value of each objective."""
     lines = []
-    for column, name in enumerate(front.objective_names):
-        label = f"{name} (maximized)" if front.schema.maximize[column] else name
-        line = f"{label}: {front.f[:, column].min():.6g} to {front.f[:, column].max():.6g}"
+    for column, values in enumerate(front.f.T):
+        label = front.schema.objective_in_words(column)
+        line = f"{label}: {values.min():.6g} to {values.max():.6g}"
         if front.standard_error is not None:
             line += f", with standard errors up to {front.standard_error[:, column].max():.2g}"
         lines.append(line)

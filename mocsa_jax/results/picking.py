@@ -82,9 +82,15 @@ class Solution(_Fields):
     def of(cls, front: "Front", row: int) -> "Solution":
         x = front.schema.packing.unflatten(front.flat_x[row].copy())
         solution = cls(x, front.f[row].copy(), row)
-        parts = (_objectives, _variables, _constraints, _verdict)
-        lines = [line for part in parts for line in part(front, row)]
-        solution.description = "\n  ".join([f"Solution in row {row} of {len(front)}", *lines])
+        traded = _traded(front, row)
+        lines = [
+            f"Solution in row {row} of {len(front)}",
+            *_objectives(front, row),
+            *_variables(front, row),
+            *_constraints(front, row, traded),
+            *_verdict(front, row, traded),
+        ]
+        solution.description = "\n  ".join(lines)
         return solution
 
     def __repr__(self) -> str:
@@ -93,9 +99,8 @@ class Solution(_Fields):
 
 def _objectives(front: "Front", row: int) -> list[str]:
     lines = []
-    for column, name in enumerate(front.objective_names):
-        label = f"{name} (maximized)" if front.schema.maximize[column] else name
-        line = f"{label}: {front.f[row, column]:.6g}"
+    for column, value in enumerate(front.f[row]):
+        line = f"{front.schema.objective_in_words(column)}: {value:.6g}"
         if front.standard_error is not None:
             line += f", with a standard error of {front.standard_error[row, column]:.2g}"
         lines.append(line)
@@ -112,7 +117,7 @@ def _variables(front: "Front", row: int) -> list[str]:
     return ["x: " + ", ".join(f"{name} = {text}" for name, text in pairs)]
 
 
-def _constraints(front: "Front", row: int) -> list[str]:
+def _constraints(front: "Front", row: int, traded: dict[str, float]) -> list[str]:
     """The active ones, with the dearest first."""
     if front.flat_constraints is None:
         return []
@@ -120,7 +125,8 @@ def _constraints(front: "Front", row: int) -> list[str]:
     active = _active(front, row)
     if not len(active):
         return ["No constraint is active."]
-    lines = [f"  {names[i]}: {values[i]:.3g}{_price(front, row, i)}" for i in active[:MOST_SHOWN]]
+    shown = active[:MOST_SHOWN]
+    lines = [f"  {names[i]}: {values[i]:.3g}{_price(front, row, i, traded)}" for i in shown]
     if len(active) > MOST_SHOWN:
         lines.append(f"  ... and {len(active) - MOST_SHOWN} more")
     return ["Active constraints:" if front.feasible else "Active or broken constraints:", *lines]
@@ -139,30 +145,31 @@ def _active(front: "Front", row: int) -> np.ndarray:
 
 
 def _traded(front: "Front", row: int) -> dict[str, float]:
-    """The weights of the objectives that this solution gives up anything for, by name."""
-    assert front.tradeoffs is not None
+    """By name, the `tradeoffs` of a refined solution that are not next to 0."""
+    if front.tradeoffs is None:
+        return {}
     weights = front.tradeoffs[row]
     shares = weights * front.schema.units_of(front.f)(front.f[row])
     named = zip(front.objective_names, weights, shares, strict=True)
     return {name: weight for name, weight, share in named if share > NO_WEIGHT * shares.sum()}
 
 
-def _price(front: "Front", row: int, constraint: int) -> str:
+def _price(front: "Front", row: int, constraint: int, traded: dict[str, float]) -> str:
     if front.flat_multipliers is None:
         return ""
     multiplier = front.flat_multipliers[row, constraint]
-    gains = [f"{multiplier / weight:.4g} in {name}" for name, weight in _traded(front, row).items()]
+    gains = [f"{multiplier / weight:.4g} in {name}" for name, weight in traded.items()]
     return f"; each unit above 0 would gain {' or '.join(gains)}"
 
 
-def _verdict(front: "Front", row: int) -> list[str]:
+def _verdict(front: "Front", row: int, traded: dict[str, float]) -> list[str]:
     """Of a refined solution: its rates of exchange, and whether to trust them."""
     if front.optimality is None:
         return []
-    residual, traded = front.optimality[row], list(_traded(front, row).items())
+    residual, names = front.optimality[row], list(traded)
     lines = [
-        f"Each unit of {name} trades for {weight / traded[0][1]:.4g} of {traded[0][0]}."
-        for name, weight in traded[1:]
+        f"Each unit of {name} trades for {traded[name] / traded[names[0]]:.4g} of {names[0]}."
+        for name in names[1:]
     ]
     if residual <= CONVERGED:
         return [*lines, f"It has converged, with an optimality of {residual:.1g}."]

@@ -173,8 +173,9 @@ def _generation(
     has_new_data = (digest != state.data_digest) & ~state.starting
 
     def renewed(now: tuple[State, jax.Array]) -> tuple[State, jax.Array]:
-        after, evaluations = solver.for_new_data(solver.model.args_of_run(args, now[0].key), now[0])
-        return after, now[1] + evaluations
+        before, spent = now
+        after, evaluations = solver.for_new_data(solver.model.args_of_run(args, before.key), before)
+        return after, spent + evaluations
 
     start = state._replace(data_digest=None), jnp.zeros((), jnp.int32)
     state, evaluations = run_if(has_new_data, renewed, start)

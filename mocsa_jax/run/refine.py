@@ -7,7 +7,7 @@ import numpy as np
 
 from mocsa_jax.config import Config
 from mocsa_jax.drivers.refining.programs import Assessment, Programs
-from mocsa_jax.drivers.refining.searches import Designs, Refiner, rows_of
+from mocsa_jax.drivers.refining.searches import Designs, Refiner
 from mocsa_jax.model import goals
 from mocsa_jax.model.evaluation import Model, extras_at
 from mocsa_jax.model.goals import PerObjective
@@ -17,7 +17,7 @@ from mocsa_jax.results.front import Front, Schema, best_of, part_of
 from mocsa_jax.results.picking import CONVERGED
 from mocsa_jax.results.result import Batch, Result
 from mocsa_jax.tools import checks
-from mocsa_jax.tools.arrays import PyTree, working_dtype
+from mocsa_jax.tools.arrays import PyTree, rows_of, working_dtype
 from mocsa_jax.tools.jax_modes import is_under_transformation, own_work, refuse_disabled_jit
 
 # A front is of another problem if its values are further than this from the problem's, in their
@@ -122,9 +122,7 @@ def _check_shapes(model: Model, front: Front) -> None:
         raise _of_another_problem(
             f"it has maximize={list(front.schema.maximize)}, not {list(model.maximize)}"
         )
-    lower, upper = model.space.limits
-    rounding = np.finfo(np.float32).eps * np.maximum(abs(lower), abs(upper))
-    is_outside = ((front.flat_x < lower - rounding) | (front.flat_x > upper + rounding)).any(axis=0)
+    is_outside = model.space.is_outside(front.flat_x).any(axis=0)
     if is_outside.any():
         name = model.space.names[is_outside.argmax()]
         raise _of_another_problem(f"its {name} lies outside this one's bounds")

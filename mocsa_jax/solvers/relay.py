@@ -10,7 +10,6 @@ import functools
 from collections.abc import Callable
 from typing import ClassVar, NamedTuple, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -33,6 +32,7 @@ from mocsa_jax.tools.arrays import (
     array_module,
     filled,
     materialized,
+    rows_of,
     select,
     take,
 )
@@ -145,12 +145,14 @@ class Relay(Solver):
 
         def of_curve(now: Renewed) -> Renewed:
             assert curve is not None
-            after, evaluations = curve.for_new_data(args, _to_curve(now[0]))
-            return _from_curve(now[0], after), now[1] + evaluations
+            before, spent = now
+            after, evaluations = curve.for_new_data(args, _to_curve(before))
+            return _from_curve(before, after), spent + evaluations
 
         def of_search(now: Renewed) -> Renewed:
-            after, points = self.search.for_new_data(self._sample(args, now[0]), _to_search(now[0]))
-            return _from_search(now[0], after), now[1] + points * self._draws(now[0].own.leg)
+            before, spent = now
+            after, points = self.search.for_new_data(self._sample(args, before), _to_search(before))
+            return _from_search(before, after), spent + points * self._draws(before.own.leg)
 
         renewed = state, jnp.zeros((), jnp.int32)
         if curve:
@@ -326,7 +328,7 @@ class Relay(Solver):
 
     def sufficient(self, schedules: Schedule) -> Self:
         trains = schedules.leg == 0
-        of_trained = jax.tree.map(lambda array: array[trains], schedules.training)
+        of_trained = rows_of(schedules.training, trains)
         curve = self.curve and self.curve.sufficient(of_trained)
         return dataclasses.replace(
             self, curve=curve, may_train=bool(trains.any()), may_search=not trains.all()

@@ -14,7 +14,7 @@ from mocsa_jax.model.evaluation import Model
 from mocsa_jax.state import records
 from mocsa_jax.state.solutions import Solutions, empty_slots
 from mocsa_jax.tools import pareto
-from mocsa_jax.tools.arrays import AnyArray, PyTree, array_module, count, filled, with_rows
+from mocsa_jax.tools.arrays import AnyArray, PyTree, array_module, count, filled, rows_of, with_rows
 from mocsa_jax.tools.compression import Compression, Survey
 
 
@@ -112,7 +112,7 @@ def final_members(model: Model, state: State) -> tuple[Solutions, Array]:
     counts = state.records.present.any() | (xp.arange(len(violation)) < size)
     violation = xp.where(counts, violation, np.inf)
     rows, on_front = records.final_rows(pool.f, scaled, violation, model.logarithmic, size, size)
-    return jax.tree.map(lambda array: array[rows], pool), on_front
+    return rows_of(pool, rows), on_front
 
 
 class Info(NamedTuple):

@@ -91,6 +91,11 @@ def with_batch_axis(tree: Tree, has_axis: PyTree, size: int) -> Tree:
     return jax.tree.map(broadcast, tree, has_axis)
 
 
+def rows_of(tree: Tree, rows: ArrayLike) -> Tree:
+    """Index every array of a pytree as it is. Unlike `take`, it leaves NumPy's on the host."""
+    return jax.tree.map(lambda array: array[rows], tree)
+
+
 def with_rows(array: np.ndarray, rows: np.ndarray, values: ArrayLike) -> np.ndarray:
     """A copy of `array` with other values in `rows`."""
     changed = np.array(array, order="C")

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mocsa_jax.drivers.compiler import Options, options_for, without_collecting_garbage
+from mocsa_jax.drivers.compiler import jitted, options_for, without_collecting_garbage
 from mocsa_jax.local import exact, optimality
 from mocsa_jax.local.exact import Found, Goal
 from mocsa_jax.model.evaluation import Model
@@ -21,7 +21,7 @@ from mocsa_jax.tools.jax_modes import device_in_use, explaining_errors, on_mesh,
 MOST_ITERATIONS = 1000  # Of one search. A valley of condition 10,000 takes several hundred.
 # The searches in one block all wait for the slowest. A CPU gains little from more side by side.
 CPU_BLOCK = 16
-FEWEST_ROWS = 8
+FEWEST_ROWS = 8  # Of a call, so that a lone solution's searches for its limits still fit in one.
 
 
 class Assessment(NamedTuple, Generic[AnyArray]):
@@ -81,7 +81,7 @@ class Programs:
 
     def _call(self, program: Callable[..., PyTree], *arrays: PyTree) -> PyTree:
         """The last call is filled up with repeats, which are marked as not wanted."""
-        compiled, count = _compiled(program, self._options), len(jax.tree.leaves(arrays)[0])
+        compiled, count = jitted(program, self._options, static=1), len(jax.tree.leaves(arrays)[0])
         found = []
         with tracing(self._mesh), explaining_errors(), without_collecting_garbage():
             for start in range(0, count, self._rows):
@@ -94,11 +94,6 @@ class Programs:
 
 def _as_input(rows: np.ndarray, array: np.ndarray) -> np.ndarray:
     return array[rows] if array.dtype == bool else array[rows].astype(working_dtype())
-
-
-@functools.cache
-def _compiled(program: Callable[..., PyTree], options: Options) -> Callable[..., PyTree]:
-    return jax.jit(program, static_argnums=0, compiler_options=dict(options))
 
 
 def _minimize(

@@ -16,10 +16,11 @@ from mocsa_jax.local import exact
 from mocsa_jax.local.exact import Goal
 from mocsa_jax.results.picking import NO_WEIGHT
 from mocsa_jax.tools import pareto
-from mocsa_jax.tools.arrays import Tree, with_rows, working_dtype
+from mocsa_jax.tools.arrays import Tree, rows_of, with_rows, working_dtype
 
 SWEEPS = 3  # Over the objectives. A search that has come far may have stopped short.
 FAR = 1e-3  # In ranges, the gain of such a search.
+UNFINISHED = 1e-3  # Its residual, if it has. Float32 seldom leaves a finished search with more.
 SAME = 100  # In `exact.accuracy_in`. A new design that is so near to a known one is the same.
 ON_LIMIT = 1e-4  # In ranges. It allows for the rounding of an objective that is far from 0.
 ROUGHNESSES = (10, 100, 1000)  # As in `Goal`. A linear solve loses about so much of its precision.
@@ -38,6 +39,10 @@ class Designs(NamedTuple):
         """(k,) the feasible ones that meet all `limits` (m,)."""
         return self.is_feasible & (self.f <= limits).all(axis=1)
 
+    def within_others(self, limits: np.ndarray, objective: int) -> np.ndarray:
+        """(k,) the same, whatever their values of one `objective`."""
+        return self.within(np.where(np.arange(len(limits)) == objective, np.inf, limits))
+
     def front(self) -> "Designs":
         """The feasible ones that no other dominates."""
         return rows_of(self, pareto.undominated(self.f, self.is_feasible))
@@ -45,11 +50,6 @@ class Designs(NamedTuple):
     def joined(self, others: "Designs") -> "Designs":
         """The `front` of both."""
         return Designs(*map(np.concatenate, zip(self, others, strict=True))).front()
-
-
-def rows_of(arrays: Tree, rows: np.ndarray) -> Tree:
-    """Of each NumPy array."""
-    return jax.tree.map(lambda array: array[rows], arrays)
 
 
 def _negligible() -> float:
@@ -141,14 +141,14 @@ class Refiner:
                 designs = _replaced(designs, rows, ends)
                 found = _replaced(found, rows, self.assess(ends))
             has_come_far = (abs(starts.f - ends.f) > FAR * self.units_at(starts.f)).any(axis=1)
-            is_tried[rows[has_come_far & (found.residual[rows] > FAR)]] = False
+            is_tried[rows[has_come_far & (found.residual[rows] > UNFINISHED)]] = False
         return designs, found
 
     def _may_gain(self, designs: Designs, found: Assessment[np.ndarray]) -> np.ndarray:
         """(k, m) the objectives that are worth a search from each design."""
         is_heaviest = found.weights == found.weights.max(axis=1, keepdims=True)
-        is_off = (found.residual > _negligible()) | ~designs.is_feasible
-        return (is_heaviest & is_off[:, None]) | (found.weights < NO_WEIGHT)
+        is_unfinished = (found.residual > _negligible()) | ~designs.is_feasible
+        return (is_heaviest & is_unfinished[:, None]) | (found.weights < NO_WEIGHT)
 
     def _no_worse(
         self, starts: Designs, found: Assessment[np.ndarray], objectives: np.ndarray
@@ -212,9 +212,10 @@ class Refiner:
         """A limit cuts a surface in a curve. The solutions next to it move there."""
         k, m = designs.f.shape
         is_aim, offsets = np.arange(m) == aim, designs.f[:, aim] - limits[aim]
-        meets_others = designs.within(np.where(is_aim, np.inf, limits))
+        meets_others = designs.within_others(limits, aim)
         if not (offsets[meets_others] > 0).any():
             return rows_of(designs, np.arange(0))
+        # Of k points on a front of m - 1 dimensions, about so many lie along one cut through it.
         across = math.ceil(k ** ((m - 2) / (m - 1)))
         starts = rows_of(designs, _least(abs(offsets), meets_others, across))
         objectives = np.where(is_aim, -1, self.assess(starts).weights).argmax(axis=1)
@@ -237,7 +238,7 @@ class Refiner:
         That is the least in `aim` that matches the best inside in the other objectives.
         """
         inside = designs.within(limits)
-        is_beyond = designs.within(with_rows(limits, np.array(aim), np.inf)) & ~inside
+        is_beyond = designs.within_others(limits, aim) & ~inside
         is_beyond &= ~self._is_on_limit(designs, limits)[:, aim].any()
         nearest = rows_of(designs, _least(designs.f[:, aim], is_beyond, 1))
         caps = np.maximum(nearest.f, designs.f[inside].min(axis=0))

@@ -221,7 +221,12 @@ class AdaptiveMocsa(Mocsa):
         """A run that had come to rest works again as in its first round."""
         state, evaluations = super().for_new_data(args, state)
         zero = jnp.zeros((), jnp.int32)
-        first_round = self.allocator.next_round(zero, zero > 0, zero, state.own.allocation)
+        first_round = self.allocator.next_round(
+            generation=zero,
+            has_front=jnp.array(False),
+            hopping_runs=zero,
+            last=state.own.allocation,
+        )
         return _with_allocation(state, first_round), evaluations
 
     def with_budget(self, states: State, left: AnyArray) -> State:

@@ -94,10 +94,13 @@ def test_more_workers_than_windows_can_wait_for_are_refused(monkeypatch):
 def test_a_cpu_that_is_chosen_on_a_gpu_machine_keeps_its_options_and_programs(
     small, tmp_path, monkeypatch
 ):
-    used, compiled_with = [], pure._compiled_with
-    monkeypatch.setattr(
-        pure, "_compiled_with", lambda each: used.append(each) or compiled_with(each)
-    )
+    used = []
+
+    def jitted(program, options, static):
+        used.append(options)
+        return compiler.jitted(program, options, static)
+
+    monkeypatch.setattr(pure, "jitted", jitted)
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     monkeypatch.setattr(stored_programs, "folder", lambda: tmp_path)
     monkeypatch.setattr(stored_programs, "source_digest", lambda _: "the same")
